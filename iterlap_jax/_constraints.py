@@ -1,0 +1,250 @@
+"""Maps between a constrained parameter and unconstrained numbers.
+
+They match NumPyro's, so unconstrained values mean the same in both libraries.
+"""
+
+import dataclasses
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from iterlap_jax._checks import is_traced
+
+Shape = tuple[int, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """The real line, and the base of all constraints."""
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        """The constrained value, and the log determinant of the map's Jacobian."""
+        return free, 0.0
+
+    def unconstrain(self, value: Array) -> Array:
+        """The inverse of `constrain`."""
+        return value
+
+    def contains(self, value: Any) -> Any:
+        """Flags that all hold if `value` is strictly inside. NumPy input stays in NumPy."""
+        return np.True_
+
+    def free_shape(self, shape: Shape) -> Shape:
+        """The shape of the unconstrained value. Raises `ValueError` if `shape` does not suit."""
+        return shape
+
+    def __repr__(self) -> str:
+        return "real"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Bounds(Constraint):
+    """A lower bound, an upper bound or both, on every entry."""
+
+    low: Any
+    high: Any
+
+    def _limits(self, like: Array) -> list[Any]:
+        return [
+            None if limit is None else jnp.broadcast_to(jnp.asarray(limit, like.dtype), like.shape)
+            for limit in (self.low, self.high)
+        ]
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        low, high = self._limits(free)
+        if high is None:
+            return low + jnp.maximum(jnp.exp(free), _margin(low)), free.sum()
+        if low is None:
+            return high - jnp.maximum(jnp.exp(free), _margin(high)), free.sum()
+        value = low + (high - low) * jax.nn.sigmoid(free)
+        log_slopes = jnp.log(high - low) + _log_logistic_slope(free)
+        return jnp.clip(value, low + _margin(low), high - _margin(high)), log_slopes.sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        low, high = self._limits(value)
+        if high is None or low is None:
+            return jnp.log(value - low if high is None else high - value)
+        return jnp.log(value - low) - jnp.log(high - value)
+
+    def contains(self, value: Any) -> Any:
+        numpy = jnp if is_traced((self, value)) else np
+        above = True if self.low is None else value > numpy.broadcast_to(self.low, value.shape)
+        below = True if self.high is None else value < numpy.broadcast_to(self.high, value.shape)
+        return above & below
+
+    def free_shape(self, shape: Shape) -> Shape:
+        for limit in jax.tree.leaves(self):
+            sizes = zip(np.shape(limit)[::-1], shape[::-1], strict=False)
+            if np.ndim(limit) > len(shape) or any(own not in (1, size) for own, size in sizes):
+                raise ValueError(f"its bound has shape {np.shape(limit)}")
+        return shape
+
+    def __repr__(self) -> str:
+        if self.high is None:
+            return f"greater_than({self.low})"
+        return f"less_than({self.high})" if self.low is None else f"interval({self.low}, {self.high})"
+
+
+def _margin(limit: Array) -> Array:
+    # Rounding must not put a value on its bound, where many densities are infinite.
+    precision = jnp.finfo(limit.dtype)
+    return lax.stop_gradient(precision.eps * jnp.abs(limit) + precision.tiny)
+
+
+def _log_logistic_slope(free: Array) -> Array:
+    return -2 * jax.nn.softplus(free) + free
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Simplex(Constraint):
+    """Positive entries that sum to one along the last axis, by stick breaking."""
+
+    @staticmethod
+    def _offsets(free: Array) -> Array:
+        # They map zero to equal shares.
+        remaining = jnp.arange(free.shape[-1], 0, -1, dtype=free.dtype)
+        return jnp.broadcast_to(jnp.log(remaining), free.shape)
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        logits = free - self._offsets(free)
+        zero = jnp.zeros_like(logits[..., :1])
+        log_left = jnp.cumsum(jax.nn.log_sigmoid(-logits), axis=-1)
+        log_value = jnp.concatenate([zero, log_left], -1)
+        log_value += jnp.concatenate([jax.nn.log_sigmoid(logits), zero], -1)
+        return jnp.maximum(jnp.exp(log_value), jnp.finfo(free.dtype).tiny), log_value.sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        left = lax.cumsum(value, axis=value.ndim - 1, reverse=True)[..., 1:]
+        return jnp.log(value[..., :-1]) - jnp.log(left) + self._offsets(left)
+
+    def contains(self, value: Any) -> Any:
+        return (value > 0).all(axis=-1) & (abs(value.sum(axis=-1) - 1) < 1e-4)
+
+    def free_shape(self, shape: Shape) -> Shape:
+        if not shape or shape[-1] < 2:
+            raise ValueError("a simplex needs a last axis of at least 2 entries")
+        return (*shape[:-1], shape[-1] - 1)
+
+    def __repr__(self) -> str:
+        return "simplex"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Ordered(Constraint):
+    """Entries that increase along the last axis."""
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        steps = jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], axis=-1)
+        return jnp.cumsum(steps, axis=-1), free[..., 1:].sum()
+
+    def unconstrain(self, value: Array) -> Array:
+        return jnp.concatenate([value[..., :1], jnp.log(jnp.diff(value, axis=-1))], axis=-1)
+
+    def contains(self, value: Any) -> Any:
+        return value[..., 1:] > value[..., :-1]
+
+    def free_shape(self, shape: Shape) -> Shape:
+        if not shape:
+            raise ValueError("an ordered parameter needs at least one axis")
+        return shape
+
+    def __repr__(self) -> str:
+        return "ordered"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Transformed(Constraint):
+    """The image of a NumPyro transform."""
+
+    transform: Any
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        value = self.transform(free)
+        log_jacobian = jnp.sum(self.transform.log_abs_det_jacobian(free, value))
+        return value.astype(free.dtype), log_jacobian.astype(free.dtype)
+
+    def unconstrain(self, value: Array) -> Array:
+        return self.transform.inv(value).astype(value.dtype)
+
+    def contains(self, value: Any) -> Any:
+        inside = self.transform.codomain(value)
+        return jnp.all(inside) & jnp.isfinite(self.transform.inv(value)).all()
+
+    def free_shape(self, shape: Shape) -> Shape:
+        if len(shape) < self.transform.codomain.event_dim:
+            raise ValueError(f"it needs {self.transform.codomain.event_dim} or more axes")
+        return tuple(self.transform.inverse_shape(shape))
+
+    def __repr__(self) -> str:
+        return f"NumPyro's {type(self.transform).__name__}"
+
+
+def is_constraint(item: Any) -> bool:
+    """Whether `item` is one of ours, or a NumPyro constraint or transform."""
+    # A NumPyro object can exist only if NumPyro has been imported.
+    numpyro = sys.modules.get("numpyro.distributions")
+    foreign = (numpyro.constraints.Constraint, numpyro.transforms.Transform) if numpyro else ()
+    return isinstance(item, (Constraint, *foreign))
+
+
+def as_constraint(item: Any) -> Constraint:
+    """Our form of anything that `is_constraint` accepts, or of None."""
+    if item is None or isinstance(item, Constraint):
+        return item or Constraint()
+    numpyro = sys.modules["numpyro.distributions"]
+    if isinstance(item, numpyro.transforms.Transform):
+        return Transformed(item)
+    try:
+        return Transformed(numpyro.biject_to(item))
+    except NotImplementedError as error:
+        raise ValueError(f"constraints: {item} has no map from the real numbers") from error
+
+
+def _limit(name: str, limit: Any, open_end: float) -> Any:
+    """A finite bound, or None for `open_end`."""
+    if is_traced(limit):
+        return jnp.asarray(limit)
+    values = np.asarray(limit)
+    if values.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number or an array of numbers, got {limit!r}")
+    if (values == open_end).all():
+        return None
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be all finite or all {open_end}, got {limit}")
+    return values.astype(float)
+
+
+def interval(low: ArrayLike, high: ArrayLike) -> Constraint:
+    """Entries between `low` and `high`. Arrays of bounds broadcast to the parameter."""
+    lower, upper = _limit("low", low, -np.inf), _limit("high", high, np.inf)
+    if lower is None and upper is None:
+        return Constraint()
+    both_known = lower is not None and upper is not None and not is_traced((lower, upper))
+    if both_known and not (lower < upper).all():
+        raise ValueError(f"interval needs low < high, got low={low} and high={high}")
+    return Bounds(lower, upper)
+
+
+def greater_than(low: ArrayLike) -> Constraint:
+    """Entries above `low`."""
+    return interval(low, np.inf)
+
+
+def less_than(high: ArrayLike) -> Constraint:
+    """Entries below `high`."""
+    return interval(-np.inf, high)
+
+
+positive = greater_than(0.0)
+simplex = Simplex()
+ordered = Ordered()

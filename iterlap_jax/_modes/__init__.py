@@ -1,0 +1,1 @@
+"""The first step of every method: find the modes, and the shape of each."""

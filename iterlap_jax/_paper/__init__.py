@@ -1,0 +1,1 @@
+"""The methods of the paper, `IterLap` and `ModIterLap`: policies around one loop."""

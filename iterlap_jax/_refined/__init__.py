@@ -1,0 +1,1 @@
+"""`RefinedIterLap`: grow the mixture, let every component move, diagnose, repeat."""

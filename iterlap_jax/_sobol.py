@@ -1,0 +1,64 @@
+"""Randomised Sobol points, the only randomness inside a fit.
+
+A constant table is XOR-shifted by words hashed from the seed, so each point is uniform and
+averages stay unbiased. One `jax.random` call in a loop took 0.9 to 1.7 s to compile on CPU
+(jax 0.10 and 0.12), and a fit would need several.
+"""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+from scipy.stats import qmc
+
+_MANTISSA_BITS = 23
+
+
+def _scramble(word: Array) -> Array:
+    # The avalanche step of MurmurHash3: a bijection of 32-bit words.
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def derive(seed: Array, label: ArrayLike) -> Array:
+    """An unrelated seed for each integer `label`."""
+    return _scramble(seed + (jnp.asarray(label).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9))
+
+
+def seed_from(key_data: Array) -> Array:
+    """One word that depends on every word of a JAX key."""
+    return functools.reduce(derive, list(key_data), jnp.uint32(0))
+
+
+@functools.lru_cache(maxsize=32)
+def _table(num_points: int, dim: int) -> np.ndarray:
+    sobol = qmc.Sobol(dim, scramble=True, bits=32, seed=0)
+    points = sobol.random_base2(math.ceil(math.log2(num_points)))[:num_points]
+    return (points * 2.0**32).astype(np.uint32)
+
+
+def uniforms(seed: Array, num_points: int, dim: int) -> Array:
+    """float32 points strictly inside the unit cube."""
+    words = _table(num_points, dim) ^ derive(seed, jnp.arange(dim))[None]
+    cells = (words >> (32 - _MANTISSA_BITS)).astype(jnp.float32)
+    return (cells + 0.5) / 2**_MANTISSA_BITS
+
+
+def to_normal(points: Array, dtype: DTypeLike) -> Array:
+    """Standard normal quantiles of uniform points."""
+    return (math.sqrt(2) * lax.erf_inv(2 * points - 1)).astype(dtype)
+
+
+def normals(seed: Array, num_points: int, dim: int, dtype: DTypeLike) -> Array:
+    """Standard normal points."""
+    return to_normal(uniforms(seed, num_points, dim), dtype)
+
+
+def antithetic_normals(seed: Array, num_points: int, dim: int, dtype: DTypeLike) -> Array:
+    """Standard normal points, each followed by its mirror image."""
+    half = normals(seed, -(-num_points // 2), dim, dtype)
+    return jnp.stack([half, -half], axis=1).reshape(-1, dim)[:num_points]

@@ -1,0 +1,1 @@
+"""Generic numerical solvers. They know nothing of mixtures."""

@@ -1,0 +1,65 @@
+"""Why a fit stopped."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+# Marks a loop that has not stopped yet. It never reaches a result.
+RUNNING = -1
+
+
+class Status(enum.IntEnum):
+    """Why a fit stopped. `fit.status` holds one of these as an integer array.
+
+    The first four are ordinary ends, and `fit.reliable` says whether the result is good.
+    With the rest there is no usable fit.
+    """
+
+    CONVERGED = 0
+    MAX_COMPONENTS = 1
+    STALLED = 2
+    NO_NEW_COMPONENT = 3
+    NO_FINITE_START = 4
+    NAN_DENSITY = 5
+    NO_MODE = 6
+
+    @property
+    def message(self) -> str:
+        """The reason in words."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "the method met its goal",
+    Status.MAX_COMPONENTS: "it reached max_components",
+    Status.STALLED: "more components had stopped helping",
+    Status.NO_NEW_COMPONENT: "no new component could be found",
+    Status.NO_FINITE_START: (
+        "no start has a finite log density. Start inside the support, and declare its bounds "
+        "with `constraints`"
+    ),
+    Status.NAN_DENSITY: (
+        "no start has a finite log density: it is NaN. Look for NaN in the data, and for a "
+        "start outside the support, such as the log of a negative number"
+    ),
+    Status.NO_MODE: (
+        "the density has no usable mode: it keeps rising, or stays flat, in some direction. "
+        "Check that the posterior is proper and its gradient finite, and write hierarchical "
+        "scales in non-centred form"
+    ),
+}
+
+
+def is_failure(status: Array) -> Array:
+    """Whether `status` means that there is no usable fit."""
+    return status >= int(Status.NO_FINITE_START)
+
+
+def first_that_holds(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
+    """The status of the first `(condition, status)` that holds, or `RUNNING`."""
+    result = jnp.int32(RUNNING)
+    for condition, status in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(status, jnp.int32), result)
+    return result
