@@ -13,14 +13,14 @@ from iterlap_jax import _pipeline, _progress, _summary
 from iterlap_jax._checks import check_args, check_callable, check_flag, is_traced, key_data
 from iterlap_jax._closure import as_array, close_over
 from iterlap_jax._limits import check_size
-from iterlap_jax._methods import IterLap, Laplace, Method, ModIterLap, RefinedIterLap
+from iterlap_jax._methods import IterLap, Laplace, Method, ModIterLap, RefinedIterLap, split_options
 from iterlap_jax._pipeline import Inputs
 from iterlap_jax._result import Fit, check_single
 from iterlap_jax._space import Space, describe
 from iterlap_jax._status import Status
 
 DEFAULT_METHOD = RefinedIterLap()
-_run = jax.jit(_pipeline.run, static_argnames=("method", "progress"))
+_run = jax.jit(_pipeline.run, static_argnames="progress")
 
 
 class UnreliableFitWarning(UserWarning):
@@ -75,7 +75,7 @@ def fit(
     """
     space = space_for(position, constraints, warm_start)
     inputs = prepare(logdensity_fn, args, space, position, starts, key, method, warm_start)
-    return execute(inputs, method, progress, {"args": args})
+    return execute(inputs, progress, {"args": args})
 
 
 def space_for(position: Any, constraints: Any, warm_start: Fit | None) -> Space:
@@ -110,6 +110,7 @@ def prepare(
         space.check_inside(more, "starts")
     if warm_start is not None:
         _check_warm_start(warm_start, space, method)
+    static_method, options = split_options(method)
     return Inputs(
         close_over((logdensity_fn, check_args(args))),
         space,
@@ -117,6 +118,8 @@ def prepare(
         more,
         np.zeros(2, np.uint32) if key is None else key_data(key),  # type: ignore[arg-type]
         None if warm_start is None else warm_start.mixture,
+        options,
+        static_method,
     )
 
 
@@ -132,10 +135,10 @@ def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
         raise ValueError(f"warm_start has the unconstrained shapes {before}, expected {now}")
 
 
-def execute(inputs: Inputs, method: Method, progress: bool, data: dict[str, Any]) -> Fit:
+def execute(inputs: Inputs, progress: bool, data: dict[str, Any]) -> Fit:
     """Run a prepared fit. `data` holds, by argument name, what might be to blame for NaN."""
     check_flag("progress", progress)
-    result = _run_with_bar(inputs, method) if progress else _run(inputs, method, False)
+    result = _run_with_bar(inputs) if progress else _run(inputs)
     result = dataclasses.replace(result, _space=inputs.space)
     if not is_traced(result) and not result.reliable:
         status = Status(int(result.status))
@@ -145,13 +148,13 @@ def execute(inputs: Inputs, method: Method, progress: bool, data: dict[str, Any]
     return result
 
 
-def _run_with_bar(inputs: Inputs, method: Method) -> Fit:
+def _run_with_bar(inputs: Inputs) -> Fit:
     if _inside_transformation(inputs):
-        result = _run(inputs, method, True)
+        result = _run(inputs, progress=True)
         _progress.close_after(result.log_evidence_error)
         return result
-    with _progress.showing(method.max_components):
-        result = _run(inputs, method, True)
+    with _progress.showing(inputs.method.max_components):
+        result = _run(inputs, progress=True)
         if not is_traced(result):
             _progress.wait_for(result.status)
     return result

@@ -1,10 +1,11 @@
 """The four methods, as frozen and hashable sets of options."""
 
+import copy
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ from iterlap_jax._checks import (
 )
 from iterlap_jax._solvers.backends import OPTIMIZERS, WEIGHT_SOLVERS
 
-_options = functools.partial(dataclasses.dataclass, frozen=True, kw_only=True, eq=False)
+M = TypeVar("M", bound="Method")
 
 
 def _option(default: Any, check: Callable[..., Any], *limits: Any, **named: Any) -> Any:
@@ -30,6 +31,11 @@ def _option(default: Any, check: Callable[..., Any], *limits: Any, **named: Any)
             check(name, value, *limits, **named)
 
     return dataclasses.field(default=default, metadata={"validate": validate})
+
+
+# Options that are passed as data, so that changing them compiles nothing. So are all floats
+# and flags.
+_TRACED_INTEGERS = ("max_duplicates", "num_steps", "num_final_steps")
 
 
 def _check_positions(name: str, positions: Any) -> None:
@@ -43,7 +49,7 @@ def _hashable(leaf: Any) -> Any:
     return (leaf.shape, leaf.dtype, np.asarray(leaf).tobytes()) if hasattr(leaf, "shape") else leaf
 
 
-@_options
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Method:
     """The options that all methods share.
 
@@ -78,7 +84,25 @@ class Method:
         return isinstance(other, Method) and self._identity == other._identity
 
 
-@_options
+def with_options(method: M, options: dict[str, Any]) -> M:
+    """A copy with other values, unchecked so that they can be traced."""
+    changed = copy.copy(method)
+    vars(changed).update(options)
+    vars(changed).pop("_identity", None)
+    return changed
+
+
+def split_options(method: M) -> tuple[M, dict[str, Any]]:
+    """The part of a method that shapes the compiled program, and the options that do not."""
+    traced = {
+        field.name: type(field.default)(getattr(method, field.name))
+        for field in dataclasses.fields(method)
+        if isinstance(field.default, float | bool) or field.name in _TRACED_INTEGERS
+    }
+    return with_options(method, dict.fromkeys(traced)), traced
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Laplace(Method):
     """One Gaussian at each distinct mode that the starts lead to.
 
@@ -87,7 +111,7 @@ class Laplace(Method):
     """
 
 
-@_options
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class PaperMethod(Method):
     """The options that `IterLap` and `ModIterLap` share.
 
@@ -111,7 +135,7 @@ class PaperMethod(Method):
     weight_solver: str = _option("projected_gradient", check_choice, WEIGHT_SOLVERS)
 
 
-@_options
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class IterLap(PaperMethod):
     """Bornkamp's iterated Laplace approximation: Algorithm 1 of Mai and Wilson.
 
@@ -120,7 +144,7 @@ class IterLap(PaperMethod):
     """
 
 
-@_options
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class ModIterLap(PaperMethod):
     """Iterated Laplace approximation with the modifications of Mai and Wilson's Section 3.
 
@@ -131,6 +155,10 @@ class ModIterLap(PaperMethod):
         start_rule: "difference" is Algorithm 2, by |q − q̃|. "ratio" is `IterLap`'s rule.
         min_log_density: δ_lq. Points this far under the log of the peak are never starts.
         start_separation: Algorithm 2 drops points within this many sds of a chosen start.
+        shortfall_preference: Among a round's minima, a bonus in units of the residual for those
+            where q̃ is too low. Not in the paper, which takes the deepest: 0.
+        adapt_hessian: Widen a new component where q̃ already explains much of q, and narrow it
+            a little elsewhere. Not in the paper.
         hessian_scale: κ_a, a factor on every component's precision.
         max_duplicates: n_dup, how many more components may share a mean.
         duplicate_scale: κ_b. The j-th component at a mean has κ_b^j times the first's precision.
@@ -154,9 +182,11 @@ class ModIterLap(PaperMethod):
     residual_offset: float = _option(1e-10, check_number, 0)
     start_rule: str = _option("difference", check_choice, ("difference", "ratio"))
     min_log_density: float = _option(-12.0, check_number, -math.inf, 0)
-    start_separation: float = _option(1.5, check_number, 0)
+    start_separation: float = _option(2.0, check_number, 0)
+    shortfall_preference: float = _option(5.0, check_number, 0, allow_low=True)
+    adapt_hessian: bool = _option(True, check_flag)
     hessian_scale: float = _option(1.0, check_number, 0)
-    max_duplicates: int = _option(0, check_integer, 0)
+    max_duplicates: int = _option(3, check_integer, 0)
     duplicate_scale: float = _option(1.25, check_number, 0)
     extra_starts: Any = _option(None, _check_positions)
     extra_points: Any = _option(None, _check_positions)
@@ -169,7 +199,7 @@ class ModIterLap(PaperMethod):
     min_weight: float = _option(1e-5, check_number, 0, 1, allow_low=True)
 
 
-@_options
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class RefinedIterLap(Method):
     """The default: iterated Laplace approximation whose components keep moving.
 
@@ -180,14 +210,15 @@ class RefinedIterLap(Method):
         tolerance: Stop once the L1 estimate is under this, and the errors of means (in sds) and
             of sds are under a quarter of it. 0 uses all of `max_components`.
         num_steps: Refinement steps in each round.
-        num_final_steps: Refinement steps in the round that reaches `max_components`.
-        num_draws: Draws per component in each step. None means 4·d, at least 64.
+        num_final_steps: Steps of one last round, if `max_components` leaves the errors above
+            twice their goals.
+        num_draws: Draws per component in each step. None means 4·d, at least 32.
         weight_solver: "projected_gradient" or "jaxopt_projected_gradient".
     """
 
-    max_components: int = _option(48, check_integer, 1)
+    max_components: int = _option(32, check_integer, 1)
     tolerance: float = _option(0.15, check_number, 0, allow_low=True)
     num_steps: int = _option(12, check_integer, 1)
-    num_final_steps: int = _option(80, check_integer, 1)
+    num_final_steps: int = _option(100, check_integer, 1)
     num_draws: int | None = _option(None, check_integer, 8)
     weight_solver: str = _option("projected_gradient", check_choice, WEIGHT_SOLVERS)

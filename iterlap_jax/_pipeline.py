@@ -1,8 +1,9 @@
 """One whole fit as a pure function: target, modes, rounds, diagnosis, result."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from iterlap_jax._diagnosis import rounding_error
 from iterlap_jax._evidence import with_gradient
 from iterlap_jax._linalg import precise
 from iterlap_jax._loops import argmax
-from iterlap_jax._methods import Method, PaperMethod, RefinedIterLap
+from iterlap_jax._methods import Method, PaperMethod, RefinedIterLap, with_options
 from iterlap_jax._mixture import GaussianMixture, from_rows, to_rows
 from iterlap_jax._modes.coverage import carry_over, missed_mass
 from iterlap_jax._modes.search import Modes, find_modes
@@ -34,7 +35,9 @@ from iterlap_jax._verdict import Diagnostics, is_reliable
 _MAX_DROP_REFINED, _MAX_DROP_PAPER = 30.0, 1e4
 
 
-class Inputs(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Inputs:
     """All that one fit depends on, as arrays."""
 
     density: Closure  # Of (logdensity_fn, args).
@@ -43,15 +46,18 @@ class Inputs(NamedTuple):
     starts: list[Any] | None
     key_data: Array
     earlier: GaussianMixture | None
+    options: dict[str, Any]
+    method: Method = dataclasses.field(metadata={"static": True})  # Without its `options`.
 
 
 @precise
-def run(inputs: Inputs, method: Method, progress: bool) -> Fit:
+def run(inputs: Inputs, progress: bool = False) -> Fit:
     """Fit. The result lacks its space, which can hold data that `jit` would copy."""
-    density, live_space = inputs.density, inputs.space
-    inputs = lax.stop_gradient(inputs._replace(density=None))  # type: ignore[arg-type]
+    log_density = functools.partial(flat_log_density, inputs.density, inputs.space)
+    method = with_options(inputs.method, inputs.options)
+    inputs = lax.stop_gradient(inputs)
     starts = _starts(inputs)
-    target = trace_target(functools.partial(flat_log_density, density, live_space), starts[0])
+    target = trace_target(log_density, starts[0])
     seed = _sobol.seed_from(inputs.key_data)
     report = _progress.report if progress else _progress.stay_silent
     problem = Problem(target, inputs.space, _sobol.derive(seed, 0), report)

@@ -22,6 +22,7 @@ class Candidates(NamedTuple):
     position: Array
     value: Array
     hessian: Array
+    coverage: Array  # The mixture over the target.
     num_evaluations: Array
 
 
@@ -60,7 +61,7 @@ def search_residual(
         value, slopes = jax.value_and_grad(of_pair)(jnp.stack([log_p - peak, log_q]))
         return value, slopes[0] * grad_p + slopes[1] * grad_q
 
-    def hessian(point: Array, frame: Array) -> Array:
+    def expand(point: Array, frame: Array) -> tuple[Array, Array]:
         log_p, grad_p, hessian_p = target.expand(point, frame, width)
         (log_q, grad_q), (_, changes) = jax.vmap(
             lambda direction: jax.jvp(mixture_at, (point,), (direction,)), out_axes=(None, 0)
@@ -68,11 +69,11 @@ def search_residual(
         pair, gradients = jnp.stack([log_p - peak, log_q]), jnp.stack([grad_p, grad_q @ frame])
         slopes = jax.grad(of_pair)(pair)
         curved = gradients.T @ jax.hessian(of_pair)(pair) @ gradients
-        return curved + slopes[0] * hessian_p + slopes[1] * (changes @ frame)
+        return curved + slopes[0] * hessian_p + slopes[1] * (changes @ frame), jnp.exp(log_q - pair[0])
 
     def search_one(start: Array, frame: Array, steps: Array) -> Candidates:
         found = minimise_in_frame(optimizer, objective, start, frame, steps, tolerance)
         spent = jnp.where(steps > 0, found.num_evaluations + start.size, 0)
-        return Candidates(found.position, found.value, hessian(found.position, frame), spent)
+        return Candidates(found.position, found.value, *expand(found.position, frame), spent)
 
     return map_in_chunks(search_one, width, starts, frames, max_steps)

@@ -101,12 +101,12 @@ def begin(problem: Problem, components: Components, peak: Array, method: ModIter
 
 def _log_heights(rows: Gaussians, method: ModIterLap) -> Array:
     """Log of the highest entry that each column of Z can have."""
-    return jnp.zeros_like(rows.log_weight) if method.log_domain else -rows.log_volume
+    return jnp.where(method.log_domain, 0, -rows.log_volume)
 
 
 def _log_unit(peak: Array, method: ModIterLap) -> Array:
     """Log of the density for which y is 1."""
-    return peak if method.log_domain else jnp.zeros_like(peak)
+    return jnp.where(method.log_domain, peak, 0)
 
 
 def _columns(rows: Gaussians, points: Array, method: ModIterLap) -> Array:

@@ -3,18 +3,15 @@
 `IterLap` is `ModIterLap` with every modification off, so only the latter appears here.
 """
 
-import dataclasses
-import math
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from iterlap_jax._components import Components, Gaussians
 from iterlap_jax._loops import argmax, count_true, select, take_row
-from iterlap_jax._methods import ModIterLap, PaperMethod
+from iterlap_jax._methods import ModIterLap, PaperMethod, with_options
 from iterlap_jax._outcome import History
 from iterlap_jax._paper.explored import Explored
-from iterlap_jax._residual import Residual, log_absolute_difference
+from iterlap_jax._residual import Candidates, Residual, log_absolute_difference
 from iterlap_jax._starts import cluster_centres, spread_out_maxima
 
 _NUM_RATIO_POINTS = 10
@@ -22,22 +19,23 @@ _NUM_RATIO_POINTS = 10
 _SHORTLIST = 2048
 # Keeps exp finite in float32 if a search finds a far higher mode.
 _MAX_LOG_DENSITY = 60.0
+# Factors on the determinant of a Hessian where q̃ = q, and on the Hessian itself where q̃ = 0.
+_COVERED_DETERMINANT, _UNCOVERED_FACTOR = 0.3, 1.1
 
 
 def as_modified(method: PaperMethod) -> ModIterLap:
     """The `ModIterLap` that does what `method` does."""
     if isinstance(method, ModIterLap):
         return method
-    return ModIterLap(
-        **dataclasses.asdict(method),
+    unmodified = ModIterLap(
         residual="positive",
         start_rule="ratio",
         max_duplicates=0,
-        hessian_scale=1.0,
-        density_pull=0.0,
+        adapt_hessian=False,
         repair_hessian=False,
         min_weight=0.0,
     )
+    return with_options(unmodified, vars(method))
 
 
 def residual_of(method: ModIterLap) -> Residual:
@@ -50,7 +48,7 @@ def residual_of(method: ModIterLap) -> Residual:
 
     def absolute(log_target: Array, log_mixture: Array) -> Array:
         log_gap = log_absolute_difference(log_target, log_mixture)
-        log_gap = jnp.logaddexp(log_gap, math.log(method.residual_offset))
+        log_gap = jnp.logaddexp(log_gap, jnp.log(method.residual_offset))
         pulled = (log_gap + pull * log_target) / (1 + pull)
         return -jnp.where(log_target >= log_mixture, log_gap, pulled)
 
@@ -95,6 +93,25 @@ def apply_duplicate_rule(
     factor = method.duplicate_scale ** (num_earlier + 1).astype(candidate.mean.dtype)
     duplicate = sharpen(original, factor)._replace(mean=candidate.mean)
     return select(num_earlier > 0, duplicate, candidate), num_earlier <= method.max_duplicates
+
+
+def hessian_factor(coverage: Array, dim: int, method: ModIterLap) -> Array:
+    """κ_a, adapted to the share of the target that the mixture already covers at a new mean.
+
+    Where q and q̃ nearly cancel, the log of their difference bends far more sharply than either,
+    so its Hessian gives a component too narrow to take weight from the older ones.
+    """
+    covered = _COVERED_DETERMINANT ** (1 / dim)
+    adapted = _UNCOVERED_FACTOR + (covered - _UNCOVERED_FACTOR) * jnp.minimum(coverage, 1)
+    return method.hessian_scale * jnp.where(method.adapt_hessian, adapted, 1)
+
+
+def merits(found: Candidates, method: ModIterLap) -> Array:
+    """Which minima of the residual to prefer. Among equals, the earliest start wins."""
+    if method.start_rule == "ratio":
+        return jnp.zeros_like(found.value)
+    # A component where the mixture is already too high seldom gets any weight.
+    return jnp.where(found.coverage < 1, method.shortfall_preference, 0) - found.value
 
 
 def sharpen(gaussians: Gaussians, factor: Array | float) -> Gaussians:

@@ -23,7 +23,7 @@ from iterlap_jax._modes.search import Modes
 from iterlap_jax._outcome import History, Outcome, Problem, diagnose, empty_history, record_round
 from iterlap_jax._paper import policy
 from iterlap_jax._paper.explored import Explored, absorb_next, begin, solve_weights
-from iterlap_jax._residual import search_residual
+from iterlap_jax._residual import Candidates, search_residual
 from iterlap_jax._space import to_points
 from iterlap_jax._status import RUNNING, Status, first_that_holds
 
@@ -138,17 +138,16 @@ def _propose(
         tolerance=_SEARCH_TOLERANCE,
     )
 
-    def judge(mean: Array, frame: Array, hessian: Array) -> tuple[Gaussians, Array]:
-        axes = repaired_axes(method.hessian_scale * hessian)
-        gaussian = gaussian_from_root(jnp.array(-jnp.inf, mean.dtype), mean, frame @ axes.columns)
-        fresh = is_proper(gaussian) & (axes.positive_definite | method.repair_hessian)
+    def judge(candidate: Candidates, frame: Array) -> tuple[Gaussians, Array]:
+        mean = candidate.position
+        factor = policy.hessian_factor(candidate.coverage, mean.size, method)
+        axes = repaired_axes(factor * candidate.hessian)
+        gaussian = gaussian_from_root(jnp.zeros((), mean.dtype), mean, frame @ axes.columns)
+        sound = is_proper(gaussian) & (axes.positive_definite | method.repair_hessian)
         gaussian, allowed = policy.apply_duplicate_rule(gaussian, components, method)
-        return gaussian, fresh & allowed
+        return gaussian, sound & allowed & jnp.isfinite(candidate.value)
 
-    candidates, admissible = jax.vmap(judge)(found.position, frames, found.hessian)
-    admissible &= jnp.isfinite(found.value)
-    # The ratio rule orders its starts by preference; otherwise the deepest minimum wins.
-    merit = jnp.zeros_like(found.value) if method.start_rule == "ratio" else -found.value
-    best = take_row(candidates, argmax(jnp.where(admissible, merit, -jnp.inf)))
+    gaussians, admissible = jax.vmap(judge)(found, frames)
+    best = take_row(gaussians, argmax(jnp.where(admissible, policy.merits(found, method), -jnp.inf)))
     best = best._replace(log_weight=jnp.full_like(best.log_weight, -jnp.inf))
     return best, admissible.any(), found.num_evaluations.sum(dtype=jnp.int32)

@@ -1,6 +1,5 @@
 """Add components where the diagnostic draws show missing mass."""
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -24,14 +23,13 @@ from iterlap_jax._solvers.backends import solve_nnls
 from iterlap_jax._starts import spread_out_maxima
 from iterlap_jax._target import Target
 
-E=lambda n,v: float(os.environ.get(n,v))
 # How many components are searched for together.
 BROOD = 4
-_SEARCH_STEPS = int(E("SS",6))
+_SEARCH_STEPS = 3
 # A new component's precision, relative to its parent's, lies between these.
-_MIN_SHARPNESS, _MAX_SHARPNESS = E("S0",1.0), E("S1",30.0)
+_MIN_SHARPNESS, _MAX_SHARPNESS = 1.0, 10.0
 # Least weight at birth, relative to an even share. Refinement then has the last word.
-_MIN_SHARE = E("MS",0.1)
+_MIN_SHARE = 0.3
 
 
 class _Growth(NamedTuple):
@@ -41,8 +39,9 @@ class _Growth(NamedTuple):
 
 
 def _residual(log_p: Array, log_q: Array) -> Array:
-    # Minus log(p - q) where p is well above q, and smooth where they cross.
-    return -log_p + E("RP",2.0)*jax.nn.softplus(log_q - log_p)
+    # Like -log(p - q), it is -log p where q is negligible and rises as q nears p. But it stays
+    # smooth where they cross, so a few steps and a Hessian are enough.
+    return 3 * jax.nn.softplus(log_q - log_p) - log_p
 
 
 def grow(
@@ -62,7 +61,7 @@ def grow(
         wanted = count + jnp.arange(BROOD, dtype=jnp.int32) < size
         q_over_g = jnp.exp(growth.log_q_over_g)
         chosen, _ = spread_out_maxima(
-            p_over_g - q_over_g, draws.points, draws.parents, rows.whitener, BROOD, E("RAD",1.0)*dim**0.5
+            p_over_g - q_over_g, draws.points, draws.parents, rows.whitener, BROOD, dim**0.5
         )
         parents = jax.tree.map(lambda leaf: leaf[draws.parents[chosen]], rows)
         found = search_residual(

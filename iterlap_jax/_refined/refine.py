@@ -4,7 +4,6 @@ Each step is a natural-gradient step on the Hellinger distance, estimated from a
 draws per component. Its noise vanishes as the fit becomes exact.
 """
 
-import os
 from collections.abc import Callable
 
 import jax
@@ -27,10 +26,10 @@ from iterlap_jax._linalg import eigh, finite_or
 from iterlap_jax._loops import fold_blocks, on_cpu, put_block, select, take_block
 from iterlap_jax._target import Target
 
-E=lambda n,v: float(os.environ.get(n,v))
-_FIRST_RATE, _LAST_RATE = E("R0",0.8), E("R1",0.25)
+# Overlapping components share the work of a step, so the first ones can exceed a full step.
+_FIRST_RATE, _LAST_RATE = 1.4, 0.1
 # Draws are weighted by (p/q) to this power.
-_TEMPER = E("TEMPER",0.5)
+_TEMPER = 0.5
 _MIN_VARIANCE_FACTOR, _MAX_VARIANCE_FACTOR = 0.2, 2.0
 # A component this light does no harm, and can still come back within a few steps.
 _MIN_LOG_WEIGHT = -16.0

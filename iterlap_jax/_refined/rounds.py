@@ -1,6 +1,5 @@
 """The rounds of `RefinedIterLap`."""
 
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,9 +16,10 @@ from iterlap_jax._refined.grow import BROOD, grow
 from iterlap_jax._refined.refine import refine
 from iterlap_jax._status import RUNNING, Status, first_that_holds
 
-E=lambda n,v: float(os.environ.get(n,v))
 # Means (in sds) and sds must be right to this fraction of `tolerance`.
-_MOMENT_FRACTION = E("MF",0.25)
+_MOMENT_FRACTION = 0.25
+# A small mixture doubles each round. From this size on it grows by half.
+_DOUBLING_LIMIT = 32
 
 
 class _State(NamedTuple):
@@ -28,26 +28,24 @@ class _State(NamedTuple):
 
 
 def _next_size(size: Array | int) -> Array | int:
-    return round_up(size + size // 2 + 1, BROOD)
+    return round_up(size + size // (1 + (size >= _DOUBLING_LIMIT)), BROOD)
 
 
 def _max_rounds(max_components: int) -> int:
     size, rounds = 1, 1
     while size < max_components:
         size, rounds = int(_next_size(size)), rounds + 1
-    return rounds
+    return rounds + 1
 
 
-def draws_per_component(method: RefinedIterLap, dim: int) -> int:
-    """How many draws each component gets in a refinement step."""
-    return round_up(method.num_draws or max(64, 4 * dim), 2)
+def _draws_per_component(method: RefinedIterLap, dim: int) -> int:
+    return round_up(method.num_draws or max(32, 4 * dim), 2)
 
 
 def fit_refined(problem: Problem, modes: Modes, first: Gaussians, method: RefinedIterLap) -> Outcome:
     """Refine the `first` rows, then grow and refine until the diagnosis is good enough."""
     target, peak = problem.target, modes.peak
-    dim, dtype = first.mean.shape[1], peak.dtype
-    num_draws = draws_per_component(method, dim)
+    num_draws = _draws_per_component(method, first.mean.shape[1])
 
     def one_round(state: _State) -> _State:
         last = state.outcome
@@ -60,8 +58,8 @@ def fit_refined(problem: Problem, modes: Modes, first: Gaussians, method: Refine
         log_evidence = peak + last.comparison.log_evidence
         components, spent = grow(target, components, last.draws, log_evidence, size, method)
 
-        is_full = size >= method.max_components
-        num_steps = jnp.where(is_full, method.num_final_steps, method.num_steps).astype(jnp.int32)
+        is_final = (count >= method.max_components) & (last.history.num_rounds > 0)
+        num_steps = jnp.where(is_final, method.num_final_steps, method.num_steps).astype(jnp.int32)
         components = refine(
             target,
             components,
@@ -77,19 +75,32 @@ def fit_refined(problem: Problem, modes: Modes, first: Gaussians, method: Refine
         history = record_round(
             last.history, size, comparison.l1_error, peak + comparison.log_evidence, spent
         )
+        is_near = (size >= method.max_components) & _meets(comparison, 2 * method.tolerance)
         status = first_that_holds(
             (_meets(comparison, method.tolerance), Status.CONVERGED),
-            (is_full, Status.MAX_COMPONENTS),
+            (is_final | is_near, Status.MAX_COMPONENTS),
+            # Without finite weights there is nothing to steer growth by.
+            (jnp.isnan(comparison.l1_error), Status.NO_NEW_COMPONENT),
             (problem.report(size, comparison.l1_error, 0), Status.STALLED),
         )
         outcome = Outcome(components, draws, comparison, status, history, spent)
         return _State(outcome, jnp.minimum(_next_size(size), method.max_components))
 
+    initial = _before_any_round(modes, first, method)
+    return lax.while_loop(
+        lambda state: state.outcome.status == RUNNING,
+        one_round,
+        _State(initial, initial.components.count),
+    ).outcome
+
+
+def _before_any_round(modes: Modes, first: Gaussians, method: RefinedIterLap) -> Outcome:
+    dim, dtype = first.mean.shape[1], first.mean.dtype
     # A brood is written whole, so it needs room even when only its first member is wanted.
     rows, count = heaviest(first, method.max_components, method.max_components + BROOD - 1)
     nothing, unknown = jnp.zeros(method.diagnostic_draws, dtype), jnp.asarray(jnp.nan, dtype)
     points = jnp.zeros((method.diagnostic_draws, dim), dtype)
-    initial = Outcome(
+    return Outcome(
         Components(normalise(rows), count),
         Draws(points, nothing.astype(jnp.int32), nothing, nothing, nothing),
         Comparison(*[unknown] * len(Comparison._fields)),
@@ -97,11 +108,6 @@ def fit_refined(problem: Problem, modes: Modes, first: Gaussians, method: Refine
         empty_history(_max_rounds(method.max_components), dtype),
         modes.num_evaluations,
     )
-    return lax.while_loop(
-        lambda state: state.outcome.status == RUNNING,
-        one_round,
-        _State(initial, count),
-    ).outcome
 
 
 def _meets(comparison: Comparison, tolerance: float) -> Array:

@@ -133,7 +133,7 @@ def solve_nnls(
     rescale: bool = True,
 ) -> Array:
     """Non-negative least squares given `Z.T @ Z` and `Z.T @ y`, warm-started at `start`."""
-    scales = unit_diagonal_scales(gram) if rescale else jnp.ones_like(moment)
+    scales = jnp.where(rescale, unit_diagonal_scales(gram), 1)
     scaled_start = finite_or(start / scales, 0.0)
     scaled_gram = gram * jnp.outer(scales, scales)
     solve = WEIGHT_SOLVERS[solver]
