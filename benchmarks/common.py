@@ -73,5 +73,7 @@ def header(*titles: str) -> None:
 
 
 def row(*cells: Any) -> None:
-    texts = [f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in cells]
+    texts = [
+        f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in cells
+    ]
     print(f"| {' | '.join(texts)} |", flush=True)

@@ -69,12 +69,16 @@ def auto_normal(logdensity_fn: Density, dim: int) -> Sampler:
         numpyro.factor("density", logdensity_fn(u, data))
 
     def sample(key: Array, data: Any) -> Array:
-        guide = AutoMultivariateNormal(model, init_loc_fn=init_to_value(values={"u": jnp.zeros(dim)}))
+        guide = AutoMultivariateNormal(
+            model, init_loc_fn=init_to_value(values={"u": jnp.zeros(dim)})
+        )
         rate = optax.cosine_decay_schedule(0.05, _SVI_STEPS, alpha=0.01)
         svi = SVI(model, guide, optax.adam(rate), Trace_ELBO(num_particles=4))
         fit_key, key = jax.random.split(key)
         state = lax.scan(
-            lambda state, _: svi.stable_update(state, data), svi.init(fit_key, data), length=_SVI_STEPS
+            lambda state, _: svi.stable_update(state, data),
+            svi.init(fit_key, data),
+            length=_SVI_STEPS,
         )[0]
         return guide.get_posterior(svi.get_params(state)).sample(key, (NUM_DRAWS,))
 

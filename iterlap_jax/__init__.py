@@ -1,7 +1,58 @@
-from iterlap_jax._compare import GridComparison, compare_on_grid, grid
+"""Gaussian-mixture posteriors, evidence and a verdict, by iterated Laplace approximation."""
+
+from iterlap_jax import examples, plot
+from iterlap_jax._adapters.arviz import to_arviz
+from iterlap_jax._adapters.blackjax import blackjax_irmh, blackjax_nuts_start, blackjax_vi
+from iterlap_jax._adapters.numpyro import (
+    fit_numpyro,
+    numpyro_logdensity,
+    numpyro_nuts_start,
+    to_numpyro,
+)
+from iterlap_jax._batch import fit_batch
+from iterlap_jax._compare import compare_on_grid, grid
 from iterlap_jax._constraints import greater_than, interval, less_than, ordered, positive, simplex
 from iterlap_jax._fit import UnreliableFitWarning, fit
+from iterlap_jax._io import load, save
 from iterlap_jax._methods import IterLap, Laplace, ModIterLap, RefinedIterLap
 from iterlap_jax._mixture import GaussianMixture
+from iterlap_jax._montecarlo import importance_sample, independence_mh
 from iterlap_jax._result import Fit
 from iterlap_jax._status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Fit",
+    "GaussianMixture",
+    "IterLap",
+    "Laplace",
+    "ModIterLap",
+    "RefinedIterLap",
+    "Status",
+    "UnreliableFitWarning",
+    "blackjax_irmh",
+    "blackjax_nuts_start",
+    "blackjax_vi",
+    "compare_on_grid",
+    "examples",
+    "fit",
+    "fit_batch",
+    "fit_numpyro",
+    "greater_than",
+    "grid",
+    "importance_sample",
+    "independence_mh",
+    "interval",
+    "less_than",
+    "load",
+    "numpyro_logdensity",
+    "numpyro_nuts_start",
+    "ordered",
+    "plot",
+    "positive",
+    "save",
+    "simplex",
+    "to_arviz",
+    "to_numpyro",
+]

@@ -34,7 +34,9 @@ def check_number(
         raise TypeError(f"{name} must be a Python number, got {value!r}")
     number = float(value)
     if not (low < number < high or (allow_low and number == low)):
-        raise ValueError(f"{name} must be in {'[' if allow_low else '('}{low}, {high}), got {value}")
+        raise ValueError(
+            f"{name} must be in {'[' if allow_low else '('}{low}, {high}), got {value}"
+        )
     return number
 
 

@@ -48,7 +48,7 @@ class Components(NamedTuple):
     """A buffer of Gaussians whose first `count` rows are in use."""
 
     rows: Gaussians
-    count: Array
+    count: Array  # type: ignore[assignment]
 
     @property
     def capacity(self) -> int:

@@ -89,7 +89,9 @@ class Bounds(Constraint):
     def __repr__(self) -> str:
         if self.high is None:
             return f"greater_than({self.low})"
-        return f"less_than({self.high})" if self.low is None else f"interval({self.low}, {self.high})"
+        return (
+            f"less_than({self.high})" if self.low is None else f"interval({self.low}, {self.high})"
+        )
 
 
 def _margin(limit: Array) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -126,7 +127,9 @@ def prepare(
 def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
     check_single(warm_start, "warm_start")
     if not isinstance(method, RefinedIterLap):
-        raise ValueError(f"warm_start needs method=il.RefinedIterLap(), got {type(method).__name__}")
+        raise ValueError(
+            f"warm_start needs method=il.RefinedIterLap(), got {type(method).__name__}"
+        )
     before, now = (
         dict(zip(layout.names, layout.free_shapes, strict=True))
         for layout in (warm_start._space.layout, space.layout)
@@ -149,7 +152,7 @@ def execute(inputs: Inputs, progress: bool, data: dict[str, Any]) -> Fit:
 
 
 def _run_with_bar(inputs: Inputs) -> Fit:
-    if _inside_transformation(inputs):
+    if inside_transformation(inputs):
         result = _run(inputs, progress=True)
         _progress.close_after(result.log_evidence_error)
         return result
@@ -160,9 +163,10 @@ def _run_with_bar(inputs: Inputs) -> Fit:
     return result
 
 
-def _inside_transformation(inputs: Inputs) -> bool:
+def inside_transformation(inputs: Any) -> bool:
+    """Whether the caller is being traced."""
     # Under `jit` even a constant's copy is traced.
-    return is_traced((inputs, jax.numpy.copy(inputs.key_data)))
+    return is_traced((inputs, jax.device_put(0)))
 
 
 def _name_bad_data(data: dict[str, Any]) -> str:
@@ -176,5 +180,5 @@ def _name_bad_data(data: dict[str, Any]) -> str:
 
 
 def _has_nan(array: Any) -> bool:
-    is_float = array is not None and jax.numpy.issubdtype(jax.numpy.result_type(array), np.floating)
+    is_float = array is not None and jnp.issubdtype(jnp.result_type(array), np.floating)
     return is_float and bool(np.isnan(array).any())

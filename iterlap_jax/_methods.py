@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -95,7 +95,7 @@ def with_options(method: M, options: dict[str, Any]) -> M:
 def split_options(method: M) -> tuple[M, dict[str, Any]]:
     """The part of a method that shapes the compiled program, and the options that do not."""
     traced = {
-        field.name: type(field.default)(getattr(method, field.name))
+        field.name: cast(type, type(field.default))(getattr(method, field.name))
         for field in dataclasses.fields(method)
         if isinstance(field.default, float | bool) or field.name in _TRACED_INTEGERS
     }

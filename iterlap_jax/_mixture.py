@@ -66,8 +66,12 @@ class GaussianMixture:
         given = [jnp.asarray(part) for part in (weights, means, covariances)]
         weights, means, covariances = (part.astype(float_type(given)) for part in given)
         _check_parameters(weights, means, covariances)
-        identities = jnp.broadcast_to(jnp.eye(means.shape[-1], dtype=means.dtype), covariances.shape)
-        scale = jnp.linalg.cholesky(jnp.where(weights[..., None, None] > 0, covariances, identities))
+        identities = jnp.broadcast_to(
+            jnp.eye(means.shape[-1], dtype=means.dtype), covariances.shape
+        )
+        scale = jnp.linalg.cholesky(
+            jnp.where(weights[..., None, None] > 0, covariances, identities)
+        )
         if not is_traced(scale) and not np.isfinite(scale).all():
             raise ValueError("covariances must be positive definite wherever the weight is not 0")
         self.weights = weights / weights.sum(axis=-1, keepdims=True)

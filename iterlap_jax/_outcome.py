@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from iterlap_jax._components import Components
 from iterlap_jax import _sobol
+from iterlap_jax._components import Components
 from iterlap_jax._diagnosis import Comparison, Draws, compare, draw
-from iterlap_jax._methods import Method
 from iterlap_jax._loops import put_row
+from iterlap_jax._methods import Method
 from iterlap_jax._space import Space
 from iterlap_jax._target import Target
 

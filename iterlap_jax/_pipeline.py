@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -103,7 +102,9 @@ def _fit_laplace(problem: Problem, modes: Modes, first: Gaussians, method: Metho
     )
     history = empty_history(1, modes.peak.dtype)
     components = kept._replace(rows=normalise(kept.rows))
-    outcome = diagnose(problem, components, modes.peak, method, status, history, modes.num_evaluations)
+    outcome = diagnose(
+        problem, components, modes.peak, method, status, history, modes.num_evaluations
+    )
     log_mass = modes.peak + log_sum(kept.rows.log_weight)
     row = (kept.count, outcome.comparison.l1_error, log_mass, outcome.num_evaluations)
     return outcome._replace(history=record_round(history, *row))
@@ -113,8 +114,11 @@ def _conclude(problem: Problem, modes: Modes, outcome: Outcome, method: Method) 
     comparison, draws, failed = outcome.comparison, outcome.draws, is_failure(outcome.status)
     rows = jax.tree.map(lambda leaf: leaf[: method.max_components], outcome.components.rows)
     log_weights = log_normalise(draws.log_p_over_g)
-    # A failed fit must not look like an answer.
-    blank: Callable[[Array], Array] = functools.partial(jnp.where, failed, jnp.nan)
+
+    def blank(figure: Array) -> Array:
+        # A failed fit must not look like an answer.
+        return jnp.where(failed, jnp.nan, figure)
+
     diagnostics = Diagnostics(
         l1_error=blank(comparison.l1_error),
         relative_ess=blank(comparison.relative_ess),

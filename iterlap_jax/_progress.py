@@ -62,7 +62,9 @@ def stay_silent(count: ArrayLike, error: ArrayLike, counter: ArrayLike) -> Array
 def report(count: ArrayLike, error: ArrayLike, counter: ArrayLike) -> Array:
     """Update the bar, and tell whether the user has pressed Ctrl-C."""
     flag = jax.ShapeDtypeStruct((), jnp.bool_)
-    return jax.pure_callback(_DISPLAY.show, flag, count, error, counter, vmap_method="broadcast_all")
+    return jax.pure_callback(
+        _DISPLAY.show, flag, count, error, counter, vmap_method="broadcast_all"
+    )
 
 
 def close_after(result: Array) -> None:
@@ -91,7 +93,7 @@ def showing(total: int) -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def wait_for(result: Array) -> None:
+def wait_for(result: Any) -> None:
     """Wait in Python, where signal handlers can run."""
     while not result.is_ready():
         time.sleep(0.01)

@@ -69,7 +69,9 @@ def search_residual(
         pair, gradients = jnp.stack([log_p - peak, log_q]), jnp.stack([grad_p, grad_q @ frame])
         slopes = jax.grad(of_pair)(pair)
         curved = gradients.T @ jax.hessian(of_pair)(pair) @ gradients
-        return curved + slopes[0] * hessian_p + slopes[1] * (changes @ frame), jnp.exp(log_q - pair[0])
+        return curved + slopes[0] * hessian_p + slopes[1] * (changes @ frame), jnp.exp(
+            log_q - pair[0]
+        )
 
     def search_one(start: Array, frame: Array, steps: Array) -> Candidates:
         found = minimise_in_frame(optimizer, objective, start, frame, steps, tolerance)

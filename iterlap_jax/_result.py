@@ -66,7 +66,10 @@ class Fit:
         """The positions of flat unconstrained `points[..., d]`, such as `mixture.means`."""
         layout, batch_shape = self._space.layout, self.status.shape
         points = jnp.asarray(points, layout.dtype)
-        if points.shape[-1:] != (layout.dim,) or points.shape[:-1][: len(batch_shape)] != batch_shape:
+        if (
+            points.shape[-1:] != (layout.dim,)
+            or points.shape[:-1][: len(batch_shape)] != batch_shape
+        ):
             expected = ", ".join(map(str, (*batch_shape, "...", layout.dim)))
             raise ValueError(f"points must have shape ({expected}), got {points.shape}")
         return _constrain(self._space, points, len(batch_shape))
@@ -86,7 +89,9 @@ class Fit:
         if not self.status.ndim:
             raise TypeError("only a batch of fits can be indexed")
         # JAX would clamp an index that is out of range, and iteration would never end.
-        if isinstance(index, int | np.integer) and not -len(self.status) <= index < len(self.status):
+        if isinstance(index, int | np.integer) and not -len(self.status) <= index < len(
+            self.status
+        ):
             raise IndexError(f"index {index} is out of range for {len(self.status)} fits")
         return jax.tree.map(lambda leaf: leaf[index], self)
 

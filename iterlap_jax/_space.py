@@ -85,7 +85,9 @@ class Space:
     def constrain(self, point: Array) -> tuple[Any, Array]:
         """The position of a point, and the log determinant of that map's Jacobian."""
         pairs = zip(self.constraints, self.layout.split(point), strict=True)
-        values, terms = zip(*(constraint.constrain(free) for constraint, free in pairs), strict=True)
+        values, terms = zip(
+            *(constraint.constrain(free) for constraint, free in pairs), strict=True
+        )
         return self.layout.structure.unflatten(values), jnp.asarray(sum(terms), point.dtype)
 
     def present(self, point: Array) -> Any:
@@ -105,8 +107,8 @@ class Space:
         for name, constraint, leaf in zip(self.layout.names, self.constraints, leaves, strict=True):
             check_inside(constraint, leaf, f"{argument}: {name}")
 
-    def storable(self, points: Array) -> "Space":
-        """An equivalent space that needs no user code. `points` are typical ones."""
+    def storable(self, mixture: Any) -> "Space":
+        """An equivalent space that needs no user code, for saving the fit with this `mixture`."""
         return self
 
 
@@ -162,7 +164,9 @@ def float_type(leaves: list[Any]) -> np.dtype:
     """The widest float type among arrays, at least float32; JAX's default if there is none."""
     given = [getattr(leaf, "dtype", None) for leaf in leaves]
     sizes = [
-        dtype.itemsize for dtype in given if dtype is not None and jnp.issubdtype(dtype, jnp.floating)
+        dtype.itemsize
+        for dtype in given
+        if dtype is not None and jnp.issubdtype(dtype, jnp.floating)
     ]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) >= 8 else np.float32)
 

@@ -104,7 +104,9 @@ def find_modes(
         spare_rows(capacity, dim, dtype), jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity, bool)
     )
     lowest, none = jnp.asarray(-jnp.inf, dtype), jnp.int32(0)
-    initial = _Search(lanes, records, lowest, lowest, lowest, none, jnp.full(num_starts, lowest), none)
+    initial = _Search(
+        lanes, records, lowest, lowest, lowest, none, jnp.full(num_starts, lowest), none
+    )
     return _conclude(lax.while_loop(lambda search: search.lanes.pending.any(), one_pass, initial))
 
 

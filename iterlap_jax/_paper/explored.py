@@ -66,7 +66,11 @@ def _evaluate(problem: Problem, points: Array) -> tuple[Array, Array, Array]:
     inside = jnp.isfinite(points).all(axis=1)
     points = jnp.where(inside[:, None], points, 0)
     values = problem.target.values(points)
-    return points, jnp.where(inside & (values < jnp.inf), values, -jnp.inf), inside.astype(points.dtype)
+    return (
+        points,
+        jnp.where(inside & (values < jnp.inf), values, -jnp.inf),
+        inside.astype(points.dtype),
+    )
 
 
 def begin(problem: Problem, components: Components, peak: Array, method: ModIterLap) -> Explored:
@@ -153,7 +157,9 @@ def _add_column(old: Explored, gaussian: Gaussians, index: Array, method: ModIte
 
     def add_block(block: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         design, products, moment = carry
-        points, log_target, weights = take_row((old.points, old.log_target, old.point_weights), block)
+        points, log_target, weights = take_row(
+            (old.points, old.log_target, old.point_weights), block
+        )
         column = _columns(gaussian, points, method)
         design = lax.dynamic_update_slice(design, column[None, None], (block, index, jnp.int32(0)))
         products += _times_active(design, block, weights * column, index + 1)

@@ -49,7 +49,9 @@ def fit_iterated(problem: Problem, modes: Modes, first: Gaussians, options: Pape
             lambda seen: absorb_next(problem, seen, state.components, method),
             state.explored,
         )
-        num_new_points = (explored.num_blocks - state.explored.num_blocks) * explored.points.shape[1]
+        num_new_points = (explored.num_blocks - state.explored.num_blocks) * explored.points.shape[
+            1
+        ]
         spent = state.num_evaluations + num_new_points
         explored, log_weights, fitted = solve_weights(explored, state.components, method)
         rows, count = state.components.rows._replace(log_weight=log_weights), state.components.count
@@ -148,6 +150,8 @@ def _propose(
         return gaussian, sound & allowed & jnp.isfinite(candidate.value)
 
     gaussians, admissible = jax.vmap(judge)(found, frames)
-    best = take_row(gaussians, argmax(jnp.where(admissible, policy.merits(found, method), -jnp.inf)))
+    best = take_row(
+        gaussians, argmax(jnp.where(admissible, policy.merits(found, method), -jnp.inf))
+    )
     best = best._replace(log_weight=jnp.full_like(best.log_weight, -jnp.inf))
     return best, admissible.any(), found.num_evaluations.sum(dtype=jnp.int32)

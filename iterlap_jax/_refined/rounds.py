@@ -42,7 +42,9 @@ def _draws_per_component(method: RefinedIterLap, dim: int) -> int:
     return round_up(method.num_draws or max(32, 4 * dim), 2)
 
 
-def fit_refined(problem: Problem, modes: Modes, first: Gaussians, method: RefinedIterLap) -> Outcome:
+def fit_refined(
+    problem: Problem, modes: Modes, first: Gaussians, method: RefinedIterLap
+) -> Outcome:
     """Refine the `first` rows, then grow and refine until the diagnosis is good enough."""
     target, peak = problem.target, modes.peak
     num_draws = _draws_per_component(method, first.mean.shape[1])

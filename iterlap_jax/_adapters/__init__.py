@@ -1,0 +1,1 @@
+"""One module per optional library, which it imports only when called."""

@@ -1,0 +1,133 @@
+"""Fit NumPyro models, and hand fits back to NumPyro."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from iterlap_jax._adapters.numpyro_model import ModelSpace, Values, inspect, log_joint
+from iterlap_jax._checks import check_args, check_callable, check_integer, is_traced, require
+from iterlap_jax._closure import close_over
+from iterlap_jax._fit import DEFAULT_METHOD, execute, prepare
+from iterlap_jax._methods import Method
+from iterlap_jax._result import Fit, check_single
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def fit_numpyro(
+    model: Callable[..., Any],
+    *,
+    args: tuple[Any, ...] = (),
+    kwargs: dict[str, Any] | None = None,
+    key: Array | None = None,
+    method: Method = DEFAULT_METHOD,
+    position: Values | None = None,
+    starts: Values | None = None,
+    progress: bool = False,
+    warm_start: Fit | None = None,
+) -> Fit:
+    """Fit the posterior of a NumPyro model. Draws are dicts that include deterministic sites.
+
+    Discrete latent sites with finite support are summed out, which needs funsor.
+
+    Args:
+        model: Called as `model(*args, **kwargs)`.
+        args: Arrays and floats are traced, so new values compile nothing. Integers are static,
+            as plate sizes must be.
+        kwargs: Like `args`.
+        key: As in `fit`.
+        method: As in `fit`.
+        position: Constrained starting values for some or all sites. The others start at 0 in
+            unconstrained space.
+        starts: More starts for all sites, with a leading axis. None means the prior means.
+        progress: As in `fit`.
+        warm_start: As in `fit`.
+
+    Raises:
+        ValueError: Naming the site, for a `param` site, a subsampled plate, or a discrete latent
+            site that cannot be enumerated.
+    """
+    space, zero, prior_means = _open_model(model, args, kwargs)
+    if position is not None and not (isinstance(position, dict) and set(position) <= set(zero)):
+        raise ValueError(
+            f"position must be a dict over some of the sites {list(zero)}, got {position!r}"
+        )
+    position, starts = zero | (position or {}), prior_means if starts is None else starts
+    inputs = prepare(log_joint, (space.model,), space, position, starts, key, method, warm_start)
+    return execute(inputs, progress, {"args": args, "kwargs": kwargs})
+
+
+def _open_model(model: Any, args: Any, kwargs: Any) -> tuple[ModelSpace, Values, Values]:
+    require("numpyro", "numpyro")
+    check_callable("model", model)
+    if kwargs is not None and not isinstance(kwargs, dict):
+        raise TypeError(f"kwargs must be a dict or None, got {type(kwargs).__name__}")
+    call = model, check_args(args), kwargs or {}
+    closure = close_over(call, static_types=(int, np.integer))
+    try:
+        space, *starts = inspect(closure)
+    except _NEEDS_VALUES:
+        # NumPyro's samplers let a model read its data, as in len(np.unique(groups)).
+        if is_traced(closure):
+            raise
+        closure = close_over(call, static_types=(object,))
+        space, *starts = inspect(closure)
+    return dataclasses.replace(space, model=closure), *starts
+
+
+def numpyro_logdensity(
+    model: Callable[..., Any], *, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+) -> Callable[[Values], Array]:
+    """The model's log density of a dict of constrained values, as `importance_sample` needs."""
+    return jax.tree_util.Partial(log_joint, model=_open_model(model, args, kwargs)[0].model)
+
+
+def to_numpyro(fit: Fit) -> Any:
+    """The mixture as a NumPyro distribution over the flat unconstrained vector.
+
+    `fit.constrain` maps its values to positions.
+    """
+    distributions = require("numpyro.distributions", "numpyro")
+    check_single(fit)
+    mixture = fit.mixture if is_traced(fit.mixture) else fit.mixture.trim()
+    return distributions.MixtureSameFamily(
+        distributions.Categorical(probs=mixture.weights, validate_args=False),
+        distributions.MultivariateNormal(mixture.means, scale_tril=mixture.scale_tril),
+    )
+
+
+class NumPyroStart(NamedTuple):
+    """What NumPyro's NUTS needs.
+
+    Attributes:
+        init_params: For `MCMC.run`: distinct unconstrained starts, with a leading axis if there
+            are several chains.
+        kernel_options: For `NUTS(model, **kernel_options)`: the mixture's covariance as a dense
+            inverse mass matrix, and the flags without which NumPyro would discard it.
+    """
+
+    init_params: Any
+    kernel_options: dict[str, Any]
+
+
+def numpyro_nuts_start(key: Array, fit: Fit, num_chains: int = 1) -> NumPyroStart:
+    """Starts and a mass matrix for NumPyro's NUTS, from a result of `fit_numpyro`."""
+    check_single(fit)
+    layout = fit._space.layout
+    points = fit.mixture.sample(key, check_integer("num_chains", num_chains, 1))
+    leaves = layout.split(points[0]) if num_chains == 1 else jax.vmap(layout.split)(points)
+    options = {
+        "inverse_mass_matrix": fit.mixture.covariance(),
+        "dense_mass": True,
+        "adapt_mass_matrix": False,
+    }
+    return NumPyroStart(layout.structure.unflatten(leaves), options)
