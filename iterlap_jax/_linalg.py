@@ -50,7 +50,7 @@ def triangular_factors(root: Array) -> tuple[Array, Array]:
     QR avoids forming the product, which would square the condition number.
     """
     upper = jnp.linalg.qr(root.T, mode="r")
-    lower = upper.T * jnp.sign(diagonal(upper))
+    lower = upper.T * jnp.sign(diagonal(upper))[None]
     return lower, invert_lower(lower)
 
 

@@ -218,7 +218,7 @@ class RefinedIterLap(Method):
 
     max_components: int = _option(32, check_integer, 1)
     tolerance: float = _option(0.15, check_number, 0, allow_low=True)
-    num_steps: int = _option(12, check_integer, 1)
+    num_steps: int = _option(16, check_integer, 1)
     num_final_steps: int = _option(100, check_integer, 1)
     num_draws: int | None = _option(None, check_integer, 8)
     weight_solver: str = _option("projected_gradient", check_choice, WEIGHT_SOLVERS)

@@ -8,15 +8,24 @@ from jax import Array, lax
 
 from iterlap_jax import _sobol
 from iterlap_jax._components import Gaussians, spare_rows
-from iterlap_jax._loops import argmax, count_true, on_cpu, put_row, round_up, select, take_row
+from iterlap_jax._loops import (
+    argmax,
+    count_true,
+    fold_blocks,
+    on_cpu,
+    put_block,
+    put_row,
+    round_up,
+    select,
+    take_row,
+)
 from iterlap_jax._methods import Method
 from iterlap_jax._modes.lanes import Lanes, Survey, climb, survey
+from iterlap_jax._modes.scouts import place_scouts
 from iterlap_jax._solvers.bfgs import Minimum
 from iterlap_jax._status import Status, first_that_holds
 from iterlap_jax._target import Target
 
-# Scouts start this many sds from a mode, in each coordinate.
-_NEAREST_SCOUT, _FARTHEST_SCOUT = 3.0, 60.0
 _MAX_DISPERSALS = 8
 _SAME_MODE_RADIUS = 0.2
 # A mode whose log mass is this far under the heaviest is not worth scouting around.
@@ -91,7 +100,7 @@ def find_modes(
             num_evaluations=search.num_evaluations + ends.num_evaluations.sum(dtype=jnp.int32),
         )
         search = _survey_all(target, search, ends, alive, max_drop)
-        return _disperse(search, is_scout, num_scouts, seed) if num_scouts else search
+        return _disperse(target, search, num_scouts, seed) if num_scouts else search
 
     lanes = Lanes(
         starts[jnp.minimum(index, num_starts - 1)],
@@ -158,35 +167,31 @@ def _is_major(log_masses: Array) -> Array:
     return log_masses > log_masses.max() - _MINOR_LOG_MASS
 
 
-def _disperse(search: _Search, is_scout: Array, num_scouts: int, seed: Array) -> _Search:
+def _disperse(target: Target, search: _Search, num_scouts: int, seed: Array) -> _Search:
     """Once all lanes rest, send scouts out from a major mode that has not had any."""
     lanes, records = search.lanes, search.records
-    num_lanes, dim = lanes.position.shape
-    dtype = lanes.position.dtype
     is_open = _is_major(records.gaussian.log_weight) & ~records.was_centre
-    slot = argmax(jnp.where(is_open, records.gaussian.log_weight, -jnp.inf))
-    centre = take_row(records.gaussian, slot)
     launch = ~lanes.pending.any() & is_open.any() & (search.num_dispersals < _MAX_DISPERSALS)
 
-    seed = _sobol.derive(seed, search.num_dispersals)
-    directions = _sobol.antithetic_normals(seed, num_lanes, dim, dtype)[::-1]
-    directions *= lax.rsqrt(jnp.mean(directions**2, axis=1, keepdims=True))
-    pair = jnp.arange(num_lanes - 1, -1, -1) // 2
-    rung = pair.astype(dtype) / max(1, (num_scouts - 1) // 2)
-    distances = _FARTHEST_SCOUT * (_NEAREST_SCOUT / _FARTHEST_SCOUT) ** rung
-    scouts = Lanes(
-        centre.mean[None] + distances[:, None] * directions @ centre.scale.T,
-        jnp.broadcast_to(centre.scale, lanes.frame.shape),
-        0.25 * distances * dim**0.5,
-        jnp.zeros_like(lanes.num_passes),
-        is_scout,
-    )
-    is_centre = launch & (jnp.arange(len(is_open), dtype=jnp.int32) == slot)
-    return search._replace(
-        lanes=select(launch & is_scout, scouts, lanes),
-        records=records._replace(was_centre=records.was_centre | is_centre),
-        num_dispersals=search.num_dispersals + launch.astype(jnp.int32),
-    )
+    def send_out(_: Array, search: _Search) -> _Search:
+        slot = argmax(jnp.where(is_open, records.gaussian.log_weight, -jnp.inf))
+        centre = take_row(records.gaussian, slot)
+        starts, distances, spent = place_scouts(
+            target, centre, num_scouts, _sobol.derive(seed, search.num_dispersals)
+        )
+        frames = jnp.broadcast_to(centre.scale, (num_scouts, *centre.scale.shape))
+        fresh = jnp.zeros(num_scouts, jnp.int32)
+        scouts = Lanes(starts, frames, 0.25 * distances, fresh, fresh == 0)
+        sent = search._replace(
+            lanes=put_block(lanes, scouts, jnp.int32(len(lanes.pending) - num_scouts)),
+            records=records._replace(was_centre=put_row(records.was_centre, jnp.bool_(True), slot)),
+            num_dispersals=search.num_dispersals + 1,
+            num_evaluations=search.num_evaluations + spent,
+        )
+        return select(launch, sent, search)
+
+    # Unlike `lax.cond`, this skips the work under vmap too, if no member wants it.
+    return fold_blocks(send_out, search, launch, 1)
 
 
 def _conclude(search: _Search) -> Modes:

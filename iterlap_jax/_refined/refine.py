@@ -1,7 +1,7 @@
 """Move every mean, covariance and weight towards the target.
 
-Each step is a natural-gradient step on the Hellinger distance, estimated from a few antithetic
-draws per component. Its noise vanishes as the fit becomes exact.
+Each step is a natural-gradient step on a blend of the Hellinger distance and reverse KL, estimated
+from a few antithetic draws per component. Its noise vanishes as the fit becomes exact.
 """
 
 from collections.abc import Callable
@@ -30,6 +30,9 @@ from iterlap_jax._target import Target
 _FIRST_RATE, _LAST_RATE = 1.4, 0.1
 # Draws are weighted by (p/q) to this power.
 _TEMPER = 0.5
+# This share of the weight is spread evenly, as reverse KL would spread it. Hellinger's distance
+# alone hardly minds a tail that is too long, which ruins the sd of a quantity such as exp(x).
+_EVEN_SHARE = 0.4
 _MIN_VARIANCE_FACTOR, _MAX_VARIANCE_FACTOR = 0.2, 2.0
 # A component this light does no harm, and can still come back within a few steps.
 _MIN_LOG_WEIGHT = -16.0
@@ -96,6 +99,7 @@ def _move(
     # Gradients cannot see the edge of a support. A component that crosses one uses the
     # noisier estimate from values alone, which Stein's identity makes equal elsewhere.
     from_values = (shares - 1 / len(noise)) * noise / _TEMPER
+    shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(noise)
     pulls = jnp.where(valid.all(), finite_or(shares * pulls, 0.0), from_values)
 
     stretch = pulls.T @ noise

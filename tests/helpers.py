@@ -1,0 +1,60 @@
+"""Small tools for the tests."""
+
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import iterlap_jax as il
+
+ROOT = Path(__file__).parents[1]
+KEY = jax.random.key(1)
+
+
+def one_of(**densities):
+    """One density that `args=(index,)` switches, so that all share a compiled fit."""
+
+    def switched(position, index, *args):
+        return jax.lax.switch(index, list(densities.values()), position, *args)
+
+    return switched, {name: index for index, name in enumerate(densities)}
+
+
+def quietly(function, *args, **kwargs):
+    """Call without the warning of an unreliable fit, which the suite turns into an error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", il.UnreliableFitWarning)
+        return function(*args, **kwargs)
+
+
+def assert_moments(draws, mean, sd, tolerance=0.1):
+    """Means within `tolerance` sds, and sds within that share."""
+    draws = np.asarray(draws, float)
+    np.testing.assert_allclose((draws.mean(axis=0) - mean) / sd, 0, atol=tolerance)
+    np.testing.assert_allclose(draws.std(axis=0) / sd, 1, atol=tolerance)
+
+
+def assert_trees_close(actual, expected, **tolerances):
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(np.asarray(a, float), np.asarray(b, float), **tolerances)
+
+
+def start_python(*arguments, **options):
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        **{"cwd": ROOT, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        | options,
+    )
+
+
+def finish(process, timeout=300):
+    """The output of a process that must succeed in time."""
+    try:
+        output, errors = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output
