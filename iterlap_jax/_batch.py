@@ -1,9 +1,12 @@
 """One model, many data sets: chunks of vmapped fits, spread over devices and hosts."""
 
+import contextlib
 import dataclasses
 import functools
+import os
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -24,8 +27,9 @@ from iterlap_jax._space import describe
 from iterlap_jax._target import chunk_width, flat_log_density
 
 _AXIS = "members"
-# A chunk runs as long as its slowest member. On a CPU small chunks also stay in the cache.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 8, 1024
+# A chunk runs as long as its slowest member. On a CPU, chunks of 8 and 32 were no faster than
+# single fits, which never wait for each other.
+_ACCELERATOR_CHUNK = 1024
 _CHUNK_BYTES = 2 * 10**9
 # Chunks per device in one call. Between calls the bar moves and Ctrl-C works.
 _CHUNKS_PER_CALL = 4
@@ -84,7 +88,7 @@ def fit_batch(
         inputs, density=_with_arrays(inputs.density, mapped, [None] * len(mapped))
     )
     if chunk_size is None:
-        chunk_size = _default_chunk_size(shared, mapped, members, method)
+        chunk_size = 1 if on_cpu() else _accelerator_chunk_size(shared, mapped, members, method)
     chunk_size = min(check_integer("chunk_size", chunk_size, 1), size)
 
     if inside_transformation((shared, members)):
@@ -138,7 +142,7 @@ def _density_of_first(shared: Inputs, arrays: list[Array], mapped: tuple[int, ..
     return flat_log_density(density, shared.space, shared.space.unconstrain(shared.position))
 
 
-def _default_chunk_size(
+def _accelerator_chunk_size(
     shared: Inputs, mapped: tuple[int, ...], members: _Members, method: Method
 ) -> int:
     rows = [
@@ -149,7 +153,7 @@ def _default_chunk_size(
     # Each member may fill the evaluation budget, so heavy densities get small chunks.
     by_density = max(1, 8 * width // method.diagnostic_draws)
     by_mixture = max(1, _CHUNK_BYTES // working_bytes(shared.space.layout, method, 1))
-    return min(_CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK, by_density, by_mixture)
+    return min(_ACCELERATOR_CHUNK, by_density, by_mixture)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -198,18 +202,32 @@ def _fit_on_devices(
     call_size = len(devices) * chunk_size * _CHUNKS_PER_CALL
     shared, members = jax.device_get((shared, members))
 
-    def fit_from(offset: int) -> Fit:
-        wanted = rows[offset : offset + call_size]
-        padded = jax.tree.map(lambda leaf: leaf[np.resize(wanted, call_size)], members)
-        result = _fit_sharded(shared, padded, mapped, chunk_size, mesh)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(wanted)], result)
+    x64 = jax.config.jax_enable_x64
 
-    bar = _progress.new_bar(len(rows), "fits") if progress else None
-    parts = []
-    for offset in range(0, len(rows), call_size):
-        parts.append(fit_from(offset))
-        if bar is not None:
-            bar.update(len(parts[-1].status))
-    if bar is not None:
-        bar.close()
+    def padded_from(offset: int) -> _Members:
+        wanted = np.resize(rows[offset : offset + call_size], call_size)
+        return jax.tree.map(lambda leaf: leaf[wanted], members)
+
+    def fit_from(program: Any, offset: int) -> Fit:
+        with jax.enable_x64(x64):
+            result = jax.device_get(program(shared, padded_from(offset)))
+        return jax.tree.map(lambda leaf: leaf[: len(rows) - offset], result)
+
+    # One fit keeps only one core busy, so a CPU takes several calls at once.
+    num_threads = max(1, _count_cores() // len(devices)) if on_cpu() else 1
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(_progress.new_bar(len(rows), "fits")) if progress else None
+        pool = ThreadPoolExecutor(num_threads)
+        stack.callback(pool.shutdown, cancel_futures=True)
+        # Tracing depends on settings that belong to this thread.
+        program = _fit_sharded.lower(shared, padded_from(0), mapped, chunk_size, mesh).compile()
+        parts = []
+        for part in pool.map(functools.partial(fit_from, program), range(0, len(rows), call_size)):
+            parts.append(part)
+            if bar is not None:
+                bar.update(len(part.status))
     return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
+
+
+def _count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

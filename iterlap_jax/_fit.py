@@ -14,6 +14,7 @@ from iterlap_jax import _pipeline, _progress, _summary
 from iterlap_jax._checks import check_args, check_callable, check_flag, is_traced, key_data
 from iterlap_jax._closure import as_array, close_over
 from iterlap_jax._limits import check_size
+from iterlap_jax._loops import on_cpu
 from iterlap_jax._methods import IterLap, Laplace, Method, ModIterLap, RefinedIterLap, split_options
 from iterlap_jax._pipeline import Inputs
 from iterlap_jax._result import Fit, check_single
@@ -21,7 +22,14 @@ from iterlap_jax._space import Space, describe
 from iterlap_jax._status import Status
 
 DEFAULT_METHOD = RefinedIterLap()
-_run = jax.jit(_pipeline.run, static_argnames="progress")
+_run_nested = jax.jit(_pipeline.run, static_argnames="progress")
+# This level compiled 6 to 24% faster on three posteriors, and ran as fast. Only an outermost
+# `jit` may set it.
+_run_alone_on_cpu = jax.jit(
+    _pipeline.run,
+    static_argnames="progress",
+    compiler_options={"xla_backend_optimization_level": 1},
+)
 
 
 class UnreliableFitWarning(UserWarning):
@@ -141,7 +149,7 @@ def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
 def execute(inputs: Inputs, progress: bool, data: dict[str, Any]) -> Fit:
     """Run a prepared fit. `data` holds, by argument name, what might be to blame for NaN."""
     check_flag("progress", progress)
-    result = _run_with_bar(inputs) if progress else _run(inputs)
+    result = _run(inputs, progress)
     result = dataclasses.replace(result, _space=inputs.space)
     if not is_traced(result) and not result.reliable:
         status = Status(int(result.status))
@@ -151,13 +159,17 @@ def execute(inputs: Inputs, progress: bool, data: dict[str, Any]) -> Fit:
     return result
 
 
-def _run_with_bar(inputs: Inputs) -> Fit:
+def _run(inputs: Inputs, progress: bool) -> Fit:
     if inside_transformation(inputs):
-        result = _run(inputs, progress=True)
-        _progress.close_after(result.log_evidence_error)
+        result = _run_nested(inputs, progress=progress)
+        if progress:
+            _progress.close_after(result.diagnostics.l1_error)
         return result
+    run = _run_alone_on_cpu if on_cpu() else _run_nested
+    if not progress:
+        return run(inputs, progress=False)
     with _progress.showing(inputs.method.max_components):
-        result = _run(inputs, progress=True)
+        result = run(inputs, progress=True)
         if not is_traced(result):
             _progress.wait_for(result.status)
     return result

@@ -210,8 +210,8 @@ class RefinedIterLap(Method):
         tolerance: Stop once the L1 estimate is under this, and the errors of means (in sds) and
             of sds are under a quarter of it. 0 uses all of `max_components`.
         num_steps: Refinement steps in each round.
-        num_final_steps: Steps of one last round, if `max_components` leaves the errors above
-            twice their goals.
+        num_final_steps: Steps of one last round, if `max_components` leaves the moments off
+            their goal, or L1 above twice `tolerance`.
         num_draws: Draws per component in each step. None means 4·d, at least 32.
         weight_solver: "projected_gradient" or "jaxopt_projected_gradient".
     """

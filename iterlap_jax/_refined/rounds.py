@@ -77,10 +77,13 @@ def fit_refined(
         history = record_round(
             last.history, size, comparison.l1_error, peak + comparison.log_evidence, spent
         )
-        is_near = (size >= method.max_components) & _meets(comparison, 2 * method.tolerance)
+        # L1 hardly sees the tails, which means and sds depend on.
+        moment_error = jnp.maximum(comparison.mean_error, comparison.sd_error)
+        moments_fit = moment_error < _MOMENT_FRACTION * method.tolerance
+        is_near = (size >= method.max_components) & (comparison.l1_error < 2 * method.tolerance)
         status = first_that_holds(
-            (_meets(comparison, method.tolerance), Status.CONVERGED),
-            (is_final | is_near, Status.MAX_COMPONENTS),
+            (moments_fit & (comparison.l1_error < method.tolerance), Status.CONVERGED),
+            (is_final | (moments_fit & is_near), Status.MAX_COMPONENTS),
             # Without finite weights there is nothing to steer growth by.
             (jnp.isnan(comparison.l1_error), Status.NO_NEW_COMPONENT),
             (problem.report(size, comparison.l1_error, 0), Status.STALLED),
@@ -110,9 +113,3 @@ def _before_any_round(modes: Modes, first: Gaussians, method: RefinedIterLap) ->
         empty_history(_max_rounds(method.max_components), dtype),
         modes.num_evaluations,
     )
-
-
-def _meets(comparison: Comparison, tolerance: float) -> Array:
-    # L1 hardly sees the tails, which means and sds depend on.
-    moment_error = jnp.maximum(comparison.mean_error, comparison.sd_error)
-    return (comparison.l1_error < tolerance) & (moment_error < _MOMENT_FRACTION * tolerance)

@@ -1,0 +1,53 @@
+"""The progress bar and Ctrl-C."""
+
+import os
+import signal
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import iterlap_jax as il
+from iterlap_jax import _progress
+from iterlap_jax.examples import EXAMPLE_2
+
+
+def fit(progress, **options):
+    method = il.RefinedIterLap(**options)
+    return il.fit(EXAMPLE_2.logdensity_fn, EXAMPLE_2.position, method=method, progress=progress)
+
+
+def test_the_bar_shows_components_and_error_and_changes_nothing(capsys):
+    shown = fit(True)
+    output = capsys.readouterr().err
+    assert f"{shown.mixture.num_components}/32 components" in output
+    assert f"L1 error {shown.diagnostics.l1_error:.3f}" in output
+    np.testing.assert_array_equal(shown.mixture.means, fit(False).mixture.means)
+    assert capsys.readouterr().err == ""
+
+
+def test_only_a_fit_with_a_bar_has_callbacks():
+    programs = [str(jax.make_jaxpr(lambda on=on: fit(on).status)()) for on in (False, True)]
+    assert ["callback" in program for program in programs] == [False, True]
+
+
+def test_ctrl_c_stops_a_fit_that_would_run_for_days(monkeypatch):
+    started, new_bar = threading.Event(), _progress.new_bar
+
+    def watched_bar(*args):
+        bar = new_bar(*args)
+        bar.update = lambda _: started.set()
+        return bar
+
+    def press():
+        if started.wait(120):
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr(_progress, "new_bar", watched_bar)
+    handler = signal.getsignal(signal.SIGINT)
+    threading.Timer(0.5, press).start()
+    with pytest.raises(KeyboardInterrupt):
+        fit(True, num_steps=2 * 10**9)
+    assert signal.getsignal(signal.SIGINT) is handler
+    assert fit(True).reliable
