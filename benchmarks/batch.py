@@ -34,10 +34,12 @@ def moments(draws: Array) -> Array:
 
 @jax.jit
 def reference_moments(fits: il.Fit, data: Any) -> Array:
-    """By importance sampling with 20,000 heavy-tailed draws each, which is free of the fit's bias."""
+    """By importance sampling with 20,000 draws each, which is free of the fit's bias."""
 
     def of_member(member: Any) -> Array:
-        weighted = il.importance_sample(jax.random.key(9), logistic, member[0], 20_000, args=member[1:])
+        weighted = il.importance_sample(
+            jax.random.key(9), logistic, member[0], 20_000, args=member[1:]
+        )
         mean, square = weighted.expectation(lambda x: (x, x**2))
         return jnp.stack([mean, jnp.sqrt(square - mean**2)])
 
@@ -75,7 +77,11 @@ def main() -> None:
         mean_error, sd_error = np.median(errors.max(axis=-1), axis=0)
         common.row(
             *(name, run.compile_seconds, run.run_seconds),
-            *(run.run_seconds / runs["fit_batch"].run_seconds, f"{mean_error:.3f}", f"{sd_error:.1%}"),
+            *(
+                run.run_seconds / runs["fit_batch"].run_seconds,
+                f"{mean_error:.3f}",
+                f"{sd_error:.1%}",
+            ),
         )
     print(f"\n{fits.summary()}")
 

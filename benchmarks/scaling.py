@@ -35,14 +35,18 @@ def capacity() -> None:
         fit = functools.partial(il.fit, three_modes, np.zeros(5), method=method)
         runs = common.run_keys(lambda key, fit=fit: fit(key=key), 31)
         seconds.append(runs.run_seconds)
-        common.row(size, runs.results[0].mixture.num_components, seconds[-1], seconds[-1] / seconds[0])
+        common.row(
+            size, runs.results[0].mixture.num_components, seconds[-1], seconds[-1] / seconds[0]
+        )
 
 
 def batch_size() -> None:
     common.header("batch", "run, s", "ratio")
     seconds = []
     for size in (320, 3200):
-        fit = functools.partial(il.fit_batch, batch.logistic, batch.START, args=(batch.simulate(size),))
+        fit = functools.partial(
+            il.fit_batch, batch.logistic, batch.START, args=(batch.simulate(size),)
+        )
         seconds.append(common.run_keys(lambda key, fit=fit: fit(key=key), 1).run_seconds)
         common.row(size, seconds[-1], seconds[-1] / seconds[0])
 

@@ -69,7 +69,9 @@ def plot(results: dict[str, dict[str, Measurement]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds one JSON file per posterior")
-    parser.add_argument("--peers", nargs="*", choices=list(SAMPLERS)[1:], default=list(SAMPLERS)[1:])
+    parser.add_argument(
+        "--peers", nargs="*", choices=list(SAMPLERS)[1:], default=list(SAMPLERS)[1:]
+    )
     parser.add_argument("--keys", type=int, default=5)
     parser.add_argument("--plot", type=Path, help="save error against time here")
     options = parser.parse_args()
@@ -94,7 +96,9 @@ def main() -> None:
     common.header("geometric mean", "first call ÷ ours", "run ÷ ours")
     for name in options.peers:
         pairs = [(results[name][model], results[OURS][model]) for model in MODELS]
-        common.row(name, *(statistics.geometric_mean(a[i] / b[i] for a, b in pairs) for i in (0, 1)))
+        common.row(
+            name, *(statistics.geometric_mean(a[i] / b[i] for a, b in pairs) for i in (0, 1))
+        )
     if options.plot:
         plot(results, options.plot)
 

@@ -19,7 +19,7 @@ from iterlap_jax._checks import check_args, check_flag, check_integer, check_key
 from iterlap_jax._closure import Closure, as_array, close_over
 from iterlap_jax._fit import DEFAULT_METHOD, UnreliableFitWarning, inside_transformation, prepare
 from iterlap_jax._limits import working_bytes
-from iterlap_jax._loops import map_in_chunks, on_cpu
+from iterlap_jax._loops import for_another_thread, map_in_chunks, on_cpu
 from iterlap_jax._methods import Method
 from iterlap_jax._pipeline import Inputs
 from iterlap_jax._result import Fit
@@ -91,7 +91,7 @@ def fit_batch(
         chunk_size = 1 if on_cpu() else _accelerator_chunk_size(shared, mapped, members, method)
     chunk_size = min(check_integer("chunk_size", chunk_size, 1), size)
 
-    if inside_transformation((shared, members)):
+    if inside_transformation(shared, members):
         result = _fit_members(shared, members, mapped, chunk_size)
     else:
         result = _fit_on_devices(shared, members, mapped, chunk_size, progress)
@@ -202,16 +202,16 @@ def _fit_on_devices(
     call_size = len(devices) * chunk_size * _CHUNKS_PER_CALL
     shared, members = jax.device_get((shared, members))
 
-    x64 = jax.config.jax_enable_x64
-
     def padded_from(offset: int) -> _Members:
         wanted = np.resize(rows[offset : offset + call_size], call_size)
         return jax.tree.map(lambda leaf: leaf[wanted], members)
 
-    def fit_from(program: Any, offset: int) -> Fit:
-        with jax.enable_x64(x64):
-            result = jax.device_get(program(shared, padded_from(offset)))
-        return jax.tree.map(lambda leaf: leaf[: len(rows) - offset], result)
+    program = _fit_sharded.lower(shared, padded_from(0), mapped, chunk_size, mesh).compile()
+    program = for_another_thread(program)
+
+    def fit_from(offset: int) -> Fit:
+        result = program(shared, padded_from(offset))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows) - offset], result)
 
     # One fit keeps only one core busy, so a CPU takes several calls at once.
     num_threads = max(1, _count_cores() // len(devices)) if on_cpu() else 1
@@ -219,10 +219,8 @@ def _fit_on_devices(
         bar = stack.enter_context(_progress.new_bar(len(rows), "fits")) if progress else None
         pool = ThreadPoolExecutor(num_threads)
         stack.callback(pool.shutdown, cancel_futures=True)
-        # Tracing depends on settings that belong to this thread.
-        program = _fit_sharded.lower(shared, padded_from(0), mapped, chunk_size, mesh).compile()
         parts = []
-        for part in pool.map(functools.partial(fit_from, program), range(0, len(rows), call_size)):
+        for part in pool.map(fit_from, range(0, len(rows), call_size)):
             parts.append(part)
             if bar is not None:
                 bar.update(len(part.status))

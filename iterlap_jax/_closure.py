@@ -18,8 +18,8 @@ class _Static:
         self.value = value
         # JAX would reuse a trace after `data = new_data`, and fit the old data in silence.
         # Holding the captured objects keeps their ids from being reused.
-        self._captured = _captured_values(value, set())
-        self._key = tuple(map(_identify, (value, *self._captured)))
+        self.captured = _captured_values(value, set())
+        self._key = tuple(map(_identify, (value, *self.captured)))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -74,6 +74,11 @@ class Closure:
     arrays: list[Any]
     statics: tuple[_Static | None, ...] = dataclasses.field(metadata={"static": True})
     structure: Any = dataclasses.field(metadata={"static": True})
+
+    @property
+    def captured(self) -> list[Any]:
+        """What its functions take from enclosing scopes."""
+        return [value for static in self.statics if static for value in static.captured]
 
     def open(self) -> Any:
         """The original tree."""

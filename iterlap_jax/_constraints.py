@@ -179,8 +179,10 @@ class Transformed(Constraint):
         return self.transform.inv(value).astype(value.dtype)
 
     def contains(self, value: Any) -> Any:
-        inside = self.transform.codomain(value)
-        return jnp.all(inside) & jnp.isfinite(self.transform.inv(value)).all()
+        # NumPyro's own tests admit the boundary, and are too strict for float32 elsewhere.
+        free = self.transform.inv(jnp.asarray(value))
+        gap = jnp.abs(self.transform(free) - value)
+        return jnp.isfinite(free).all() & (gap <= 1e-3 * jnp.abs(value).max()).all()
 
     def free_shape(self, shape: Shape) -> Shape:
         if len(shape) < self.transform.codomain.event_dim:

@@ -125,3 +125,18 @@ def rounding_error(rows: Gaussians, peak: Array) -> Array:
     extent = jnp.abs(rows.mean) + jnp.abs(rows.scale).max(axis=-1)
     in_sds = jnp.sum(jnp.abs(rows.whitener) * extent[:, None], axis=-1).max(axis=-1)
     return 0.5 * jnp.finfo(peak.dtype).eps * jnp.maximum(jnp.abs(peak), weights @ in_sds)
+
+
+def edge_mass(space: Space, points: Array, log_weights: Array) -> Array:
+    """The weight of draws whose constrained values come close to what floats can hold.
+
+    There rounding cuts the density off, which can make an improper one look proper.
+    """
+    if not space.is_constrained:
+        return jnp.zeros((), points.dtype)
+
+    def survives_round_trip(point: Array) -> Array:
+        returned = space.unconstrain(jax.tree.leaves(space.constrain(point)[0]))
+        return (jnp.abs(returned - point) < 0.5 + 1e-3 * jnp.abs(point)).all()
+
+    return jnp.where(jax.vmap(survives_round_trip)(1.1 * points), 0, jnp.exp(log_weights)).sum()

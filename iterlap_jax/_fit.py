@@ -168,17 +168,14 @@ def _run(inputs: Inputs, progress: bool) -> Fit:
     run = _run_alone_on_cpu if on_cpu() else _run_nested
     if not progress:
         return run(inputs, progress=False)
-    with _progress.showing(inputs.method.max_components):
-        result = run(inputs, progress=True)
-        if not is_traced(result):
-            _progress.wait_for(result.status)
-    return result
+    program = run.lower(inputs, progress=True).compile()
+    return _progress.run_with_bar(program, inputs, inputs.method.max_components)
 
 
-def inside_transformation(inputs: Any) -> bool:
+def inside_transformation(inputs: Inputs, *more: Any) -> bool:
     """Whether the caller is being traced."""
     # Under `jit` even a constant's copy is traced.
-    return is_traced((inputs, jax.device_put(0)))
+    return is_traced((inputs, more, inputs.density.captured, jax.device_put(0)))
 
 
 def _name_bad_data(data: dict[str, Any]) -> str:

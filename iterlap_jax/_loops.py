@@ -16,6 +16,17 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def for_another_thread(program: Callable[..., T]) -> Callable[..., T]:
+    """A compiled program that waits for its result, and keeps this thread's x64 setting."""
+    x64 = jax.dtypes.canonicalize_dtype(float) == jnp.float64
+
+    def call(*args: Any) -> T:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(program(*args))
+
+    return call
+
+
 def round_up(size: Any, multiple: int) -> Any:
     """The smallest multiple that holds `size`, for Python and JAX integers."""
     return (size + multiple - 1) // multiple * multiple

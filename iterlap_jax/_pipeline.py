@@ -11,7 +11,7 @@ from jax import Array, lax
 from iterlap_jax import _progress, _sobol
 from iterlap_jax._closure import Closure
 from iterlap_jax._components import Gaussians, heaviest, log_normalise, log_sum, normalise
-from iterlap_jax._diagnosis import rounding_error
+from iterlap_jax._diagnosis import edge_mass, rounding_error
 from iterlap_jax._evidence import with_gradient
 from iterlap_jax._linalg import precise
 from iterlap_jax._loops import argmax
@@ -129,6 +129,7 @@ def _conclude(problem: Problem, modes: Modes, outcome: Outcome, method: Method) 
         largest_weight=blank(jnp.exp(log_weights.max())),
         missed_mass=blank(missed_mass(modes, outcome.components, comparison.log_evidence)),
         rounding_error=blank(rounding_error(rows, modes.peak)),
+        edge_mass=blank(edge_mass(problem.space, draws.points, log_weights)),
         num_modes=jnp.isfinite(modes.rows.log_weight).sum(dtype=jnp.int32),
         modes_exhausted=modes.exhausted,
         num_bad_starts=modes.num_bad_starts,

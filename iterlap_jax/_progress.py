@@ -1,12 +1,9 @@
 """The progress bar, and Ctrl-C. Only `progress=True` puts a callback in the program."""
 
-import contextlib
 import math
-import signal
-import threading
-import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import require
+from iterlap_jax._loops import for_another_thread
+
+T = TypeVar("T")
 
 
 class _Display:
@@ -31,6 +31,8 @@ class _Display:
     def show(self, count: Any, error: Any, _: Any) -> np.ndarray:
         if self.bar is None:
             self.open(None)
+        # A JAX operation inside a callback can deadlock.
+        count, error = np.asarray(count), np.asarray(error)
         # Under vmap these are arrays, and the bar follows the member that is furthest behind.
         worst = float(np.max(np.nan_to_num(error, nan=-math.inf)))
         if worst >= 0:
@@ -72,28 +74,20 @@ def close_after(result: Array) -> None:
     jax.debug.callback(_DISPLAY.close, result)
 
 
-@contextlib.contextmanager
-def showing(total: int) -> Iterator[None]:
-    """Show the bar, and turn Ctrl-C into a flag that the compiled loops read."""
-
-    def note_interrupt(*_: Any) -> None:
-        _DISPLAY.interrupted = True
-
-    on_main_thread = threading.current_thread() is threading.main_thread()
+def run_with_bar(program: Callable[..., T], inputs: Any, total: int) -> T:
+    """Run a compiled fit under a bar. Ctrl-C sets a flag that its loops read."""
     _DISPLAY.open(total)
-    previous = signal.signal(signal.SIGINT, note_interrupt) if on_main_thread else None
     try:
-        yield
+        # Python handles signals on the main thread, which must therefore not be inside XLA.
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                running = pool.submit(for_another_thread(program), inputs)
+                while not wait([running], timeout=0.1).done:
+                    pass
+            except BaseException:
+                _DISPLAY.interrupted = True
+                raise
+        return running.result()
     finally:
-        if on_main_thread:
-            signal.signal(signal.SIGINT, previous)
-        interrupted, _DISPLAY.interrupted = _DISPLAY.interrupted, False
+        _DISPLAY.interrupted = False
         _DISPLAY.close()
-    if interrupted:
-        raise KeyboardInterrupt
-
-
-def wait_for(result: Any) -> None:
-    """Wait in Python, where signal handlers can run."""
-    while not result.is_ready():
-        time.sleep(0.01)

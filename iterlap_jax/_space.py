@@ -229,7 +229,7 @@ def _match_constraints(constraints: Any, paths: list[Path]) -> tuple[Constraint,
                 "constraints must hold None, il.positive, il.interval(low, high) and the like, or "
                 f"NumPyro constraints or transforms; got {item!r}{where}"
             )
-        if not any(path[: len(prefix)] == prefix for path in paths):
+        if item is not None and not any(path[: len(prefix)] == prefix for path in paths):
             raise ValueError(
                 f"constraints has an entry{where}, but the leaves of position are "
                 f"{', '.join(map(name_of, paths))}. A list of numbers is one leaf: to constrain "

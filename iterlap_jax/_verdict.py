@@ -23,6 +23,7 @@ class Diagnostics(NamedTuple):
         largest_weight: The share of the importance weight that the heaviest draw has.
         missed_mass: The share of mass in modes that were seen but that the mixture leaves out.
         rounding_error: How far floating-point rounding can move the log density.
+        edge_mass: The share of mass too close to a bound, or too far from it, for the float type.
         num_modes: Distinct modes seen.
         modes_exhausted: Whether the search for modes had stopped finding new ones.
         num_bad_starts: Starts that were skipped because their log density was not finite.
@@ -37,6 +38,7 @@ class Diagnostics(NamedTuple):
     largest_weight: Array
     missed_mass: Array
     rounding_error: Array
+    edge_mass: Array
     num_modes: Array
     modes_exhausted: Array
     num_bad_starts: Array
@@ -65,6 +67,12 @@ CHECKS = (
         "it can move the log density by {rounding_error:.2g}",
         'Enable x64 with jax.config.update("jax_enable_x64", True) and give float64 inputs, or '
         "centre and rescale the data and parameters.",
+    ),
+    Check(
+        lambda d: d.edge_mass < 0.01,
+        "a constrained parameter runs to the limits of floating point",
+        "{edge_mass:.0%} of the mass",
+        "Check that the posterior is proper. If it is, enable x64 or rescale the parameter.",
     ),
     Check(
         lambda d: d.missed_mass < 0.02,

@@ -125,7 +125,7 @@ def corner(fit: Fit, names: Sequence[str] | None = None, *, axes: Any = None) ->
             ax.set_axis_off()
             continue
         if column == row:
-            ax.hist(values[row], 50, ranges[row], density=True, color=_TARGET)
+            ax.hist(values[row], 50, range=ranges[row], density=True, color=_TARGET)
             ax.set_yticks([])
         else:
             _pair(ax, values[column], values[row], [ranges[column], ranges[row]])

@@ -31,4 +31,6 @@ def as_matrix(draws):
 @functools.cache
 def rough_fit():
     """Laplace's fit, whose bias the Monte Carlo methods must remove."""
-    return quietly(il.fit, logdensity, POSITION, args=ARGS, constraints=CONSTRAINTS, method=il.Laplace())
+    return quietly(
+        il.fit, logdensity, POSITION, args=ARGS, constraints=CONSTRAINTS, method=il.Laplace()
+    )

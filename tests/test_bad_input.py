@@ -35,7 +35,10 @@ def bowl(position):
         ({"starts": np.ones(2)}, r"starts: x has shape \(2,\), expected \(2,\) after leading"),
         ({"position": {"a": 1.0}, "starts": {"b": [1.0]}}, "starts must have the structure"),
         ({"constraints": il.positive}, "position: x must lie strictly inside"),
-        ({"position": 1, "constraints": il.positive, "starts": [-1]}, "starts: x must lie strictly"),
+        (
+            {"position": 1, "constraints": il.positive, "starts": [-1]},
+            "starts: x must lie strictly",
+        ),
         ({"position": [0.5, 0.6], "constraints": il.simplex}, "simplex"),
         ({"position": 0.5, "constraints": il.simplex}, "does not suit x"),
         ({"constraints": il.interval([0, 0, 0], 1)}, r"bound has shape \(3,\)"),

@@ -32,7 +32,13 @@ def test_a_bad_member_is_named_and_spoils_no_other(compilations, capsys):
     good = fit_gammas([3, 4, 9, 5, 1], progress=True)
     assert not compilations and "5/5 fits" in capsys.readouterr().err
     assert_trees_close(fits[::2], good[::2], rtol=0)
-    np.testing.assert_allclose(good.log_evidence[::2], np.log([2 / 8, 40320 / 512, 1 / 2]), atol=0.02)
+    np.testing.assert_allclose(
+        good.log_evidence[::2], np.log([2 / 8, 40320 / 512, 1 / 2]), atol=0.02
+    )
+
+
+def test_a_bound_does_not_make_an_improper_density_look_proper():
+    assert not quietly(fit_gammas, [0, -0.1, -1, -30, -0.01]).reliable.any()
 
 
 def test_a_batch_draws_evaluates_and_saves(tmp_path):
@@ -41,8 +47,10 @@ def test_a_batch_draws_evaluates_and_saves(tmp_path):
     draws = fits.sample(KEY, 20_000)
     np.testing.assert_allclose(draws.mean(axis=1), shapes / 2, rtol=0.04)
     assert fits.batch_index.tolist() == list(range(11)) and len(list(fits)) == 11
-    assert fits.log_prob(2.0)[4] == pytest.approx(fits[4].log_prob(2.0), rel=1e-5)
-    assert fits.log_prob(draws[:, 0])[4] == pytest.approx(fits[4].log_prob(draws[4, 0]), rel=1e-5)
+    assert fits.log_prob(2.0)[4] == pytest.approx(float(fits[4].log_prob(2.0)), rel=1e-5)
+    assert fits.log_prob(draws[:, 0])[4] == pytest.approx(
+        float(fits[4].log_prob(draws[4, 0])), rel=1e-5
+    )
     il.save(tmp_path / "batch.npz", fits)
     assert np.array_equal(il.load(tmp_path / "batch.npz").sample(KEY, 20_000), draws)
 
@@ -54,7 +62,9 @@ def test_vmapped_chunks_under_jit_agree_with_the_host_loop():
 
     expected = quietly(batch_worker.fit_all)
     found = jax.jit(program)(batch_worker.CENTRES)
-    assert_trees_close((found.mixture, found.log_evidence), (expected.mixture, expected.log_evidence), atol=2e-3)
+    assert_trees_close(
+        (found.mixture, found.log_evidence), (expected.mixture, expected.log_evidence), atol=2e-3
+    )
 
 
 def test_four_devices_and_two_processes_agree_with_one_device(tmp_path):
@@ -76,7 +86,9 @@ def test_four_devices_and_two_processes_agree_with_one_device(tmp_path):
     for path, rows in zip(paths, [slice(None), slice(11), slice(11, None)], strict=True):
         found, wanted = il.load(path), expected[rows]
         assert np.array_equal(found.batch_index, wanted.batch_index)
-        assert_trees_close((found.mixture, found.log_evidence), (wanted.mixture, wanted.log_evidence), atol=2e-3)
+        assert_trees_close(
+            (found.mixture, found.log_evidence), (wanted.mixture, wanted.log_evidence), atol=2e-3
+        )
 
 
 def test_thousands_of_vmapped_fits_do_not_hang():

@@ -4,7 +4,6 @@ import arviz
 import blackjax
 import jax
 import numpy as np
-import pytest
 
 import iterlap_jax as il
 from tests.helpers import KEY, assert_moments, quietly
@@ -41,7 +40,9 @@ def test_vi_algorithm():
     state, _ = quietly(algorithm.init, jax.random.key(0), POSITION)
     state, info = algorithm.step(KEY, state)
     assert info.l1_error == rough_fit().diagnostics.l1_error
-    assert np.array_equal(algorithm.sample(KEY, state, 600)["rate"], rough_fit().sample(KEY, 600)["rate"])
+    assert np.array_equal(
+        algorithm.sample(KEY, state, 600)["rate"], rough_fit().sample(KEY, 600)["rate"]
+    )
 
 
 def test_arviz_keeps_names_shapes_and_the_verdict():
@@ -50,6 +51,11 @@ def test_arviz_keeps_names_shapes_and_the_verdict():
     shares = data.posterior["shares"]
     assert dict(shares.sizes) == {"chain": 2, "draw": 300, "party": 3}
     assert np.array_equal(shares.values.reshape(600, 3), rough_fit().sample(KEY, 600)["shares"])
-    assert data.posterior.attrs["log_evidence"] == pytest.approx(rough_fit().log_evidence)
-    assert list(arviz.summary(data, kind="stats").index) == ["rate", "shares[a]", "shares[b]", "shares[c]"]
+    assert data.posterior.attrs["log_evidence"] == float(rough_fit().log_evidence)
+    assert list(arviz.summary(data, kind="stats").index) == [
+        "rate",
+        "shares[a]",
+        "shares[b]",
+        "shares[c]",
+    ]
     assert il.to_arviz(KEY, rough_fit(), 600).posterior["rate"].shape == (1, 600)

@@ -30,12 +30,12 @@ LOW = np.array([-1.0, 0.0, 1.0])
 )
 def test_values_jacobians_and_inverses(ours, theirs, lenient):
     transform = biject_to(theirs)
-    expected = jax.jit(transform)(FREE)
+    expected = transform(jnp.asarray(FREE))
     space = describe(expected, ours)
     value, log_jacobian = jax.jit(space.constrain)(FREE.ravel())
     np.testing.assert_allclose(value, expected, atol=1e-5)
     np.testing.assert_allclose(
-        log_jacobian, jax.jit(transform.log_abs_det_jacobian)(FREE, expected).sum(), atol=1e-4
+        log_jacobian, transform.log_abs_det_jacobian(jnp.asarray(FREE), expected).sum(), atol=1e-4
     )
     np.testing.assert_allclose(jax.jit(space.unconstrain)([expected]), FREE.ravel(), atol=1e-4)
 

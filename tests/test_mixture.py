@@ -21,9 +21,9 @@ MIXTURE = il.GaussianMixture(10 * WEIGHTS, MEANS, COVARIANCES)
 def scipy_log_prob(points, indices):
     parts = (
         WEIGHTS[k]
-        * stats.multivariate_normal(MEANS[k, indices], COVARIANCES[k][np.ix_(indices, indices)]).pdf(
-            points[:, indices]
-        )
+        * stats.multivariate_normal(
+            MEANS[k, indices], COVARIANCES[k][np.ix_(indices, indices)]
+        ).pdf(points[:, indices])
         for k in np.flatnonzero(WEIGHTS)
     )
     return np.log(sum(parts))
@@ -41,7 +41,9 @@ def test_log_prob_with_padding_and_any_leading_axes():
 def test_log_prob_has_a_reverse_mode_gradient():
     steps = 1e-5 * np.eye(3)
     ahead, behind = (scipy_log_prob(POINTS[:1] + s * steps, [0, 1, 2]) for s in (1, -1))
-    np.testing.assert_allclose(jax.grad(MIXTURE.log_prob)(POINTS[0]), (ahead - behind) / 2e-5, rtol=1e-3)
+    np.testing.assert_allclose(
+        jax.grad(MIXTURE.log_prob)(POINTS[0]), (ahead - behind) / 2e-5, rtol=1e-3
+    )
 
 
 def test_draws_have_the_exact_moments():
@@ -59,11 +61,15 @@ def test_marginal_and_condition():
     np.testing.assert_allclose(marginal, scipy_log_prob(POINTS, [2, 0]), rtol=1e-4)
     points = POINTS * [1, 0, 1] + [0, 0.7, 0]
     expected = scipy_log_prob(points, [0, 1, 2]) - scipy_log_prob(points, [1])
-    np.testing.assert_allclose(MIXTURE.condition(1, 0.7).log_prob(points[:, [0, 2]]), expected, rtol=1e-4)
+    np.testing.assert_allclose(
+        MIXTURE.condition(1, 0.7).log_prob(points[:, [0, 2]]), expected, rtol=1e-4
+    )
 
 
 def test_a_batch_of_mixtures():
-    batch = jax.vmap(lambda shift: il.GaussianMixture(WEIGHTS, MEANS + shift, COVARIANCES))(jnp.arange(2.0))
+    batch = jax.vmap(lambda shift: il.GaussianMixture(WEIGHTS, MEANS + shift, COVARIANCES))(
+        jnp.arange(2.0)
+    )
     expected = [scipy_log_prob(POINTS[:1] - shift, [0, 1, 2]) for shift in (0, 1)]
     np.testing.assert_allclose(batch.log_prob(POINTS[0]), np.ravel(expected), rtol=1e-4)
     assert batch.sample(KEY, 5).shape == (2, 5, 3) and batch.trim().means.shape == (2, 3, 3)

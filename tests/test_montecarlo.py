@@ -25,7 +25,9 @@ def test_plain_draws_are_biased_and_weights_remove_the_bias():
         means = result.expectation(smoothed=smoothed)
         np.testing.assert_allclose([means["rate"], *means["shares"]], MEAN, rtol=0.01)
     assert result.expectation(lambda p: p["rate"] ** 2) == pytest.approx(3, rel=0.02)
-    assert result.expectation(lambda p: p["rate"] < 1) == pytest.approx(special.gammainc(3, 2), abs=0.01)
+    assert result.expectation(lambda p: p["rate"] < 1) == pytest.approx(
+        special.gammainc(3, 2), abs=0.01
+    )
     assert 60_000 < result.ess < 100_000 and result.pareto_k < 0.5
 
 
@@ -44,7 +46,9 @@ def test_both_methods_under_jit_and_vmap():
     def estimate(key, shape):
         options = {"args": (shape, ARGS[1])}
         chain = il.independence_mh(key, logdensity, rough_fit(), 30_000, **options)
-        return chain, il.importance_sample(key, logdensity, rough_fit(), 30_000, **options).expectation()
+        return chain, il.importance_sample(
+            key, logdensity, rough_fit(), 30_000, **options
+        ).expectation()
 
     rough_fit()
     chains, means = jax.jit(jax.vmap(estimate))(jax.random.split(KEY), jnp.array([3.0, 4.0]))
@@ -53,7 +57,7 @@ def test_both_methods_under_jit_and_vmap():
     first = as_matrix(jax.tree.map(lambda leaf: leaf[0], chains.samples))
     assert_moments(first, MEAN, SD, 0.04)
     moves = np.mean(np.diff(first[:, 0]) != 0)
-    assert 0.5 < moves == pytest.approx(chains.acceptance_rate[0], abs=1e-3)
+    assert 0.5 < moves == pytest.approx(float(chains.acceptance_rate[0]), abs=1e-3)
 
 
 def test_log_prob_is_in_the_users_space():
@@ -64,7 +68,9 @@ def test_log_prob_is_in_the_users_space():
     assert special.logsumexp(log_ratios) - np.log(100_000) == pytest.approx(LOG_Z, abs=0.03)
     assert fit.log_prob({"rate": -1, "shares": [0.2, 0.3, 0.5]}) == -np.inf
     assert fit.log_prob({"rate": 1, "shares": [0.2, 0.3, 0.9]}) == -np.inf
-    np.testing.assert_allclose(fit.unconstrain(fit.constrain([0.1, 0.2, 0.3])), [0.1, 0.2, 0.3], atol=1e-5)
+    np.testing.assert_allclose(
+        fit.unconstrain(fit.constrain([0.1, 0.2, 0.3])), [0.1, 0.2, 0.3], atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,12 @@ def poisson_model(size, counts=None):
 
 def exact_evidence(counts):
     shape = 2 + counts.sum()
-    return 2 * np.log(0.5) + special.gammaln(shape) - shape * np.log(5.5) - special.gammaln(counts + 1).sum()
+    return (
+        2 * np.log(0.5)
+        + special.gammaln(shape)
+        - shape * np.log(5.5)
+        - special.gammaln(counts + 1).sum()
+    )
 
 
 @functools.cache
@@ -138,8 +143,10 @@ def test_the_unconstrained_density_is_numpyros(model):
     point = jnp.linspace(-0.5, 1, space.layout.dim)
     position, log_jacobian = jax.jit(space.constrain)(point)
     free = space.layout.structure.unflatten(space.layout.split(point))
-    expected = -jax.jit(lambda free: potential_energy(model, (data,), {}, free))(free)
-    assert jax.jit(log_joint)(position, space.model) + log_jacobian == pytest.approx(expected, rel=1e-5)
+    expected = -float(jax.jit(lambda free: potential_energy(model, (data,), {}, free))(free))
+    assert jax.jit(log_joint)(position, space.model) + log_jacobian == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
 def test_discrete_sites_are_summed_out():

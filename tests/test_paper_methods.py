@@ -28,7 +28,7 @@ TARGET, INDEX = one_of(
     apart=lambda x: jnp.logaddexp(-x @ x / 2, math.log(3) - 2 * jnp.sum((x - FAR) ** 2)),
     flat_top=flat_top,
     tiny=lambda x: ARC.logdensity_fn(x) - 1500,
-    kinked=lambda x: -jnp.abs(x).sum() - x @ x / 20,
+    ridge=lambda x: -jnp.log1p(x @ x),
 )
 MODIFIED = il.ModIterLap(max_components=50)
 
@@ -59,7 +59,9 @@ def test_laplace_has_one_gaussian_per_distinct_mode():
 def test_laplace_is_flagged_for_a_mode_that_only_scouts_saw_and_for_a_bad_shape():
     options = {"starts": np.ones((3, 2)), "method": il.Laplace()}
     with pytest.warns(il.UnreliableFitWarning, match="leaves out modes"):
-        fit = il.fit(TARGET, FAR, args=(INDEX["apart"],), **options | {"starts": np.tile(FAR, (3, 1))})
+        fit = il.fit(
+            TARGET, FAR, args=(INDEX["apart"],), **options | {"starts": np.tile(FAR, (3, 1))}
+        )
     assert fit.mixture.num_components == 1
     assert fit.diagnostics.missed_mass == pytest.approx(4 / 7, abs=0.01)
     with pytest.warns(il.UnreliableFitWarning, match="far from the target"):
@@ -100,7 +102,9 @@ def test_both_scalings_beat_the_unscaled_fit_of_example_1():
 
     def error(**options):
         fit = fit_to("flat_top", MODIFIED, **{"max_duplicates": 0} | options)
-        return il.compare_on_grid(example.logdensity_fn, fit.mixture.marginal(0).log_prob, example.grid()).s
+        return il.compare_on_grid(
+            example.logdensity_fn, fit.mixture.marginal(0).log_prob, example.grid()
+        ).s
 
     unscaled = error()
     assert error(hessian_scale=1.5) < 0.9 * unscaled
@@ -127,13 +131,18 @@ def test_precisions_follow_kappa_a_and_kappa_b():
         ("arc", "duplicate_radius", 1.0),
         ("arc", "mean_weight", 100.0),
         ("arc", "scale_weight_problem", False),
-        ("kinked", "repair_hessian", False),
     ],
 )
 def test_option_changes_the_fit(name, option, value):
     default, changed = fit_to(name, MODIFIED), fit_to(name, MODIFIED, **{option: value})
     assert not np.allclose(default.mixture.means, changed.mixture.means, atol=0.01)
     assert np.isfinite(changed.log_evidence)
+
+
+def test_repair_admits_a_minimum_whose_hessian_is_singular():
+    # The residual of a round target is lowest on a whole circle.
+    default, refused = (fit_to("ridge", MODIFIED, repair_hessian=flag) for flag in (True, False))
+    assert not np.allclose(default.mixture.means, refused.mixture.means, atol=0.01)
 
 
 def test_residual_floor_changes_the_original_method():
@@ -204,7 +213,9 @@ def test_other_back_ends_are_used_and_agree(optimizer, solver, lenient, monkeypa
     assert ARC.l1_error(quietly(il.fit, ARC.logdensity_fn, ARC.position, method=method)) < 0.1
 
 
-@pytest.mark.parametrize("example", [ARC, ARCS, examples.EXAMPLE_4, examples.EXAMPLE_5, examples.BANANA])
+@pytest.mark.parametrize(
+    "example", [ARC, ARCS, examples.EXAMPLE_4, examples.EXAMPLE_5, examples.BANANA]
+)
 def test_exact_samplers_match_their_densities(example):
     # Stein's identity: E[(x - E x) ∂ log p / ∂x] = -1 in each coordinate.
     draws = jax.jit(example.sample, static_argnums=1)(jax.random.key(0), 100_000)
@@ -219,4 +230,6 @@ def test_example_6_is_the_papers_marginal_posterior(x64):
     covariance = np.eye(11) / precisions[0] + differences @ differences.T / precisions[1]
     expected = stats.multivariate_normal(cov=covariance).logpdf(np.diff(series))
     expected += stats.gamma(1, scale=2).logpdf(precisions).sum()
-    assert examples.local_level_logdensity(jnp.asarray(precisions), series) == pytest.approx(expected)
+    assert examples.local_level_logdensity(jnp.asarray(precisions), series) == pytest.approx(
+        expected
+    )

@@ -29,7 +29,10 @@ def ax():
 
 def test_overlay_in_constrained_space(ax):
     fit = standard_fit({"scale": 1.0}, il.positive)
-    assert il.plot.overlay(lambda p, rate: -rate * p["scale"], fit, args=(1.0,), limits=(-1, 5), ax=ax) is ax
+    assert (
+        il.plot.overlay(lambda p, rate: -rate * p["scale"], fit, args=(1.0,), limits=(-1, 5), ax=ax)
+        is ax
+    )
     (x, target), (_, fitted), (_, residual) = (line.get_data() for line in ax.lines[:3])
     np.testing.assert_allclose(target, stats.expon.pdf(x), atol=1e-5)
     np.testing.assert_allclose(fitted, stats.lognorm(1).pdf(x), atol=1e-4)
@@ -68,4 +71,6 @@ def test_corner_is_labelled_by_name():
 
 def test_history(ax):
     il.plot.history(rough_fit(), ax=ax)
-    assert ax.lines[0].get_xydata().tolist() == [[1, jax.device_get(rough_fit().diagnostics.l1_error)]]
+    assert ax.lines[0].get_xydata().tolist() == [
+        [1, jax.device_get(rough_fit().diagnostics.l1_error)]
+    ]

@@ -21,7 +21,9 @@ def moved(x, index, matrix, shift, constant):
     return BASE(matrix @ (x - shift), index) + constant
 
 
-def fit_to(name, seed=0, matrix=((1, 0), (0, 1)), shift=(0, 0), constant=0.0, earlier=None, **options):
+def fit_to(
+    name, seed=0, matrix=((1, 0), (0, 1)), shift=(0, 0), constant=0.0, earlier=None, **options
+):
     args = INDEX[name], np.array(matrix, float), np.array(shift, float), float(constant)
     method, key = dataclasses.replace(METHOD, **options), jax.random.key(seed)
     return il.fit(moved, args[2], args=args, key=key, method=method, warm_start=earlier)

@@ -38,7 +38,9 @@ def test_optax_learns_a_hyperparameter_under_jit_scan_and_grad():
         return (log_scale + update, state), (log_scale, value, gradients)
 
     start = jnp.float32(1), optimizer.init(1.0)
-    path, values, gradients = jax.jit(lambda keys: jax.lax.scan(step, start, keys)[1])(jax.random.split(KEY, 25))
+    path, values, gradients = jax.jit(lambda keys: jax.lax.scan(step, start, keys)[1])(
+        jax.random.split(KEY, 25)
+    )
     expected = jax.vmap(jax.value_and_grad(exact_evidence, (0, 1)), (0, None))(path, DATA)
     np.testing.assert_allclose(values, expected[0], atol=1e-3)
     for found, exact in zip(gradients, expected[1], strict=True):
@@ -56,12 +58,16 @@ def test_eager_derivatives_reach_closed_over_values_and_bounds():
     assert jax.grad(log_integral)(2.0) == pytest.approx(np.log(2) + 1.5 - 1 / 3, abs=0.02)
 
 
-@pytest.mark.parametrize("method", [il.Laplace(), il.IterLap(), il.ModIterLap(), il.RefinedIterLap()])
+@pytest.mark.parametrize(
+    "method", [il.Laplace(), il.IterLap(), il.ModIterLap(), il.RefinedIterLap()]
+)
 def test_export_for_cuda(method, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def program(data):
-        fit = il.fit(lambda *args: random_effects(*args), np.ones(3), args=(0.0, data), method=method)
+        fit = il.fit(
+            lambda *args: random_effects(*args), np.ones(3), args=(0.0, data), method=method
+        )
         draws = fit.mixture.sample(KEY, 7)
         return fit, fit.log_prob(draws[0]), fit.mixture.covariance()
 
@@ -74,10 +80,14 @@ def test_export_for_cuda(method, monkeypatch):
 
 def test_a_million_rows_are_evaluated_a_few_points_at_a_time():
     def program(rows):
-        return il.fit(lambda x, rows: -jnp.sum(jnp.log1p((rows @ x) ** 2)), np.ones(3), args=(rows,))
+        return il.fit(
+            lambda x, rows: -jnp.sum(jnp.log1p((rows @ x) ** 2)), np.ones(3), args=(rows,)
+        )
 
     text = jax.jit(program).lower(jax.ShapeDtypeStruct((10**6, 3), jnp.float32)).as_text()
-    sizes = [np.prod(list(map(int, s.split("x")))) for s in re.findall(r"tensor<([\dx]+)xf32>", text)]
+    sizes = [
+        np.prod(list(map(int, s.split("x")))) for s in re.findall(r"tensor<([\dx]+)xf32>", text)
+    ]
     assert max(sizes) <= 4 * 10**6
 
 

@@ -38,8 +38,8 @@ def _constraint_of(site: Site) -> Constraint:
     kinds, support = distributions.constraints, site["fn"].support
     while isinstance(support, kinds.independent):
         support = support.base_constraint
-    named = {kinds.real: Constraint, kinds.simplex: Simplex, kinds.ordered_vector: Ordered}
-    for known, constraint in named.items():
+    named = (kinds.real, Constraint), (kinds.simplex, Simplex), (kinds.ordered_vector, Ordered)
+    for known, constraint in named:
         if type(support) is type(known):
             return constraint()
     is_bounded = isinstance(support, (kinds.greater_than, kinds.less_than, kinds.interval))
@@ -218,7 +218,8 @@ def inspect(model: Closure) -> tuple[ModelSpace, Values, Values]:
         fallback, constraint = at_zero(site), _constraint_of(site)
         try:
             mean = jnp.broadcast_to(jnp.asarray(site["fn"].mean, dtype), fallback.shape)
-        except (NotImplementedError, ValueError):
+        except (NotImplementedError, TypeError, ValueError):
+            # Some distributions have no mean, or none that can be traced.
             return fallback
         return jnp.where(
             jnp.isfinite(mean).all() & jnp.all(constraint.contains(mean)), mean, fallback

@@ -87,7 +87,10 @@ def _minimise_jaxopt(
 ) -> Minimum:
     import jaxopt
 
-    solver = jaxopt.BFGS(_differentiable(objective), linesearch="backtracking", maxls=100)
+    # Backtracking compiles faster, but cannot lengthen a step and stalls in a curved valley.
+    solver = jaxopt.BFGS(
+        _differentiable(objective), linesearch="zoom", linesearch_init="max", max_stepsize=1e3
+    )
 
     def update(position: Array, state: Any) -> tuple[Array, Array, Array, Any]:
         position, new_state = solver.update(position, state)

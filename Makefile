@@ -1,0 +1,35 @@
+# Each interpreter gets its own environment, as in `make test PYTHON=python3.12`.
+PYTHON ?= python3
+VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+RUN := $(VENV)/bin/python
+
+.PHONY: demo test lint notebooks wheel
+
+demo: $(VENV)/.installed-plot
+	$(RUN) -m iterlap_jax
+
+test: $(VENV)/.installed-dev
+	$(RUN) -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.installed-dev
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+# Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
+notebooks: $(VENV)/.installed-dev
+	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+
+# Runs the demonstration from a built wheel, away from the sources and without any extra.
+wheel: $(VENV)/.installed-dev
+	rm -rf build dist
+	$(RUN) -m build --wheel
+	$(PYTHON) -m venv build/env
+	build/env/bin/python -m pip install --quiet dist/*.whl
+	cd build/env && bin/python -m iterlap_jax
+
+$(VENV)/.installed-%: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet --editable '.[$*]'
+	touch $@
