@@ -63,11 +63,14 @@ def main() -> None:
             for own, row in zip(jax.random.split(key, size), rows, strict=True)
         ]
 
-    nuts = jax.jit(jax.vmap(peers.nuts(logistic, DIM)))
+    # One call of NUTS takes minutes, so it is compiled ahead and run once.
+    keys, nuts = jax.random.split(jax.random.key(0), size), jax.vmap(peers.nuts(logistic, DIM))
+    program, compile_seconds = common.timed(lambda: jax.jit(nuts).lower(keys, data).compile())
+    draws, seconds = common.timed(program, keys, data)
     runs = {
         "fit_batch": common.run_keys(batched, 3),
         "loop of fit": common.run_keys(looped, 1),
-        "vmapped NUTS": common.run_keys(lambda key: nuts(jax.random.split(key, size), data), 1),
+        "vmapped NUTS": common.Runs([draws], compile_seconds + seconds, seconds),
     }
     fits = il.fit_batch(logistic, START, args=(data,))
     exact = reference_moments(fits, data)

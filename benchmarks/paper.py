@@ -1,6 +1,7 @@
 """The paper's examples: our L1 error beside the paper's s, as the median over keys."""
 
 import argparse
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,8 +26,8 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case(examples.EXAMPLE_1, il.ModIterLap(), note="unscaled"),
-    Case(examples.EXAMPLE_1, il.ModIterLap(hessian_scale=1.5), note="κ_a 1.5"),
+    Case(examples.EXAMPLE_1, il.ModIterLap(max_duplicates=0), note="unscaled"),
+    Case(examples.EXAMPLE_1, il.ModIterLap(max_duplicates=0, hessian_scale=1.5), note="κ_a 1.5"),
     Case(examples.EXAMPLE_1, il.ModIterLap(max_duplicates=3), note="n_dup 3, κ_b 1.25"),
     Case(examples.EXAMPLE_2, il.IterLap(max_components=50), 0.62, 0.424, 0.222),
     Case(examples.EXAMPLE_2, il.ModIterLap(max_components=50), 0.078, 0.078, 1.14),
@@ -83,6 +84,7 @@ def main() -> None:
     parser.add_argument("--examples", nargs="+", help="any of 1 to 6, and banana")
     parser.add_argument("--keys", type=int, default=5)
     parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--max-components", type=int, help="instead of each case's own")
     options = parser.parse_args()
     common.configure(x64=not options.float32)
     common.header(
@@ -92,7 +94,9 @@ def main() -> None:
     for case in CASES:
         is_chosen = not options.examples or case.example.name.split()[-1] in options.examples
         if is_chosen and type(case.method).__name__ in options.methods:
-            report(case, options.keys)
+            size = options.max_components or case.method.max_components
+            method = dataclasses.replace(case.method, max_components=size)
+            report(case._replace(method=method), options.keys)
     print(f"\nPeak memory: {common.peak_gigabytes():.2f} GB")
 
 

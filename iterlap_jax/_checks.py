@@ -11,6 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+# What JAX raises when code asks for the value of a traced array.
+NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a transformation, and so has no value yet."""

@@ -32,7 +32,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "the method met its goal",
+    Status.CONVERGED: "it converged",
     Status.MAX_COMPONENTS: "it reached max_components",
     Status.STALLED: "more components had stopped helping",
     Status.NO_NEW_COMPONENT: "no new component could be found",

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from iterlap_jax._checks import NEEDS_VALUES
 from iterlap_jax._closure import Closure
 from iterlap_jax._loops import map_in_chunks, on_cpu
 from iterlap_jax._space import Space
@@ -67,7 +68,14 @@ def flat_log_density(density: Closure, space: Space, point: Array) -> Array:
     """The user's log density at an unconstrained point, with the Jacobian."""
     logdensity_fn, args = density.open()
     position, log_jacobian = space.constrain(point)
-    value = logdensity_fn(position, *args)
+    try:
+        value = logdensity_fn(position, *args)
+    except NEEDS_VALUES as error:
+        error.add_note(
+            "The position and all numbers in args are traced. Use jax.numpy and jnp.where on "
+            "them, and bind sizes with functools.partial instead of passing them in args."
+        )
+        raise
     if not isinstance(value, Array | np.ndarray | np.number | float):
         raise TypeError(f"logdensity_fn must return a scalar, got {type(value).__name__}")
     if jnp.shape(value) != ():

@@ -118,7 +118,7 @@ def corner(fit: Fit, names: Sequence[str] | None = None, *, axes: Any = None) ->
     axes = np.atleast_2d(axes)
     if axes.shape != (size, size):
         raise ValueError(f"axes must have shape {(size, size)} for {labels}, got {axes.shape}")
-    ranges = [_range(column, 0.002) for column in values]
+    ranges = [_range(column, 0.002, 0.05) for column in values]
     for row, column in np.ndindex(size, size):
         ax = axes[row, column]
         if column > row:
@@ -212,7 +212,7 @@ def _levels(density: np.ndarray, masses: Sequence[float]) -> np.ndarray:
 
 def _pair(ax: Any, x: np.ndarray, y: np.ndarray, ranges: Limits) -> None:
     counts, *edges = np.histogram2d(x, y, 60, ranges)
-    density = gaussian_filter(counts, 1.0)
+    density = gaussian_filter(counts, 1.3)
     centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
     levels = np.append(_levels(density, _MASSES[1:]), 2 * density.max())
     ax.contourf(*centres, density.T, levels, colors=["#c6dbef", "#6baed6", "#2171b5"])

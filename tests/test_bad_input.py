@@ -23,6 +23,7 @@ def bowl(position):
         ({"logdensity_fn": lambda x: None}, "must return a scalar, got NoneType"),
         ({"logdensity_fn": lambda x: x[0] * 1j}, "real float"),
         ({"logdensity_fn": 3}, "logdensity_fn must be a function"),
+        ({"logdensity_fn": lambda x, n: x.sum() * len(range(n)), "args": (1,)}, "partial"),
         ({"position": "zero"}, "position: x must hold real numbers"),
         ({"position": [[1, 2], [3]]}, "position: x must be a rectangular array"),
         ({"position": {}}, "at least one number"),

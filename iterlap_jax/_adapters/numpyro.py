@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._adapters.numpyro_model import ModelSpace, Values, inspect, log_joint
-from iterlap_jax._checks import check_args, check_callable, check_integer, is_traced, require
+from iterlap_jax._checks import (
+    NEEDS_VALUES,
+    check_args,
+    check_callable,
+    check_integer,
+    is_traced,
+    require,
+)
 from iterlap_jax._closure import close_over
 from iterlap_jax._fit import DEFAULT_METHOD, execute, prepare
 from iterlap_jax._methods import Method
 from iterlap_jax._result import Fit, check_single
-
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 def fit_numpyro(
@@ -75,7 +75,7 @@ def _open_model(model: Any, args: Any, kwargs: Any) -> tuple[ModelSpace, Values,
     closure = close_over(call, static_types=(int, np.integer))
     try:
         space, *starts = inspect(closure)
-    except _NEEDS_VALUES:
+    except NEEDS_VALUES:
         # NumPyro's samplers let a model read its data, as in len(np.unique(groups)).
         if is_traced(closure):
             raise
