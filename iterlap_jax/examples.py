@@ -1,12 +1,4 @@
-"""The examples of Mai and Wilson's paper, and Bornkamp's banana, with exact answers.
-
->>> import iterlap_jax as il
->>> from iterlap_jax import examples
->>> target = examples.EXAMPLE_2
->>> fit = il.fit(target.logdensity_fn, target.position, starts=target.starts)
->>> bool(target.l1_error(fit) < 0.2)
-True
-"""
+"""The examples of Mai and Wilson's paper, and Bornkamp's banana, with exact answers."""
 
 import dataclasses
 import functools

@@ -1,0 +1,46 @@
+"""The examples in the README, the manual and the docstrings run, and the manual is complete."""
+
+import dataclasses
+import doctest
+import re
+import warnings
+
+import matplotlib
+import pytest
+
+import iterlap_jax as il
+from iterlap_jax import _fit
+from tests.helpers import ROOT
+
+PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+WITH_CODE = [path for path, text in PAGES.items() if "```python" in text]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda path: path.name)
+def test_examples_run_and_their_fits_are_reliable(page, tmp_path, monkeypatch, lenient):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The deterministic sites")
+        exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), names)
+    fits = [value for value in names.values() if isinstance(value, il.Fit)]
+    assert fits and all(fit.reliable.all() for fit in fits)
+
+
+def test_the_example_in_the_docstring_of_fit():
+    assert tuple(doctest.testmod(_fit)) == (0, 3)
+
+
+def test_every_public_name_and_option_is_in_the_manual():
+    reference = PAGES[ROOT / "docs" / "api.md"]
+    assert [name for name in il.__all__ if f"il.{name}" not in reference] == []
+    reference += PAGES[ROOT / "docs" / "algorithms.md"]
+    fields = dataclasses.fields(il.ModIterLap) + dataclasses.fields(il.RefinedIterLap)
+    assert [field.name for field in fields if f"`{field.name}`" not in reference] == []
+
+
+def test_links_lead_to_files():
+    for path, text in PAGES.items():
+        for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+            assert (path.parent / link).exists(), f"{path.name} links to {link}"
