@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax import _pipeline, _progress, _summary
-from iterlap_jax._checks import check_args, check_flag, check_integer, check_key, is_traced
+from iterlap_jax._checks import check_args, check_flag, check_integer, is_traced
 from iterlap_jax._closure import Closure, as_array, close_over
 from iterlap_jax._fit import DEFAULT_METHOD, UnreliableFitWarning, inside_transformation, prepare
 from iterlap_jax._limits import working_bytes
@@ -73,20 +73,13 @@ def fit_batch(
     size = _batch_size(check_args(args))
     space = describe(position, constraints)
     inputs = prepare(logdensity_fn, args, space, position, starts, key, method, None)
-    is_mapped = close_over((logdensity_fn, args))
-    num_shared = len(close_over(logdensity_fn).arrays)
-    mapped = tuple(
-        i for i, array in enumerate(is_mapped.arrays) if i >= num_shared and hasattr(array, "ndim")
-    )
-    key = jax.random.key(0) if key is None else key
-    check_key(key)
-    keys = jax.random.key_data(jax.random.split(key, size))
-    members = _Members(
-        jnp.arange(size, dtype=jnp.int32), keys, [inputs.density.arrays[i] for i in mapped]
-    )
-    shared = dataclasses.replace(
-        inputs, density=_with_arrays(inputs.density, mapped, [None] * len(mapped))
-    )
+    # A callable pytree has arrays of its own. They come first, and are shared.
+    arrays, num_own = inputs.density.arrays, len(close_over(logdensity_fn).arrays)
+    mapped = tuple(i for i in range(num_own, len(arrays)) if hasattr(arrays[i], "ndim"))
+    keys = jax.random.key_data(jax.random.split(jax.random.key(0) if key is None else key, size))
+    members = _Members(jnp.arange(size, dtype=jnp.int32), keys, [arrays[i] for i in mapped])
+    without_data = _with_arrays(inputs.density, mapped, [None] * len(mapped))
+    shared = dataclasses.replace(inputs, density=without_data)
     if chunk_size is None:
         chunk_size = 1 if on_cpu() else _accelerator_chunk_size(shared, mapped, members, method)
     chunk_size = min(check_integer("chunk_size", chunk_size, 1), size)
@@ -167,6 +160,7 @@ def _fit_members(
         )
         return dataclasses.replace(result, batch_index=member.index)
 
+    # Without vmap, a loop that has finished or a branch that is not taken costs nothing.
     if chunk_size == 1:
         return jax.lax.map(fit_one, members)
     return map_in_chunks(fit_one, chunk_size, members)

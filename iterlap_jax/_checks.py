@@ -75,20 +75,22 @@ def check_args(args: Any) -> tuple[Any, ...]:
     return args
 
 
-def key_data(key: Any) -> Array:
-    """The words of one typed or legacy key."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
-        return jax.random.key_data(key)
-    if dtype == jnp.uint32 and key.ndim == 1 and len(key) > 1:
-        return key
-    came = repr(key) if dtype is None else f"an array of {dtype} with shape {key.shape}"
-    raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {came}")
-
-
 def check_key(key: Any) -> None:
     """Require one typed or legacy key."""
-    key_data(key)
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        is_one_key = key.shape == ()
+    else:
+        is_one_key = dtype == jnp.uint32 and key.ndim == 1 and len(key) > 1
+    if not is_one_key:
+        came = repr(key) if dtype is None else f"an array of {dtype} with shape {key.shape}"
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {came}")
+
+
+def key_data(key: Any) -> Array:
+    """The words of one typed or legacy key."""
+    check_key(key)
+    return key if key.dtype == jnp.uint32 else jax.random.key_data(key)
 
 
 def require(module: str, extra: str) -> ModuleType:

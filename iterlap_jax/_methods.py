@@ -182,7 +182,7 @@ class ModIterLap(PaperMethod):
     residual_offset: float = _option(1e-10, check_number, 0)
     start_rule: str = _option("difference", check_choice, ("difference", "ratio"))
     min_log_density: float = _option(-12.0, check_number, -math.inf, 0)
-    start_separation: float = _option(2.0, check_number, 0)
+    start_separation: float = _option(1.5, check_number, 0)
     shortfall_preference: float = _option(5.0, check_number, 0, allow_low=True)
     adapt_hessian: bool = _option(True, check_flag)
     hessian_scale: float = _option(1.0, check_number, 0)
@@ -209,9 +209,9 @@ class RefinedIterLap(Method):
     Attributes:
         tolerance: Stop once the L1 estimate is under this, and the errors of means (in sds) and
             of sds are under a quarter of it. 0 uses all of `max_components`.
-        num_steps: Refinement steps in each round.
-        num_final_steps: Steps of one last round, if `max_components` leaves the moments off
-            their goal, or L1 above twice `tolerance`.
+        num_steps: Refinement steps in each round; half as many in the first.
+        num_final_steps: Steps of one last round, if `max_components` leaves the errors above
+            1.8 times their goals.
         num_draws: Draws per component in each step. None means 4·d, at least 32.
         weight_solver: "projected_gradient" or "jaxopt_projected_gradient".
     """

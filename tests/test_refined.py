@@ -122,6 +122,12 @@ def test_summary_gives_a_table_and_the_verdict():
     assert "NOT RELIABLE" in poor.summary() and "max_components" in poor.summary()
 
 
+def test_a_number_of_draws_and_one_component_only():
+    method = il.RefinedIterLap(max_components=1, num_draws=10, num_scouts=0)
+    history = quietly(il.fit, ARC.logdensity_fn, ARC.position, method=method).history
+    assert np.diff(history.num_evaluations[: history.num_rounds]).tolist() == [100 * 10 + 2048]
+
+
 def test_a_real_posterior_from_zero(posteriors_folder, x64, lenient):
     posterior = load(posteriors_folder, "GARCH")
     fit = il.fit(posterior.model.logdensity_fn, posterior.start, args=(posterior.data,))

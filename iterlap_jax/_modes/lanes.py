@@ -19,6 +19,8 @@ from iterlap_jax._target import Target
 _MAX_PASSES = 12
 _STEPS_PER_PASS = 100
 _SCOUTING_STEPS = 40
+# A first pass in the user's own units crawls. It stops early, for a Hessian to give better ones.
+_FIRST_STEPS = 20
 
 
 class Lanes(NamedTuple):
@@ -54,7 +56,8 @@ def climb(target: Target, lanes: Lanes, scouting: Array, optimizer: str, width: 
 
     def climb_one(lane: Lanes, scout: Array) -> Minimum:
         # Most scouts come back to a known mode, so they get a small, coarse search.
-        steps = jnp.where(lane.pending, jnp.where(scout, _SCOUTING_STEPS, _STEPS_PER_PASS), 0)
+        steps = jnp.where(lane.num_passes == 0, _FIRST_STEPS, _STEPS_PER_PASS)
+        steps = jnp.where(lane.pending, jnp.where(scout, _SCOUTING_STEPS, steps), 0)
         tolerance = jnp.where(scout, 1e-3, _gain_tolerance(lane.position.dtype))
         return minimise_in_frame(
             optimizer, objective, lane.position, lane.frame, steps, tolerance, lane.radius

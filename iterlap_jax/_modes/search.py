@@ -82,7 +82,7 @@ def find_modes(
     """
     num_starts, dim = starts.shape
     dtype, num_scouts = starts.dtype, method.num_scouts
-    width = min(target.width, num_starts + num_scouts, 8 if on_cpu() else 256)
+    width = min(target.width, num_starts + num_scouts, 4 if on_cpu() else 256)
     num_lanes = round_up(num_starts + num_scouts, width)
     capacity = min(max(method.max_components, _MIN_CAPACITY), num_starts + 2 * num_scouts)
     index = jnp.arange(num_lanes, dtype=jnp.int32)

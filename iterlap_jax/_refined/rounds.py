@@ -18,6 +18,8 @@ from iterlap_jax._status import RUNNING, Status, first_that_holds
 
 # Means (in sds) and sds must be right to this fraction of `tolerance`.
 _MOMENT_FRACTION = 0.25
+# A full mixture within this factor of its goals is spared the long last round.
+_NEAR = 1.8
 # A small mixture doubles each round. From this size on it grows by half.
 _DOUBLING_LIMIT = 32
 
@@ -60,8 +62,11 @@ def fit_refined(
         log_evidence = peak + last.comparison.log_evidence
         components, spent = grow(target, components, last.draws, log_evidence, size, method)
 
-        is_final = (count >= method.max_components) & (last.history.num_rounds > 0)
-        num_steps = jnp.where(is_final, method.num_final_steps, method.num_steps).astype(jnp.int32)
+        is_first = last.history.num_rounds == 0
+        is_final = (count >= method.max_components) & ~is_first
+        # Laplace's components start close to where they belong.
+        num_steps = jnp.where(is_first, (method.num_steps + 1) // 2, method.num_steps)
+        num_steps = jnp.where(is_final, method.num_final_steps, num_steps).astype(jnp.int32)
         components = refine(
             target,
             components,
@@ -77,13 +82,10 @@ def fit_refined(
         history = record_round(
             last.history, size, comparison.l1_error, peak + comparison.log_evidence, spent
         )
-        # L1 hardly sees the tails, which means and sds depend on.
-        moment_error = jnp.maximum(comparison.mean_error, comparison.sd_error)
-        moments_fit = moment_error < _MOMENT_FRACTION * method.tolerance
-        is_near = (size >= method.max_components) & (comparison.l1_error < 2 * method.tolerance)
+        is_near = (size >= method.max_components) & _meets(comparison, _NEAR * method.tolerance)
         status = first_that_holds(
-            (moments_fit & (comparison.l1_error < method.tolerance), Status.CONVERGED),
-            (is_final | (moments_fit & is_near), Status.MAX_COMPONENTS),
+            (_meets(comparison, method.tolerance), Status.CONVERGED),
+            (is_final | is_near, Status.MAX_COMPONENTS),
             # Without finite weights there is nothing to steer growth by.
             (jnp.isnan(comparison.l1_error), Status.NO_NEW_COMPONENT),
             (problem.report(size, comparison.l1_error, 0), Status.STALLED),
@@ -113,3 +115,9 @@ def _before_any_round(modes: Modes, first: Gaussians, method: RefinedIterLap) ->
         empty_history(_max_rounds(method.max_components), dtype),
         modes.num_evaluations,
     )
+
+
+def _meets(comparison: Comparison, tolerance: float) -> Array:
+    # L1 hardly sees the tails, which means and sds depend on.
+    moment_error = jnp.maximum(comparison.mean_error, comparison.sd_error)
+    return (comparison.l1_error < tolerance) & (moment_error < _MOMENT_FRACTION * tolerance)
