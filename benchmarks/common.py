@@ -24,7 +24,7 @@ class Runs(NamedTuple):
 
     @property
     def compile_seconds(self) -> float:
-        return self.first_seconds - self.run_seconds
+        return max(0.0, round(self.first_seconds - self.run_seconds, 1))
 
 
 def configure(x64: bool = True) -> None:

@@ -65,9 +65,9 @@ def report(case: Case, num_keys: int) -> None:
         ),
         num_keys,
     )
-    error = f"{common.median(map(target.l1_error, runs.results)):.3g}"
+    error = f"{common.median(map(target.l1_error, runs.results)):.3f}"
     if target is examples.EXAMPLE_6:
-        error = f"τ {error}; λ {common.median(map(error_in_precisions, runs.results)):.3g}"
+        error = f"τ {error}; λ {common.median(map(error_in_precisions, runs.results)):.3f}"
     components = common.median(fit.mixture.num_components for fit in runs.results)
     common.row(
         target.name,

@@ -58,7 +58,9 @@ def rows() -> None:
         data = jax.tree.map(lambda leaf: leaf[0], batch.simulate(1, size))
         fit = jax.jit(lambda data: il.fit(batch.logistic, batch.START, args=(data,)))
         program = fit.lower(data).compile()
-        seconds = common.timed(program, data)[1]
+        seconds = common.median(
+            common.timed(program, data)[1] for _ in range(3 if size < 1e6 else 1)
+        )
         megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
         common.row(f"{size:,}", seconds, seconds / before if before else "", megabytes)
         before = seconds

@@ -106,7 +106,9 @@ def trace_target(log_density: _Density, point: Array) -> Target:
 def chunk_width(program: Any) -> int:
     """At how many points a traced function may be evaluated at once."""
     budget = _CPU_CHUNK_ENTRIES if on_cpu() else _ACCELERATOR_CHUNK_ENTRIES
-    return 2 ** int(math.log2(max(1, budget // max(1, _intermediate_size(program)))))
+    width = 2 ** int(math.log2(max(1, budget // max(1, _intermediate_size(program)))))
+    # Too few points to fill a vector register are slower together than one by one.
+    return 1 if on_cpu() and width < 8 else width
 
 
 def _value_and_grad(log_density: _Density, forward: bool) -> _Derivative:
