@@ -9,7 +9,7 @@ demo: $(VENV)/.installed-plot
 	$(RUN) -m iterlap_jax
 
 test: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n 2 --dist loadfile
+	$(RUN) -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.installed-dev
 	$(RUN) -m ruff check .
