@@ -95,10 +95,12 @@ def key_data(key: Any) -> Array:
 
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional library, or say what to install."""
+    library = module.partition(".")[0]
     try:
+        # ArviZ 1 registers NumPyro lazily. Importing a submodule first would then run it twice.
+        vars(importlib.import_module(library))
         return importlib.import_module(module)
     except ImportError as error:
-        library = module.partition(".")[0]
         raise ImportError(
             f"This needs {library}: run `pip install {library}`, or install iterlap_jax with its "
             f"extra, as iterlap_jax[{extra}]"

@@ -7,6 +7,7 @@ and vary options that are passed as data, wherever they can.
 from pathlib import Path
 
 import jax
+import numpyro  # noqa: F401  (Before ArviZ 1, whose lazy import of it breaks its submodules.)
 import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
