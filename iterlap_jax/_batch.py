@@ -200,8 +200,8 @@ def _fit_on_devices(
         wanted = np.resize(rows[offset : offset + call_size], call_size)
         return jax.tree.map(lambda leaf: leaf[wanted], members)
 
-    program = _fit_sharded.lower(shared, padded_from(0), mapped, chunk_size, mesh).compile()
-    program = for_another_thread(program)
+    lowered = _fit_sharded.lower(shared, padded_from(0), mapped, chunk_size, mesh)
+    program = for_another_thread(lowered.compile())
 
     def fit_from(offset: int) -> Fit:
         result = program(shared, padded_from(offset))
