@@ -60,12 +60,14 @@ def test_a_constant_and_an_affine_change_move_only_the_evidence(name, seed):
     scales = 10.0 ** random.uniform(-5, 5, 2)
     matrix, constant = random.normal(size=(2, 2)) / scales, random.normal(0, 100)
     plain = fit_to(name, seed)
-    changed = fit_to(name, seed, matrix, random.normal(size=2) * scales, constant)
+    shift = random.normal(size=2) * scales
+    changed = fit_to(name, seed, matrix, shift, constant)
     expected = plain.log_evidence + constant - np.linalg.slogdet(matrix)[1]
     errors = np.hypot(plain.log_evidence_error, changed.log_evidence_error)
     assert abs(changed.log_evidence - expected) < 4 * errors + 1e-4
     assert changed.status == il.Status.CONVERGED
-    assert changed.mixture.num_components <= 2 * plain.mixture.num_components
+    # Where a fit stops varies by chance, so accuracy is compared at a fixed size.
+    assert fit_to(name, seed, matrix, shift, constant, tolerance=0).diagnostics.l1_error < 0.03
 
 
 @pytest.mark.parametrize("seed", range(3))
