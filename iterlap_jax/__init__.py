@@ -9,16 +9,23 @@ from iterlap_jax._adapters.numpyro import (
     numpyro_nuts_start,
     to_numpyro,
 )
-from iterlap_jax._batch import fit_batch
-from iterlap_jax._compare import compare_on_grid, grid
-from iterlap_jax._constraints import greater_than, interval, less_than, ordered, positive, simplex
-from iterlap_jax._fit import UnreliableFitWarning, fit
-from iterlap_jax._io import load, save
-from iterlap_jax._methods import IterLap, Laplace, ModIterLap, RefinedIterLap
-from iterlap_jax._mixture import GaussianMixture
-from iterlap_jax._montecarlo import importance_sample, independence_mh
-from iterlap_jax._result import Fit
-from iterlap_jax._status import Status
+from iterlap_jax._diagnosis.status import Status
+from iterlap_jax._fitting.methods import IterLap, Laplace, ModIterLap, RefinedIterLap
+from iterlap_jax._model.constraints import (
+    greater_than,
+    interval,
+    less_than,
+    ordered,
+    positive,
+    simplex,
+)
+from iterlap_jax._results.compare import compare_on_grid, grid
+from iterlap_jax._results.io import load, save
+from iterlap_jax._results.mixture import GaussianMixture
+from iterlap_jax._results.montecarlo import importance_sample, independence_mh
+from iterlap_jax._results.result import Fit
+from iterlap_jax._running.batch import fit_batch
+from iterlap_jax._running.fit import UnreliableFitWarning, fit
 
 __version__ = "0.1.0"
 

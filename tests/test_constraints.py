@@ -7,7 +7,7 @@ import pytest
 from numpyro.distributions import biject_to, constraints, transforms
 
 import iterlap_jax as il
-from iterlap_jax._space import describe
+from iterlap_jax._model.space import describe
 
 FREE = np.array([[0.3, -1.2, 2.0], [-0.5, 0.1, 1.1]], np.float32)
 LOW = np.array([-1.0, 0.0, 1.0])

@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 
 import iterlap_jax as il
-from iterlap_jax import _fit
+from iterlap_jax._running import fit as _fit
 from tests.helpers import ROOT
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

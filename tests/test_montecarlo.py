@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import iterlap_jax as il
-from iterlap_jax import _psis
+from iterlap_jax._numerics import psis
 from tests.helpers import KEY, assert_moments
 from tests.shared_fit import ARGS, LOG_Z, MEAN, SD, as_matrix, logdensity, rough_fit
 
@@ -96,10 +96,10 @@ def test_psis_matches_arviz(spread, x64):
         from arviz_stats.base import array_stats
 
         smoothed, shape = array_stats.psislw(-log_weights, r_eff=1, axis=-1)
-    assert jax.jit(_psis.pareto_k)(log_weights) == pytest.approx(float(shape), abs=0.02)
-    np.testing.assert_allclose(jax.jit(_psis.smooth)(log_weights), smoothed, atol=0.05)
+    assert jax.jit(psis.pareto_k)(log_weights) == pytest.approx(float(shape), abs=0.02)
+    np.testing.assert_allclose(jax.jit(psis.smooth)(log_weights), smoothed, atol=0.05)
 
 
 def test_equal_weights_have_no_tail():
-    assert jax.jit(_psis.pareto_k)(jnp.full(1000, 7.0)) == -1
-    np.testing.assert_allclose(jax.jit(_psis.smooth)(jnp.full(1000, 7.0)), -np.log(1000), rtol=1e-6)
+    assert jax.jit(psis.pareto_k)(jnp.full(1000, 7.0)) == -1
+    np.testing.assert_allclose(jax.jit(psis.smooth)(jnp.full(1000, 7.0)), -np.log(1000), rtol=1e-6)

@@ -204,7 +204,7 @@ def test_the_users_own_starts_and_points_each_find_a_mode():
     [("optax_lbfgs", "projected_gradient"), ("jaxopt_bfgs", "jaxopt_projected_gradient")],
 )
 def test_other_back_ends_are_used_and_agree(optimizer, solver, lenient, monkeypatch):
-    from iterlap_jax._solvers import backends
+    from iterlap_jax._numerics.solvers import backends
 
     if optimizer == "jaxopt_bfgs":
         monkeypatch.delitem(backends.WEIGHT_SOLVERS, "projected_gradient")

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import iterlap_jax as il
-from iterlap_jax._space import describe
+from iterlap_jax._model.space import describe
 from tests.shared_fit import ARGS, logdensity, rough_fit
 
 

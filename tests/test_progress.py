@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import iterlap_jax as il
-from iterlap_jax import _progress
+from iterlap_jax._running import progress as _progress
 from iterlap_jax.examples import EXAMPLE_2
 
 

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 import iterlap_jax as il
-from iterlap_jax._space import describe
+from iterlap_jax._model.space import describe
 from tests.helpers import KEY, ROOT, assert_moments, assert_trees_close, finish, start_python
 from tests.shared_fit import ARGS, LOG_Z, MEAN, POSITION, SD, as_matrix, logdensity, rough_fit
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from iterlap_jax._solvers.backends import OPTIMIZERS, WEIGHT_SOLVERS, solve_nnls
-from iterlap_jax._solvers.bfgs import minimise_bfgs
+from iterlap_jax._numerics.solvers.backends import OPTIMIZERS, WEIGHT_SOLVERS, solve_nnls
+from iterlap_jax._numerics.solvers.bfgs import minimise_bfgs
 
 pytestmark = pytest.mark.usefixtures("x64")
 

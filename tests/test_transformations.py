@@ -10,7 +10,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import iterlap_jax as il
-from iterlap_jax._closure import close_over
+from iterlap_jax._model.closure import close_over
 from tests.helpers import KEY
 
 DATA = np.array([1.3, -2.1, 0.4], np.float32)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._checks import check_integer, require
-from iterlap_jax._result import Fit, check_single
-from iterlap_jax._space import named_leaves
+from iterlap_jax._model.space import named_leaves
+from iterlap_jax._results.result import Fit, check_single
 
 
 def to_arviz(

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from iterlap_jax._checks import check_args, check_integer, require
-from iterlap_jax._closure import close_over
-from iterlap_jax._fit import fit as fit_density
-from iterlap_jax._mixture import draw_points
-from iterlap_jax._montecarlo import DEFAULT_DF, check_df
-from iterlap_jax._result import Fit, check_single, position_log_prob
-from iterlap_jax._target import flat_log_density
+from iterlap_jax._model.closure import close_over
+from iterlap_jax._model.target import flat_log_density
+from iterlap_jax._results.mixture import draw_points
+from iterlap_jax._results.montecarlo import DEFAULT_DF, check_df
+from iterlap_jax._results.result import Fit, check_single, position_log_prob
+from iterlap_jax._running.fit import fit as fit_density
 
 
 class BlackJaxStart(NamedTuple):

@@ -17,10 +17,10 @@ from iterlap_jax._checks import (
     is_traced,
     require,
 )
-from iterlap_jax._closure import close_over
-from iterlap_jax._fit import DEFAULT_METHOD, execute, prepare
-from iterlap_jax._methods import Method
-from iterlap_jax._result import Fit, check_single
+from iterlap_jax._fitting.methods import Method
+from iterlap_jax._model.closure import close_over
+from iterlap_jax._results.result import Fit, check_single
+from iterlap_jax._running.fit import DEFAULT_METHOD, execute, prepare
 
 
 def fit_numpyro(

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._checks import is_traced, require
-from iterlap_jax._closure import Closure
-from iterlap_jax._constraints import Bounds, Constraint, Ordered, Simplex, Transformed
-from iterlap_jax._mixture import GaussianMixture, over_batch
-from iterlap_jax._space import Layout, Space, unconstrain_leaves
+from iterlap_jax._model.closure import Closure
+from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex, Transformed
+from iterlap_jax._model.space import Layout, Space, unconstrain_leaves
+from iterlap_jax._results.mixture import GaussianMixture, over_batch
 
 Site = dict[str, Any]
 Values = dict[str, Any]

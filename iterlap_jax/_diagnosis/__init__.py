@@ -1,0 +1,1 @@
+"""Measuring a mixture against its target, and judging it."""

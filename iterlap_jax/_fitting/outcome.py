@@ -1,0 +1,93 @@
+"""What every method is given, and what it hands back."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from iterlap_jax._diagnosis.comparison import Comparison, Draws, compare, draw
+from iterlap_jax._fitting.methods import Method
+from iterlap_jax._model.space import Space
+from iterlap_jax._model.target import Target
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.components import Components
+from iterlap_jax._numerics.loops import put_row
+
+
+class Problem(NamedTuple):
+    """The target with its space, and the channel to the user's progress bar."""
+
+    target: Target
+    space: Space
+    seed: Array
+    # Takes the number of components, the L1 estimate, and a counter that tells calls in a loop
+    # apart. True once the user has interrupted.
+    report: Callable[[ArrayLike, ArrayLike, ArrayLike], Array]
+
+
+class History(NamedTuple):
+    """Progress round by round. Entries from `num_rounds` on are NaN, or 0 for counts.
+
+    Attributes:
+        num_rounds: How many rounds ran.
+        num_components: The number of components after each round, before any pruning.
+        l1_error: The L1 estimate. `IterLap` and `ModIterLap` take it from their explored
+            points, which is optimistic.
+        log_weight_sum: Log of the paper's Σw, the mass of the unnormalised mixture. For
+            `RefinedIterLap` that mass is the round's estimate of the evidence.
+        num_evaluations: Evaluations of the density so far.
+    """
+
+    num_rounds: Array
+    num_components: Array
+    l1_error: Array
+    log_weight_sum: Array
+    num_evaluations: Array
+
+    @property
+    def weight_sum(self) -> Array:
+        """The paper's Σw. It underflows or overflows where `log_weight_sum` does not."""
+        return jnp.exp(self.log_weight_sum)
+
+
+def empty_history(max_rounds: int, dtype: DTypeLike) -> History:
+    """A history with room for `max_rounds`."""
+    counts, figures = jnp.zeros(max_rounds, jnp.int32), jnp.full(max_rounds, jnp.nan, dtype)
+    return History(jnp.int32(0), counts, figures, figures, counts)
+
+
+def record_round(
+    history: History, count: Array, l1_error: Array, log_weight_sum: Array, num_evaluations: Array
+) -> History:
+    """`history` with one more round."""
+    row = (count, l1_error, log_weight_sum, num_evaluations)
+    return History(history.num_rounds + 1, *put_row(history[1:], row, history.num_rounds))
+
+
+class Outcome(NamedTuple):
+    """A normalised mixture, and its diagnosis on draws that played no part in fitting it."""
+
+    components: Components
+    draws: Draws
+    comparison: Comparison
+    status: Array
+    history: History
+    num_evaluations: Array
+
+
+def diagnose(
+    problem: Problem,
+    components: Components,
+    peak: Array,
+    method: Method,
+    status: Array,
+    history: History,
+    num_evaluations: Array,
+) -> Outcome:
+    """The outcome of a finished, normalised mixture."""
+    size = method.diagnostic_draws
+    draws = draw(problem.target, components, peak, sobol.derive(problem.seed, -1), size)
+    comparison = compare(draws, problem.space)
+    return Outcome(components, draws, comparison, status, history, num_evaluations + size)

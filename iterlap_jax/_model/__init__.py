@@ -1,0 +1,1 @@
+"""The user's function, as a density of one flat unconstrained vector."""

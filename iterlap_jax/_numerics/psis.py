@@ -1,0 +1,78 @@
+"""Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry).
+
+ArviZ's version does not run under `jit`, and BlackJAX is not a required dependency.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from iterlap_jax._numerics.components import log_normalise
+
+# Equal weights have no tail. They get the shape of the bounded, uniform distribution.
+_NO_TAIL_SHAPE = -1.0
+_MIN_TAIL_SIZE = 5
+
+
+class _Tail(NamedTuple):
+    indices: Array  # Of the largest weights, in rising order.
+    cutoff: Array  # Relative to the largest weight, like `scale`.
+    shape: Array
+    scale: Array
+    fitted: Array
+
+
+def _tail_size(num_weights: int) -> int:
+    return math.ceil(min(num_weights / 5, 3 * math.sqrt(num_weights)))
+
+
+def _fit_tail(log_weights: Array) -> _Tail:
+    """A generalised Pareto fit to the largest weights, by Zhang and Stephens's estimator."""
+    size, dtype = _tail_size(len(log_weights)), log_weights.dtype
+    # Only float32 has a fast top-k on CPU; the values themselves keep their precision.
+    relative = log_weights - log_weights.max()
+    indices = lax.top_k(relative.astype(jnp.float32), size + 1)[1][::-1]
+    weights = jnp.exp(relative[indices])
+    cutoff, excess = weights[0], weights[1:] - weights[0]
+    fitted = 1 - cutoff > 100 * jnp.finfo(jnp.float32).eps
+
+    num_grid = 30 + int(math.sqrt(size))
+    spacing = 1 - jnp.sqrt(num_grid / (jnp.arange(num_grid, dtype=dtype) + 0.5))
+    quartile = jnp.maximum(excess[int(size / 4 + 0.5) - 1], 1e-20)
+    # Rounded weights can tie with the cutoff, which says nothing about their tail.
+    quartile = jnp.maximum(quartile, jnp.finfo(jnp.float32).eps * cutoff)
+    rates = 1 / excess[-1] + spacing / (3 * quartile)
+    shapes = jnp.log1p(-rates[:, None] * excess[None]).mean(axis=1)
+    likelihoods = size * (jnp.log(-rates / shapes) - shapes - 1)
+    likelihoods = jnp.where(jnp.isnan(likelihoods), -jnp.inf, likelihoods)
+    rate = jnp.exp(log_normalise(likelihoods)) @ rates
+    shape = jnp.log1p(-rate * excess).mean()
+    shrunk = (size * shape + 10 * 0.5) / (size + 10)
+    return _Tail(
+        indices[1:], cutoff, jnp.where(fitted, shrunk, _NO_TAIL_SHAPE), -shape / rate, fitted
+    )
+
+
+def pareto_k(log_weights: Array) -> Array:
+    """The tail shape of the weights: -1 if they are equal, inf if it cannot be estimated."""
+    if _tail_size(len(log_weights)) < _MIN_TAIL_SIZE:
+        return jnp.asarray(jnp.inf, log_weights.dtype)
+    return jnp.where(jnp.isfinite(log_weights.max()), _fit_tail(log_weights).shape, jnp.inf)
+
+
+def smooth(log_weights: Array) -> Array:
+    """Normalised log weights whose tail is replaced by quantiles of its Pareto fit."""
+    size = _tail_size(len(log_weights))
+    if size < _MIN_TAIL_SIZE:
+        return log_normalise(log_weights)
+    tail = _fit_tail(log_weights)
+    log_survival = jnp.log1p(-(jnp.arange(size, dtype=log_weights.dtype) + 0.5) / size)
+    quantiles = tail.scale * jnp.expm1(-tail.shape * log_survival) / tail.shape
+    relative = log_weights - log_weights.max()
+    smoothed = jnp.minimum(jnp.log(tail.cutoff + quantiles), 0)
+    # A draw of weight zero is outside the support and must stay at zero.
+    usable = tail.fitted & jnp.isfinite(smoothed) & jnp.isfinite(relative[tail.indices])
+    smoothed = jnp.where(usable, smoothed, relative[tail.indices])
+    return log_normalise(relative.at[tail.indices].set(smoothed))

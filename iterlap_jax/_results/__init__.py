@@ -1,0 +1,1 @@
+"""What a user holds, and what can be done with it."""

@@ -1,0 +1,134 @@
+"""Fits in words."""
+
+import collections
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from iterlap_jax._diagnosis.status import Status, is_failure
+from iterlap_jax._diagnosis.verdict import CHECKS, Diagnostics
+from iterlap_jax._model.space import named_columns
+
+if TYPE_CHECKING:
+    from iterlap_jax._results.result import Fit
+
+_NUM_DRAWS = 4000
+_LINE_WIDTH = 88
+_MAX_LISTED_MEMBERS = 20
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def describe(fit: "Fit", max_rows: int | None) -> str:
+    """The summary of one fit, or of a batch."""
+    if fit.status.ndim:
+        return describe_batch(fit)
+    status, figures = Status(int(fit.status)), fit.diagnostics
+    if is_failure(fit.status):
+        return _wrap(f"{fit._method_name} failed. {verdict(fit)}")
+    header = (
+        f"{fit._method_name}: {_count(fit.mixture.num_components, 'component')}, "
+        f"{_count(figures.num_evaluations, 'evaluation')}; {status.message}.\n"
+        f"log evidence {fit.log_evidence:.3f} ± {fit.log_evidence_error:.3f}, "
+        f"L1 error {figures.l1_error:.3f}, relative ESS {figures.relative_ess:.2f}, "
+        f"Pareto k {figures.pareto_k:.2f}"
+    )
+    table = _table(named_columns(fit.sample(jax.random.key(0), _NUM_DRAWS)), max_rows)
+    return f"{header}\n\n{table}\n\n{_wrap(verdict(fit))}"
+
+
+def verdict(fit: "Fit") -> str:
+    """Whether one fit is reliable; if not, what went wrong and what to try."""
+    figures = jax.device_get(fit.diagnostics)
+    if is_failure(fit.status):
+        return f"NOT RELIABLE: {Status(int(fit.status)).message}."
+    failed = [check for check in CHECKS if not check.passes(figures)]
+    if np.isnan(figures.l1_error):
+        text = (
+            "NOT RELIABLE: the log density is +inf at some draws, or not finite at all of them. "
+            "Check that the posterior is proper, and declare all bounds in `constraints`."
+        )
+    elif failed:
+        complaints = "; ".join(
+            f"{check.cause} ({check.figure.format(**figures._asdict())})" for check in failed
+        )
+        advice = " ".join(dict.fromkeys(check.advice for check in failed))
+        text = f"NOT RELIABLE: {complaints}. {advice}"
+    else:
+        text = "Reliable: the fit passed every check."
+    if figures.num_bad_starts:
+        text += f" Skipped {_count(figures.num_bad_starts, 'start')} without a finite log density."
+    return text
+
+
+def describe_batch(fit: "Fit") -> str:
+    """How many fits of a batch are reliable, and which are not, by cause."""
+    reliable, status, figures, rows = jax.device_get(
+        (fit.reliable, fit.status, fit.diagnostics, fit.batch_index)
+    )
+    # Only `fit_batch` numbers its members.
+    numbered = reliable.ndim == 1 and rows.any()
+    members = collections.defaultdict(list)
+    for index in map(tuple, np.argwhere(~reliable).tolist()):
+        own = Diagnostics(*(figure[index] for figure in figures))
+        label = rows[index] if numbered else index[0] if len(index) == 1 else index
+        members[_cause(status[index], own)].append(str(label))
+    lines = [f"{fit._method_name}: {reliable.sum()} of {_count(reliable.size, 'fit')} reliable."]
+    for cause, labels in members.items():
+        more = ", ..." if len(labels) > _MAX_LISTED_MEMBERS else ""
+        listed = ", ".join(labels[:_MAX_LISTED_MEMBERS]) + more
+        lines.append(_wrap(f"NOT RELIABLE, {_count(len(labels), 'member')} ({listed}): {cause}"))
+    if members:
+        lines.append("`fit.reliable` has a flag for each member; `fit[i].summary()` has details.")
+    return "\n".join(lines)
+
+
+def _cause(status: Any, figures: Diagnostics) -> str:
+    if is_failure(status):
+        return f"{Status(int(status)).message}."
+    check = next(check for check in CHECKS if not check.passes(figures))
+    return f"{check.cause}. {check.advice}"
+
+
+def _table(columns: dict[str, np.ndarray], max_rows: int | None) -> str:
+    rows = [["", "mean", "sd", "5%", "50%", "95%"]]
+    for name, column in list(columns.items())[:max_rows]:
+        values = column.astype(float)
+        with np.errstate(all="ignore"):
+            figures = [values.mean(), values.std(), *np.quantile(values, [0.05, 0.5, 0.95])]
+        rows.append([name, *(_format(figure, figures[1]) for figure in figures)])
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    lines = [
+        row[0].ljust(widths[0])
+        + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths[1:], strict=True))
+        for row in rows
+    ]
+    if len(columns) >= len(rows):
+        lines.append(f"... and {len(columns) - len(rows) + 1} more: see summary()")
+    return "\n".join(lines)
+
+
+def _format(value: float, sd: float) -> str:
+    """`value` to the decimal place of the second digit of `sd`."""
+    if not (0 < sd < math.inf and math.isfinite(value)):
+        return f"{value:.4g}"
+    decimals = 1 - math.floor(math.log10(sd))
+    if -5 <= decimals <= 6:
+        return f"{value:z.{max(decimals, 0)}f}"
+    return f"{value:.{1 + math.floor(math.log10(max(abs(value) / sd, 1)))}e}"
+
+
+def _count(number: Any, noun: str) -> str:
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+
+
+def _wrap(text: str) -> str:
+    return textwrap.fill(text, _LINE_WIDTH, break_on_hyphens=False)

@@ -1,0 +1,1 @@
+"""The front door, and how a fit is executed."""

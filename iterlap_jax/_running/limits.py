@@ -1,0 +1,33 @@
+"""Refuse at once a fit that is too large to run."""
+
+from iterlap_jax._fitting.methods import Method, PaperMethod
+from iterlap_jax._fitting.paper.explored import points_per_component
+from iterlap_jax._model.space import Layout
+
+MAX_DIM = 2000
+MAX_COMPONENTS = 2000
+MAX_BYTES = 32 * 10**9
+
+
+def working_bytes(layout: Layout, method: Method, num_starts: int) -> int:
+    """Roughly the memory of one fit, without that of the density itself."""
+    dim, size = layout.dim, method.max_components
+    # Each component has two factors, and a loop holds about three copies of its state.
+    num_matrices = 6 * size + 8 * (num_starts + method.num_scouts)
+    entries = num_matrices * dim**2 + 24 * method.diagnostic_draws * dim
+    if isinstance(method, PaperMethod):
+        entries += size * points_per_component(method, dim) * (size + 2 * dim)
+    return entries * layout.dtype.itemsize
+
+
+def check_size(layout: Layout, method: Method, num_starts: int) -> None:
+    """Raise if the fit is past a limit."""
+    needed = working_bytes(layout, method, num_starts)
+    if layout.dim > MAX_DIM or method.max_components > MAX_COMPONENTS or needed > MAX_BYTES:
+        raise ValueError(
+            f"{type(method).__name__} in {layout.dim:,} dimensions with max_components="
+            f"{method.max_components:,} would need about {needed / 1e9:,.1f} GB of memory. The "
+            f"limits are {MAX_DIM:,} dimensions, {MAX_COMPONENTS:,} components and "
+            f"{MAX_BYTES / 1e9:.0f} GB. Lower max_components, integrate out latent variables, or "
+            "use NUTS"
+        )
