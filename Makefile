@@ -15,6 +15,7 @@ lint: $(VENV)/.installed-dev
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports
 
 # Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
 notebooks: $(VENV)/.installed-dev
