@@ -10,7 +10,9 @@ from iterlap_jax._adapters.numpyro import (
     to_numpyro,
 )
 from iterlap_jax._diagnosis.status import Status
-from iterlap_jax._fitting.methods import IterLap, Laplace, ModIterLap, RefinedIterLap
+from iterlap_jax._fitting.laplace import Laplace
+from iterlap_jax._fitting.paper.methods import IterLap, ModIterLap
+from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.constraints import (
     greater_than,
     interval,

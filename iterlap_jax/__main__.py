@@ -13,7 +13,7 @@ def main() -> None:
     path = parser.parse_args().plot
 
     target = il.examples.EXAMPLE_3
-    print("Fitting two curved modes, whose exact log evidence is 0. The first call compiles.\n")
+    print("Fitting two curved modes, whose exact log evidence is 0.\n")
     fit = il.fit(target.logdensity_fn, target.position)
     print(fit.summary())
     if importlib.util.find_spec("matplotlib") is None:

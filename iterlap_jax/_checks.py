@@ -25,6 +25,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staged() -> bool:
+    """Whether the caller is inside `jit`, `scan` or the like, where even a constant is traced."""
+    return is_traced(jax.device_put(0))
+
+
+def inside_transformation(*trees: Any) -> bool:
+    """Whether a computation on `trees` would be traced."""
+    return is_traced(trees) or is_staged()
+
+
 def check_integer(name: str, value: Any, least: int) -> int:
     """`value` as an int of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from iterlap_jax._checks import check_args, require
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._model.space import named_columns
+from iterlap_jax._model.layout import named_columns
 from iterlap_jax._results.compare import compare_on_grid, evaluate_on, grid
 from iterlap_jax._results.result import Fit, check_single
 

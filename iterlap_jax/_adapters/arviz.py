@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._checks import check_integer, require
-from iterlap_jax._model.space import named_leaves
+from iterlap_jax._model.layout import named_leaves
 from iterlap_jax._results.result import Fit, check_single
 
 

@@ -1,17 +1,15 @@
 """A fit as a proposal, as a start for NUTS, and as a variational algorithm in BlackJAX."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from iterlap_jax._checks import check_args, check_integer, require
-from iterlap_jax._model.closure import close_over
-from iterlap_jax._model.target import flat_log_density
-from iterlap_jax._results.mixture import draw_points
-from iterlap_jax._results.montecarlo import DEFAULT_DF, check_df
+from iterlap_jax._results.draws import propose
+from iterlap_jax._results.montecarlo import DEFAULT_DF, check_df, density_for
 from iterlap_jax._results.result import Fit, check_single, position_log_prob
 from iterlap_jax._running.fit import fit as fit_density
 
@@ -39,10 +37,9 @@ def blackjax_nuts_start(
     args: tuple[Any, ...] = (),
 ) -> BlackJaxStart:
     """Starts and a dense mass matrix for BlackJAX's NUTS or HMC."""
-    check_single(fit)
-    density = close_over((logdensity_fn, check_args(args)))
+    density, dtype = density_for(fit, logdensity_fn, args), fit.mixture.means.dtype
     return BlackJaxStart(
-        functools.partial(flat_log_density, density, fit._space),
+        lambda point: density.call_compiled(jnp.asarray(point, dtype)),
         fit.mixture.sample(key, check_integer("num_chains", num_chains, 1)),
         fit.mixture.covariance(),
     )
@@ -61,8 +58,10 @@ def blackjax_irmh(
     check_args(args)
     tails, space = check_df(df), fit._space
 
-    def propose(key: Array) -> Any:
-        return space.present(draw_points(fit.mixture, key, 1, tails)[0])
+    def draw(key: Array) -> Any:
+        return jax.tree.map(
+            lambda leaf: leaf[0], space.present(propose(fit.mixture, key, 1, tails))
+        )
 
     # BlackJAX passes the states at both ends of a move, and wants the density of the second.
     def log_proposal(_: Any, end: Any) -> Array:
@@ -72,7 +71,7 @@ def blackjax_irmh(
         value = logdensity_fn(position, *args)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    return blackjax.irmh(target, propose, log_proposal)
+    return blackjax.irmh(target, draw, log_proposal)
 
 
 def blackjax_vi(logdensity_fn: Callable[..., Any], **options: Any) -> Any:

@@ -1,6 +1,6 @@
 """Fit NumPyro models, and hand fits back to NumPyro."""
 
-import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,19 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from iterlap_jax._adapters.numpyro_model import ModelSpace, Values, inspect, log_joint
-from iterlap_jax._checks import (
-    NEEDS_VALUES,
-    check_args,
-    check_callable,
-    check_integer,
-    is_traced,
-    require,
-)
-from iterlap_jax._fitting.methods import Method
-from iterlap_jax._model.closure import close_over
+from iterlap_jax._adapters.numpyro_model import TracedModel, trace_model
+from iterlap_jax._adapters.numpyro_sites import Values
+from iterlap_jax._checks import check_args, check_callable, check_integer, is_traced, require
+from iterlap_jax._fitting.method import Method
+from iterlap_jax._model.arguments import Call
+from iterlap_jax._model.density import trace_density
+from iterlap_jax._model.program import Program
 from iterlap_jax._results.result import Fit, check_single
-from iterlap_jax._running.fit import DEFAULT_METHOD, execute, prepare
+from iterlap_jax._running.fit import DEFAULT_METHOD, execute, gather, read_starts
 
 
 def fit_numpyro(
@@ -34,6 +30,7 @@ def fit_numpyro(
     starts: Values | None = None,
     progress: bool = False,
     warm_start: Fit | None = None,
+    jit: bool | None = None,
 ) -> Fit:
     """Fit the posterior of a NumPyro model. Draws are dicts that include deterministic sites.
 
@@ -41,8 +38,7 @@ def fit_numpyro(
 
     Args:
         model: Called as `model(*args, **kwargs)`.
-        args: Arrays and floats are traced, so new values compile nothing. Integers are static,
-            as plate sizes must be.
+        args: Data, passed on as it is. New values of the same shapes compile nothing.
         kwargs: Like `args`.
         key: As in `fit`.
         method: As in `fit`.
@@ -51,44 +47,53 @@ def fit_numpyro(
         starts: More starts for all sites, with a leading axis. None means the prior means.
         progress: As in `fit`.
         warm_start: As in `fit`.
+        jit: As in `fit`.
 
     Raises:
         ValueError: Naming the site, for a `param` site, a subsampled plate, or a discrete latent
             site that cannot be enumerated.
     """
-    space, zero, prior_means = _open_model(model, args, kwargs)
+    call, traced = _open_model(model, args, kwargs)
+    space = traced.space
+    zero, prior_means = traced.starts.call_compiled(np.zeros((), space.layout.dtype))
     if position is not None and not (isinstance(position, dict) and set(position) <= set(zero)):
         raise ValueError(
             f"position must be a dict over some of the sites {list(zero)}, got {position!r}"
         )
     position, starts = zero | (position or {}), prior_means if starts is None else starts
-    inputs = prepare(log_joint, (space.model,), space, position, starts, key, method, warm_start)
-    return execute(inputs, progress, {"args": args, "kwargs": kwargs})
+    points = read_starts(space, position, starts, method, warm_start)
+    density = trace_density(Call(traced.log_joint, ()), space, points[0])
+    return execute(gather(density, space, points, key, method, warm_start), call, jit, progress)
 
 
-def _open_model(model: Any, args: Any, kwargs: Any) -> tuple[ModelSpace, Values, Values]:
+def _open_model(model: Any, args: Any, kwargs: Any) -> tuple[Call, TracedModel]:
     require("numpyro", "numpyro")
     check_callable("model", model)
     if kwargs is not None and not isinstance(kwargs, dict):
         raise TypeError(f"kwargs must be a dict or None, got {type(kwargs).__name__}")
-    call = model, check_args(args), kwargs or {}
-    closure = close_over(call, static_types=(int, np.integer))
-    try:
-        space, *starts = inspect(closure)
-    except NEEDS_VALUES:
-        # NumPyro's samplers let a model read its data, as in len(np.unique(groups)).
-        if is_traced(closure):
-            raise
-        closure = close_over(call, static_types=(object,))
-        space, *starts = inspect(closure)
-    return dataclasses.replace(space, model=closure), *starts
+    call = Call(model, check_args(args), kwargs or {})
+    traced = trace_model(call)
+    if traced.substituted:
+        warnings.warn(
+            f"The sites {', '.join(traced.substituted)} are given values but not observed, so they "
+            "are fitted, as in NumPyro's samplers. To fix a site, use handlers.condition",
+            stacklevel=3,
+        )
+    return call, traced
 
 
 def numpyro_logdensity(
     model: Callable[..., Any], *, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
 ) -> Callable[[Values], Array]:
     """The model's log density of a dict of constrained values, as `importance_sample` needs."""
-    return jax.tree_util.Partial(log_joint, model=_open_model(model, args, kwargs)[0].model)
+    traced = _open_model(model, args, kwargs)[1]
+    layout = traced.space.layout
+
+    def logdensity(log_joint: Program, position: Values) -> Array:
+        leaves = layout.read({name: position[name] for name in layout.names}, "position")
+        return log_joint.call_compiled(leaves)
+
+    return jax.tree_util.Partial(logdensity, traced.log_joint)
 
 
 def to_numpyro(fit: Fit) -> Any:

@@ -3,17 +3,21 @@
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from iterlap_jax._model.space import Space, flatten
+from iterlap_jax._model.layout import join_rows
+from iterlap_jax._model.space import Space
 from iterlap_jax._model.target import Target
 from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import (
+    finite_or,
+    namespace,
+    rsqrt,
+)
 from iterlap_jax._numerics.components import (
     Components,
     Gaussians,
-    block_size,
     log_normalise,
     log_sum,
     log_sum_over_components,
@@ -21,8 +25,9 @@ from iterlap_jax._numerics.components import (
     place,
     student_log_kernel,
 )
-from iterlap_jax._numerics.linalg import finite_or
-from iterlap_jax._numerics.loops import take_block
+from iterlap_jax._numerics.loops import (
+    take_block,
+)
 
 # This share of the draws comes from t distributions with 4 degrees of freedom.
 _HEAVY_SHARE = 0.25
@@ -52,6 +57,7 @@ class Comparison(NamedTuple):
 
 def draw(target: Target, components: Components, peak: Array, seed: Array, size: int) -> Draws:
     """Draw around a normalised mixture, and weigh the draws."""
+    xp = namespace(peak)
     rows = components.rows
     capacity, dim = rows.mean.shape
     dtype = rows.mean.dtype
@@ -60,23 +66,25 @@ def draw(target: Target, components: Components, peak: Array, seed: Array, size:
     light_share = math.log(1 - _HEAVY_SHARE)
 
     uniforms = sobol.uniforms(seed, size, dim + 3)
-    all_weights = jnp.exp(jnp.concatenate([rows.log_weight + light_share, heavy_log_weights]))
+    all_weights = xp.exp(xp.concatenate([rows.log_weight + light_share, heavy_log_weights]))
     choices = pick(all_weights, uniforms[:, 0].astype(dtype))
     is_heavy = choices >= capacity
-    parents = jnp.where(is_heavy, choices - capacity, choices)
-    chi_square = -2 * jnp.log(uniforms[:, 1] * uniforms[:, 2]).astype(dtype)  # Of 4 degrees.
-    stretch = jnp.where(is_heavy, jnp.sqrt(_HEAVY_DF / chi_square), 1)
-    points = place(rows, parents, stretch[:, None] * sobol.to_normal(uniforms[:, 3:], dtype))
+    parents = xp.where(is_heavy, choices - capacity, choices)
+    chi_square = -2 * xp.log(uniforms[:, 1] * uniforms[:, 2]).astype(dtype)  # Of 4 degrees.
+    stretch = xp.where(is_heavy, xp.sqrt(_HEAVY_DF / chi_square), 1)
+    points = place(
+        rows.mean, rows.scale, parents, stretch[:, None] * sobol.to_normal(uniforms[:, 3:], dtype)
+    )
 
     def log_terms(block: Gaussians, offset: Array) -> Array:
         distances = block.squared_distances(points)
         normal = block.log_weight[:, None] - 0.5 * distances
-        heavy = take_block(heavy_log_weights, offset, block_size())[:, None]
-        heavy += student_log_kernel(distances, dim, _HEAVY_DF)
-        return jnp.stack([normal, heavy], axis=1) - block.log_volume[:, None, None]
+        heavy = take_block(heavy_log_weights, offset, len(normal))[:, None]
+        heavy = heavy + student_log_kernel(distances, dim, _HEAVY_DF)
+        return xp.stack([normal, heavy], axis=1) - block.log_volume[:, None, None]
 
     log_q, log_heavy = log_sum_over_components(components, log_terms, (2, size))
-    log_g = jnp.logaddexp(log_q + light_share, log_heavy)
+    log_g = xp.logaddexp(log_q + light_share, log_heavy)
     return Draws(points, parents, log_g, target.values(points) - peak - log_g, log_q - log_g)
 
 
@@ -86,45 +94,47 @@ def compare(draws: Draws, space: Space) -> Comparison:
     Each figure contrasts the weights to p with those to q on the same draws, so its noise
     vanishes as the fit becomes exact. Moments are checked in both unconstrained and user's space.
     """
-    log_weights = jnp.stack([draws.log_p_over_g, draws.log_q_over_g])
+    xp = namespace(draws.points)
+    log_weights = xp.stack([draws.log_p_over_g, draws.log_q_over_g])
     log_totals = log_sum(log_weights)
-    weights = jnp.exp(log_weights - log_totals[:, None])
+    weights = xp.exp(log_weights - log_totals[:, None])
     gap = weights[0] - weights[1]
-    squares = jnp.sum(weights**2, axis=1)
+    squares = xp.sum(weights**2, axis=1)
     values = draws.points
     if space.is_constrained:
-        constrained = jax.vmap(lambda point: flatten(space.constrain(point)[0]))(values)
-        values = jnp.concatenate([values, constrained], axis=1)
+        values = join_rows([values, *space.constrain_rows(values)])
     return Comparison(
         log_totals[0] - log_totals[1],
-        jnp.sqrt(gap @ gap),
-        jnp.abs(gap).sum(),
-        jnp.minimum(squares[1] / squares[0], 1),
+        xp.sqrt(gap @ gap),
+        abs(gap).sum(),
+        xp.minimum(squares[1] / squares[0], 1),
         *_moment_errors(values, weights),
     )
 
 
 def _moment_errors(values: Array, weights: Array) -> tuple[Array, Array]:
     """The worst error of a mean, in sds, and the worst relative error of an sd."""
+    xp = namespace(values)
     # A far draw can overflow in constrained space. It has no weight, and must give no NaN.
-    limit = float(jnp.finfo(values.dtype).max) ** 0.49
+    limit = float(np.finfo(values.dtype).max) ** 0.49
     values = finite_or(values, 0.0)
-    centred = jnp.clip(values - (weights[1] @ values)[None], -limit, limit)
+    centred = xp.clip(values - (weights[1] @ values)[None], -limit, limit)
     means = weights @ centred
     variances = weights @ centred**2 - means**2
     varies = variances[0] + variances[1] > 0
-    mean_errors = jnp.abs(means[1] - means[0]) * jax.lax.rsqrt(variances[0])
-    sd_errors = jnp.abs(jnp.sqrt(variances[1] / variances[0]) - 1)
-    errors = jnp.where(varies[None], jnp.stack([mean_errors, sd_errors]), 0).max(axis=1)
+    mean_errors = abs(means[1] - means[0]) * rsqrt(variances[0])
+    sd_errors = abs(xp.sqrt(variances[1] / variances[0]) - 1)
+    errors = xp.where(varies[None], xp.stack([mean_errors, sd_errors]), 0).max(axis=1)
     return errors[0], errors[1]
 
 
 def rounding_error(rows: Gaussians, peak: Array) -> Array:
     """How much floating-point rounding can move the log density, from values or positions."""
-    weights = jnp.exp(rows.log_weight)
-    extent = jnp.abs(rows.mean) + jnp.abs(rows.scale).max(axis=-1)
-    in_sds = jnp.sum(jnp.abs(rows.whitener) * extent[:, None], axis=-1).max(axis=-1)
-    return 0.5 * jnp.finfo(peak.dtype).eps * jnp.maximum(jnp.abs(peak), weights @ in_sds)
+    xp = namespace(peak)
+    weights = xp.exp(rows.log_weight)
+    extent = abs(rows.mean) + abs(rows.scale).max(axis=-1)
+    in_sds = xp.sum(abs(rows.whitener) * extent[:, None], axis=-1).max(axis=-1)
+    return 0.5 * np.finfo(peak.dtype).eps * xp.maximum(abs(peak), weights @ in_sds)
 
 
 def edge_mass(space: Space, points: Array, log_weights: Array) -> Array:
@@ -132,11 +142,10 @@ def edge_mass(space: Space, points: Array, log_weights: Array) -> Array:
 
     There rounding cuts the density off, which can make an improper one look proper.
     """
+    xp = namespace(points)
     if not space.is_constrained:
-        return jnp.zeros((), points.dtype)
-
-    def survives_round_trip(point: Array) -> Array:
-        returned = space.unconstrain(jax.tree.leaves(space.constrain(point)[0]))
-        return (jnp.abs(returned - point) < 0.5 + 1e-3 * jnp.abs(point)).all()
-
-    return jnp.where(jax.vmap(survives_round_trip)(1.1 * points), 0, jnp.exp(log_weights)).sum()
+        return xp.zeros((), points.dtype)
+    farther = 1.1 * points
+    returned = space.unconstrain_rows(space.constrain_rows(farther))
+    survives = (abs(returned - farther) < 0.5 + 1e-3 * abs(farther)).all(axis=1)
+    return xp.where(survives, 0, xp.exp(log_weights)).sum()

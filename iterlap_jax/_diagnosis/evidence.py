@@ -5,34 +5,46 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from iterlap_jax._model.target import Target
-from iterlap_jax._numerics.loops import argmax, map_in_chunks
+from iterlap_jax._model.program import Program
+from iterlap_jax._numerics.arrays import argmax
+from iterlap_jax._numerics.loops import map_in_chunks
 
 
-def with_gradient(target: Target, log_evidence: Array, points: Array, log_weights: Array) -> Array:
-    """`log_evidence`, with the derivatives that it has as the target's constants change.
+@jax.custom_jvp
+def with_gradient(
+    density: Program, log_evidence: Array, points: Array, log_weights: Array
+) -> Array:
+    """`log_evidence`, with the derivatives that it has as the density's constants change.
 
     They are those of reweighting the draws, so higher derivatives are right too. The density
     is evaluated again only if a derivative is asked for.
     """
+    return log_evidence
 
-    def change(constants: list[Array], points: Array, log_weights: Array) -> Array:
-        # A draw without weight can have a NaN gradient, so the heaviest takes its place.
-        counts = jnp.exp(log_weights) > 0
-        points = jnp.where(counts[:, None], points, points[argmax(log_weights)][None])
-        evaluate = jax.checkpoint(lambda point: target.evaluate(constants, point))
-        values = map_in_chunks(evaluate, target.width, points)
+
+def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    density, _, points, log_weights = primals
+    constants, structure = jax.tree.flatten(density)
+    # Only constants that move are differentiated: the slope in another, such as an exponent, can
+    # be NaN, and zero times NaN would spoil the sum.
+    moves = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+    # A draw without weight can have a NaN gradient, so the heaviest takes its place.
+    counts = jnp.exp(log_weights) > 0
+    points = jnp.where(counts[:, None], points, points[argmax(log_weights)][None])
+
+    def change(moved: dict[int, Array]) -> Array:
+        changed = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(constants))
+        values = map_in_chunks(jax.checkpoint(lambda point: changed(point)), density.width, points)
         return jax.nn.logsumexp(log_weights + (values - lax.stop_gradient(values)))
 
-    @jax.custom_jvp
-    def attach(constants: list[Array], value: Array, points: Array, log_weights: Array) -> Array:
-        return value
+    tangent = jax.jvp(change, ({index: constants[index] for index in moves},), (moves,))[1]
+    return with_gradient(*primals), tangent
 
-    @attach.defjvp
-    def attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        constants, _, *draws = primals
-        tangent = jax.jvp(lambda moved: change(moved, *draws), (constants,), (tangents[0],))[1]
-        return attach(*primals), tangent
 
-    return attach(target.constants, log_evidence, points, log_weights)
+with_gradient.defjvp(_differentiate, symbolic_zeros=True)

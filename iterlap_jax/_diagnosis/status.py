@@ -2,9 +2,13 @@
 
 import enum
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from iterlap_jax._numerics.arrays import (
+    namespace,
+)
 
 # Marks a loop that has not stopped yet. It never reaches a result.
 RUNNING = -1
@@ -59,7 +63,8 @@ def is_failure(status: Array) -> Array:
 
 def first_that_holds(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
     """The status of the first `(condition, status)` that holds, or `RUNNING`."""
-    result = jnp.int32(RUNNING)
+    xp = namespace(cases)
+    result = xp.asarray(RUNNING, np.int32)
     for condition, status in reversed(cases):
-        result = jnp.where(condition, jnp.asarray(status, jnp.int32), result)
+        result = xp.where(condition, xp.asarray(status, np.int32), result)
     return result

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from iterlap_jax._diagnosis.status import is_failure
+from iterlap_jax._numerics.arrays import (
+    namespace,
+)
 
 
 class Diagnostics(NamedTuple):
@@ -112,4 +114,5 @@ CHECKS = (
 
 def is_reliable(status: Array, diagnostics: Diagnostics) -> Array:
     """Whether there is a fit, and it passes every check."""
-    return ~is_failure(status) & jnp.stack([check.passes(diagnostics) for check in CHECKS]).all()
+    passed = namespace(status).stack([check.passes(diagnostics) for check in CHECKS])
+    return ~is_failure(status) & passed.all()

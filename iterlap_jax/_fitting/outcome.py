@@ -1,19 +1,27 @@
 """What every method is given, and what it hands back."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from iterlap_jax._diagnosis.comparison import Comparison, Draws, compare, draw
-from iterlap_jax._fitting.methods import Method
 from iterlap_jax._model.space import Space
 from iterlap_jax._model.target import Target
 from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import (
+    namespace,
+)
 from iterlap_jax._numerics.components import Components
-from iterlap_jax._numerics.loops import put_row
+from iterlap_jax._numerics.loops import (
+    put_row,
+)
+
+# Takes the number of components, the L1 estimate, and a counter that tells calls in a loop apart.
+# True once the user has interrupted.
+Report = Callable[[ArrayLike, ArrayLike, ArrayLike], Any]
 
 
 class Problem(NamedTuple):
@@ -22,9 +30,8 @@ class Problem(NamedTuple):
     target: Target
     space: Space
     seed: Array
-    # Takes the number of components, the L1 estimate, and a counter that tells calls in a loop
-    # apart. True once the user has interrupted.
-    report: Callable[[ArrayLike, ArrayLike, ArrayLike], Array]
+    diagnostic_draws: int
+    report: Report
 
 
 class History(NamedTuple):
@@ -49,13 +56,14 @@ class History(NamedTuple):
     @property
     def weight_sum(self) -> Array:
         """The paper's Σw. It underflows or overflows where `log_weight_sum` does not."""
-        return jnp.exp(self.log_weight_sum)
+        return namespace(self).exp(self.log_weight_sum)
 
 
-def empty_history(max_rounds: int, dtype: DTypeLike) -> History:
-    """A history with room for `max_rounds`."""
-    counts, figures = jnp.zeros(max_rounds, jnp.int32), jnp.full(max_rounds, jnp.nan, dtype)
-    return History(jnp.int32(0), counts, figures, figures, counts)
+def empty_history(max_rounds: int, like: Array) -> History:
+    """A history with room for `max_rounds`, whose figures have the type of `like`."""
+    xp, dtype = namespace(like), like.dtype
+    counts, figures = xp.zeros(max_rounds, np.int32), xp.full(max_rounds, np.nan, dtype)
+    return History(xp.int32(0), counts, figures, figures, counts)
 
 
 def record_round(
@@ -77,17 +85,23 @@ class Outcome(NamedTuple):
     num_evaluations: Array
 
 
+def examine(
+    problem: Problem, components: Components, peak: Array, seed: Array
+) -> tuple[Draws, Comparison]:
+    """Fresh draws around a normalised mixture, and what they say of it."""
+    draws = draw(problem.target, components, peak, seed, problem.diagnostic_draws)
+    return draws, compare(draws, problem.space)
+
+
 def diagnose(
     problem: Problem,
     components: Components,
     peak: Array,
-    method: Method,
     status: Array,
     history: History,
     num_evaluations: Array,
 ) -> Outcome:
     """The outcome of a finished, normalised mixture."""
-    size = method.diagnostic_draws
-    draws = draw(problem.target, components, peak, sobol.derive(problem.seed, -1), size)
-    comparison = compare(draws, problem.space)
-    return Outcome(components, draws, comparison, status, history, num_evaluations + size)
+    draws, comparison = examine(problem, components, peak, sobol.derive(problem.seed, -1))
+    spent = num_evaluations + problem.diagnostic_draws
+    return Outcome(components, draws, comparison, status, history, spent)

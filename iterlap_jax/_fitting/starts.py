@@ -2,9 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from iterlap_jax._numerics.loops import argmax
+from iterlap_jax._numerics.arrays import (
+    argmax,
+    namespace,
+)
+from iterlap_jax._numerics.loops import scan
 
 
 def spread_out_maxima(
@@ -21,13 +26,14 @@ def spread_out_maxima(
     Returns indices of points, and whether each one had a score above -inf.
     """
 
-    def take_best(remaining: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def take_best(remaining: Array) -> tuple[Array, tuple[Array, Array]]:
         best = argmax(remaining)
         offsets = whiteners[parents[best]] @ (points - points[best][None]).T
-        close = jnp.sum(offsets**2, axis=0) <= radius**2
-        return jnp.where(close, -jnp.inf, remaining), (best, remaining[best] > -jnp.inf)
+        close = (offsets**2).sum(axis=0) <= radius**2
+        found = best, remaining[best] > -np.inf
+        return namespace(close).where(close, -np.inf, remaining), found
 
-    return lax.scan(take_best, scores, length=num_starts)[1]
+    return scan(take_best, scores, num_starts)
 
 
 def cluster_centres(points: Array, num_clusters: int) -> Array:

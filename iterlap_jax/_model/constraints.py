@@ -1,6 +1,7 @@
 """Maps between a constrained parameter and unconstrained numbers.
 
-They match NumPyro's, so unconstrained values mean the same in both libraries.
+They match NumPyro's, so unconstrained values mean the same in both libraries. Ours work on NumPy
+and JAX arrays alike, with any leading axes.
 """
 
 import dataclasses
@@ -14,6 +15,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import is_traced
+from iterlap_jax._numerics.arrays import Namespace, namespace, sigmoid, softplus
+from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, on_rows
+from iterlap_jax._numerics.loops import select
 
 Shape = tuple[int, ...]
 
@@ -32,8 +36,18 @@ class Constraint:
         return value
 
     def contains(self, value: Any) -> Any:
-        """Flags that all hold if `value` is strictly inside. NumPy input stays in NumPy."""
-        return np.True_
+        """Flags that all hold if `value` is strictly inside."""
+        return namespace(value).ones(value.shape, bool)
+
+    def constrain_rows(self, free: Array) -> Array:
+        """The constrained values of a leading axis."""
+        return self.constrain(free)[0]
+
+    def unconstrain_rows(self, values: Array) -> Array:
+        """The unconstrained values of a leading axis; NaN for those that are outside."""
+        flags, free = self.contains(values), self.unconstrain(values)
+        inside = flags.all(axis=tuple(range(1, flags.ndim)))
+        return select(inside, free, namespace(free).full_like(free, np.nan))
 
     def free_shape(self, shape: Shape) -> Shape:
         """The shape of the unconstrained value. Raises `ValueError` if `shape` does not suit."""
@@ -51,33 +65,33 @@ class Bounds(Constraint):
     low: Any
     high: Any
 
-    def _limits(self, like: Array) -> list[Any]:
-        return [
-            None if limit is None else jnp.broadcast_to(jnp.asarray(limit, like.dtype), like.shape)
+    def _limits(self, like: Array) -> tuple[Namespace, Any, Any]:
+        xp = jnp if is_traced(self) else namespace(like)
+        low, high = (
+            None if limit is None else xp.broadcast_to(xp.asarray(limit, like.dtype), like.shape)
             for limit in (self.low, self.high)
-        ]
+        )
+        return xp, low, high
 
     def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
-        low, high = self._limits(free)
+        xp, low, high = self._limits(free)
         if high is None:
-            return low + jnp.maximum(jnp.exp(free), _margin(low)), free.sum()
+            return low + xp.maximum(xp.exp(free), _margin(low)), free.sum()
         if low is None:
-            return high - jnp.maximum(jnp.exp(free), _margin(high)), free.sum()
-        value = low + (high - low) * jax.nn.sigmoid(free)
-        log_slopes = jnp.log(high - low) + _log_logistic_slope(free)
-        return jnp.clip(value, low + _margin(low), high - _margin(high)), log_slopes.sum()
+            return high - xp.maximum(xp.exp(free), _margin(high)), free.sum()
+        value = low + (high - low) * sigmoid(free)
+        log_slopes = xp.log(high - low) + _log_logistic_slope(free)
+        return xp.clip(value, low + _margin(low), high - _margin(high)), log_slopes.sum()
 
     def unconstrain(self, value: Array) -> Array:
-        low, high = self._limits(value)
+        xp, low, high = self._limits(value)
         if high is None or low is None:
-            return jnp.log(value - low if high is None else high - value)
-        return jnp.log(value - low) - jnp.log(high - value)
+            return xp.log(value - low if high is None else high - value)
+        return xp.log(value - low) - xp.log(high - value)
 
     def contains(self, value: Any) -> Any:
-        numpy = jnp if is_traced((self, value)) else np
-        above = True if self.low is None else value > numpy.broadcast_to(self.low, value.shape)
-        below = True if self.high is None else value < numpy.broadcast_to(self.high, value.shape)
-        return above & below
+        _, low, high = self._limits(value)
+        return (True if low is None else low < value) & (True if high is None else high > value)
 
     def free_shape(self, shape: Shape) -> Shape:
         for limit in jax.tree.leaves(self):
@@ -96,12 +110,13 @@ class Bounds(Constraint):
 
 def _margin(limit: Array) -> Array:
     # Rounding must not put a value on its bound, where many densities are infinite.
-    precision = jnp.finfo(limit.dtype)
-    return lax.stop_gradient(precision.eps * jnp.abs(limit) + precision.tiny)
+    precision = np.finfo(limit.dtype)
+    margin = precision.eps * abs(limit) + precision.tiny
+    return margin if namespace(limit) is np else lax.stop_gradient(margin)
 
 
 def _log_logistic_slope(free: Array) -> Array:
-    return -2 * jax.nn.softplus(free) + free
+    return -2 * softplus(free) + free
 
 
 @jax.tree_util.register_dataclass
@@ -112,20 +127,23 @@ class Simplex(Constraint):
     @staticmethod
     def _offsets(free: Array) -> Array:
         # They map zero to equal shares.
-        remaining = jnp.arange(free.shape[-1], 0, -1, dtype=free.dtype)
-        return jnp.broadcast_to(jnp.log(remaining), free.shape)
+        xp = namespace(free)
+        remaining = xp.arange(free.shape[-1], 0, -1, dtype=free.dtype)
+        return xp.broadcast_to(xp.log(remaining), free.shape)
 
     def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        xp = namespace(free)
         logits = free - self._offsets(free)
-        zero = jnp.zeros_like(logits[..., :1])
-        log_left = jnp.cumsum(jax.nn.log_sigmoid(-logits), axis=-1)
-        log_value = jnp.concatenate([zero, log_left], -1)
-        log_value += jnp.concatenate([jax.nn.log_sigmoid(logits), zero], -1)
-        return jnp.maximum(jnp.exp(log_value), jnp.finfo(free.dtype).tiny), log_value.sum()
+        zero = xp.zeros_like(logits[..., :1])
+        log_left = xp.cumsum(-softplus(logits), axis=-1)
+        log_value = xp.concatenate([zero, log_left], -1)
+        log_value = log_value + xp.concatenate([-softplus(-logits), zero], -1)
+        return xp.maximum(xp.exp(log_value), np.finfo(free.dtype).tiny), log_value.sum()
 
     def unconstrain(self, value: Array) -> Array:
-        left = lax.cumsum(value, axis=value.ndim - 1, reverse=True)[..., 1:]
-        return jnp.log(value[..., :-1]) - jnp.log(left) + self._offsets(left)
+        xp = namespace(value)
+        left = xp.cumsum(value[..., :0:-1], axis=-1)[..., ::-1]
+        return xp.log(value[..., :-1]) - xp.log(left) + self._offsets(left)
 
     def contains(self, value: Any) -> Any:
         return (value > 0).all(axis=-1) & (abs(value.sum(axis=-1) - 1) < 1e-4)
@@ -145,11 +163,13 @@ class Ordered(Constraint):
     """Entries that increase along the last axis."""
 
     def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
-        steps = jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], axis=-1)
-        return jnp.cumsum(steps, axis=-1), free[..., 1:].sum()
+        xp = namespace(free)
+        steps = xp.concatenate([free[..., :1], xp.exp(free[..., 1:])], axis=-1)
+        return xp.cumsum(steps, axis=-1), free[..., 1:].sum()
 
     def unconstrain(self, value: Array) -> Array:
-        return jnp.concatenate([value[..., :1], jnp.log(jnp.diff(value, axis=-1))], axis=-1)
+        xp = namespace(value)
+        return xp.concatenate([value[..., :1], xp.log(xp.diff(value, axis=-1))], axis=-1)
 
     def contains(self, value: Any) -> Any:
         return value[..., 1:] > value[..., :-1]
@@ -184,6 +204,12 @@ class Transformed(Constraint):
         gap = jnp.abs(self.transform(free) - value)
         return jnp.isfinite(free).all() & (gap <= 1e-3 * jnp.abs(value).max()).all()
 
+    def constrain_rows(self, free: Array) -> Array:
+        return on_rows(_constrain_each, self, free, ROWS_AT_ONCE)
+
+    def unconstrain_rows(self, values: Array) -> Array:
+        return on_rows(_unconstrain_each, self, values, ROWS_AT_ONCE)
+
     def free_shape(self, shape: Shape) -> Shape:
         if len(shape) < self.transform.codomain.event_dim:
             raise ValueError(f"it needs {self.transform.codomain.event_dim} or more axes")
@@ -191,6 +217,22 @@ class Transformed(Constraint):
 
     def __repr__(self) -> str:
         return f"NumPyro's {type(self.transform).__name__}"
+
+
+def _constrain_each(constraint: Constraint, free: Array) -> Array:
+    return jax.vmap(constraint.constrain)(free)[0]
+
+
+def _unconstrain_each(constraint: Constraint, values: Array) -> Array:
+    inside, free = jax.vmap(constraint.contains)(values), jax.vmap(constraint.unconstrain)(values)
+    return select(inside, free, jnp.full_like(free, np.nan))
+
+
+def frozen(constraint: Constraint) -> Constraint:
+    """A copy that shares no NumPy array with the user."""
+    return jax.tree.map(
+        lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, constraint
+    )
 
 
 def is_constraint(item: Any) -> bool:
@@ -207,9 +249,9 @@ def as_constraint(item: Any) -> Constraint:
         return item or Constraint()
     numpyro = sys.modules["numpyro.distributions"]
     if isinstance(item, numpyro.transforms.Transform):
-        return Transformed(item)
+        return frozen(Transformed(item))
     try:
-        return Transformed(numpyro.biject_to(item))
+        return frozen(Transformed(numpyro.biject_to(item)))
     except NotImplementedError as error:
         raise ValueError(f"constraints: {item} has no map from the real numbers") from error
 

@@ -1,9 +1,7 @@
 """The boundary between the user's positions and flat, unconstrained points."""
 
 import dataclasses
-import itertools
 import math
-import numbers
 from typing import Any
 
 import jax
@@ -13,66 +11,22 @@ from jax import Array
 
 from iterlap_jax._checks import is_traced
 from iterlap_jax._model.constraints import Constraint, Shape, as_constraint, is_constraint
-
-Path = tuple[Any, ...]
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """The static description of a position: one name and two shapes per leaf."""
-
-    structure: Any
-    names: tuple[str, ...]
-    shapes: tuple[Shape, ...]
-    free_shapes: tuple[Shape, ...]
-    dtype: np.dtype
-
-    @property
-    def dim(self) -> int:
-        """The length of a point."""
-        return sum(map(math.prod, self.free_shapes))
-
-    def split(self, point: Array) -> list[Array]:
-        """The unconstrained leaves of a point."""
-        ends = list(itertools.accumulate(map(math.prod, self.free_shapes)))
-        parts = jnp.split(point, ends[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self.free_shapes, strict=True)]
-
-    def read(self, position: Any, argument: str, num_axes: int | None = 0) -> list[Any]:
-        """The leaves of `position`, which share `num_axes` leading axes (None: any number)."""
-        leaves = [
-            _as_floats(leaf, f"{argument}: {name}", self.dtype)
-            for leaf, name in zip(self._leaves(position, argument), self.names, strict=True)
-        ]
-        if num_axes is None:
-            num_axes = max(0, leaves[0].ndim - len(self.shapes[0]))
-        leading = leaves[0].shape[:num_axes]
-        for leaf, name, shape in zip(leaves, self.names, self.shapes, strict=True):
-            if leaf.shape != leading + shape or len(leading) != num_axes:
-                extra = " after leading axes that all leaves share" if num_axes else ""
-                raise ValueError(
-                    f"{argument}: {name} has shape {leaf.shape}, expected {shape}{extra}"
-                )
-        return leaves
-
-    def _leaves(self, position: Any, argument: str) -> list[Any]:
-        try:
-            return self.structure.flatten_up_to(position)
-        except (TypeError, ValueError) as error:
-            # A loaded fit has its own copy of the user's named tuples.
-            found = named_leaves(position)
-            if tuple(found) == self.names:
-                return list(found.values())
-            raise ValueError(
-                f"{argument} must have the structure {self.structure}, "
-                f"got {jax.tree.structure(position)}"
-            ) from error
+from iterlap_jax._model.layout import (
+    Layout,
+    Path,
+    as_floats,
+    float_type,
+    is_list_of_numbers,
+    join_rows,
+    name_of,
+)
+from iterlap_jax._numerics.arrays import namespace
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """A layout with one constraint per leaf."""
+    """A layout with one constraint per leaf. Its methods on rows take NumPy or JAX arrays."""
 
     constraints: Any
     layout: Layout = dataclasses.field(metadata={"static": True})
@@ -83,74 +37,81 @@ class Space:
         return any(type(constraint) is not Constraint for constraint in self.constraints)
 
     def constrain(self, point: Array) -> tuple[Any, Array]:
-        """The position of a point, and the log determinant of that map's Jacobian."""
+        """The position of a JAX point, and the log determinant of that map's Jacobian."""
         pairs = zip(self.constraints, self.layout.split(point), strict=True)
         values, terms = zip(
             *(constraint.constrain(free) for constraint, free in pairs), strict=True
         )
         return self.layout.structure.unflatten(values), jnp.asarray(sum(terms), point.dtype)
 
-    def present(self, point: Array) -> Any:
-        """A point as the user sees it among draws."""
-        return self.constrain(point)[0]
+    def constrain_rows(self, points: Array) -> list[Array]:
+        """The leaves of the positions of `points[n, d]`."""
+        pairs = zip(self.constraints, self.layout.split(points), strict=True)
+        return [constraint.constrain_rows(free) for constraint, free in pairs]
+
+    def present(self, points: Array) -> Any:
+        """`points[n, d]` as the user sees draws."""
+        return self.layout.structure.unflatten(self.constrain_rows(points))
 
     def read(self, position: Any, argument: str, num_axes: int | None = 0) -> list[Any]:
         """The leaves of positions, which may be as `present` gave them."""
         return self.layout.read(position, argument, num_axes)
 
-    def unconstrain(self, leaves: list[Array]) -> Array:
-        """The point of one position's leaves. It is NaN outside the constraints."""
-        return unconstrain_leaves(self.constraints, leaves)
+    def free_leaves(self, leaves: list[Array]) -> list[Array]:
+        """The unconstrained form of leaves with a leading axis; NaN where one is outside."""
+        pairs = zip(self.constraints, leaves, strict=True)
+        return [constraint.unconstrain_rows(leaf) for constraint, leaf in pairs]
 
-    def check_inside(self, leaves: list[Any], argument: str) -> None:
-        """Raise if a start whose value is known is not strictly inside its constraint."""
-        for name, constraint, leaf in zip(self.layout.names, self.constraints, leaves, strict=True):
-            check_inside(constraint, leaf, f"{argument}: {name}")
+    def unconstrain_rows(self, leaves: list[Array]) -> Array:
+        """The points of leaves with a leading axis; all NaN where any leaf is outside."""
+        return _join_points(self.free_leaves(leaves))
+
+    def unconstrain(self, leaves: list[Array]) -> Array:
+        """The point of one position's leaves."""
+        return self.unconstrain_rows([leaf[None] for leaf in leaves])[0]
+
+    def unconstrain_starts(self, leaves: list[Any], argument: str) -> Array:
+        """Like `unconstrain_rows`, but raises if a known value is not finite, or is outside."""
+        with np.errstate(all="ignore"):
+            free_leaves = self.free_leaves(leaves)
+        for index, (leaf, free) in enumerate(zip(leaves, free_leaves, strict=True)):
+            if is_traced(leaf):
+                continue
+            name, shown = self.layout.names[index], leaf[0] if len(leaf) == 1 else leaf
+            if not np.isfinite(leaf).all():
+                raise ValueError(f"{argument}: {name} must be finite, got {shown}")
+            if not is_traced(free) and np.isnan(free).any():
+                raise ValueError(f"{argument}: {self._requirement(index)}, got {shown}")
+        return _join_points(free_leaves)
+
+    def _requirement(self, index: int) -> str:
+        name, constraint = self.layout.names[index], self.constraints[index]
+        return f"{name} must lie strictly inside its constraint, {constraint}"
 
     def storable(self, mixture: Any) -> "Space":
-        """An equivalent space that needs no user code, for saving the fit with this `mixture`."""
+        """An equivalent space that needs no model, for saving the fit with this `mixture`."""
         return self
 
 
+def _join_points(free_leaves: list[Array]) -> Array:
+    points = join_rows(free_leaves)
+    xp = namespace(points)
+    return xp.where(xp.isnan(points).any(axis=1, keepdims=True), np.nan, points)
+
+
 def to_points(space: Space, positions: Any, argument: str) -> Array:
-    """The points of positions on a leading axis; NaN for those outside the constraints."""
-    return jax.vmap(space.unconstrain)(space.read(positions, argument, 1))
-
-
-def unconstrain_leaves(constraints: Any, leaves: list[Array]) -> Array:
-    """One point from constrained leaves; NaN unless all are inside."""
-    pairs = list(zip(constraints, leaves, strict=True))
-    inside = jnp.stack([jnp.all(constraint.contains(leaf)) for constraint, leaf in pairs]).all()
-    point = flatten([constraint.unconstrain(leaf) for constraint, leaf in pairs])
-    return jnp.where(inside, point, jnp.nan)
-
-
-def check_inside(constraint: Constraint, value: Any, label: str) -> None:
-    """Raise if `value` is known, and not finite or not strictly inside `constraint`."""
-    if is_traced((constraint, value)):
-        return
-    if not np.isfinite(value).all():
-        raise ValueError(f"{label} must be finite, got {value}")
-    inside = constraint.contains(value)
-    if not is_traced(inside) and not np.all(inside):
-        raise ValueError(
-            f"{label} must lie strictly inside its constraint, {constraint}, got {value}"
-        )
-
-
-def flatten(tree: Any) -> Array:
-    """All entries of all leaves."""
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    """JAX points of positions on a leading axis; NaN for those outside the constraints."""
+    return space.unconstrain_rows(list(map(jnp.asarray, space.read(positions, argument, 1))))
 
 
 def describe(position: Any, constraints: Any) -> Space:
     """The space of `position` under `constraints`, a prefix of its structure."""
-    found, structure = jax.tree.flatten_with_path(position, is_leaf=_is_list_of_numbers)
+    found, structure = jax.tree.flatten_with_path(position, is_leaf=is_list_of_numbers)
     paths = [path for path, _ in found]
     names = tuple(map(name_of, paths))
     dtype = float_type([leaf for _, leaf in found])
     shapes = tuple(
-        _as_floats(leaf, f"position: {name}", dtype).shape
+        as_floats(leaf, f"position: {name}", dtype).shape
         for name, (_, leaf) in zip(names, found, strict=True)
     )
     if not sum(map(math.prod, shapes)):
@@ -158,64 +119,6 @@ def describe(position: Any, constraints: Any) -> Space:
     matched = _match_constraints(constraints, paths)
     free_shapes = tuple(map(_free_shape, matched, names, shapes))
     return Space(matched, Layout(structure, names, shapes, free_shapes, dtype))
-
-
-def float_type(leaves: list[Any]) -> np.dtype:
-    """The widest float type among arrays, at least float32; JAX's default if there is none."""
-    given = [getattr(leaf, "dtype", None) for leaf in leaves]
-    sizes = [
-        dtype.itemsize
-        for dtype in given
-        if dtype is not None and jnp.issubdtype(dtype, jnp.floating)
-    ]
-    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) >= 8 else np.float32)
-
-
-def name_of(path: Path) -> str:
-    """A leaf's name, such as `scale` or `layer.bias`. Unnamed leaves are `x`, `x[0]`, ..."""
-    name = ""
-    for key in path:
-        if isinstance(key, jax.tree_util.SequenceKey):
-            name = f"{name or 'x'}[{key.idx}]"
-        else:
-            name += ("." if name else "") + jax.tree_util.keystr((key,), simple=True)
-    return name or "x"
-
-
-def named_leaves(tree: Any) -> dict[str, Any]:
-    """The leaves of a position, or of draws, by name."""
-    found = jax.tree.leaves_with_path(tree, is_leaf=_is_list_of_numbers)
-    return {name_of(path): leaf for path, leaf in found}
-
-
-def named_columns(draws: Any) -> dict[str, np.ndarray]:
-    """One column of values per scalar parameter, named like `beta[0,1]`."""
-    columns = {}
-    for name, leaf in named_leaves(draws).items():
-        values = np.asarray(leaf)
-        for index in np.ndindex(values.shape[1:]):
-            suffix = f"[{','.join(map(str, index))}]" if index else ""
-            columns[name + suffix] = values[(slice(None), *index)]
-    return columns
-
-
-def _is_list_of_numbers(item: Any) -> bool:
-    return (
-        isinstance(item, list)
-        and bool(item)
-        and all(isinstance(entry, numbers.Number) or _is_list_of_numbers(entry) for entry in item)
-    )
-
-
-def _as_floats(leaf: Any, label: str, dtype: np.dtype) -> Any:
-    # Known values stay in NumPy, where checking them compiles nothing.
-    try:
-        values = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{label} must be a rectangular array of numbers, got {leaf!r}") from error
-    if not any(jnp.issubdtype(values.dtype, kind) for kind in (jnp.floating, jnp.integer)):
-        raise TypeError(f"{label} must hold real numbers, got {leaf!r}")
-    return values.astype(dtype)
 
 
 def _match_constraints(constraints: Any, paths: list[Path]) -> tuple[Constraint, ...]:

@@ -5,19 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import DTypeLike
+import numpy as np
+from jax import Array
 
+from iterlap_jax._numerics.arrays import count_true, largest, namespace
+from iterlap_jax._numerics.hardware import widths_for
 from iterlap_jax._numerics.linalg import diagonal, triangular_factors
-from iterlap_jax._numerics.loops import (
-    count_true,
-    fold_blocks,
-    map_in_chunks,
-    on_cpu,
-    round_up,
-    take_block,
-)
+from iterlap_jax._numerics.loops import block_for, fold_blocks, in_chunks, round_up, take_block
 
 # Stands in for log 0 wherever -inf would give NaN in a difference.
 LOG_ZERO = -1e30
@@ -34,8 +28,8 @@ class Gaussians(NamedTuple):
     @property
     def log_volume(self) -> Array:
         """Log of mass over height."""
-        dim = self.mean.shape[-1]
-        return jnp.log(diagonal(self.scale)).sum(-1) + 0.5 * dim * math.log(2 * math.pi)
+        log_determinant = namespace(self.scale).log(diagonal(self.scale)).sum(-1)
+        return log_determinant + 0.5 * self.mean.shape[-1] * math.log(2 * math.pi)
 
     def whiten(self, points: Array) -> Array:
         """Standardised offsets of `points[n, d]`, shaped `[..., d, n]`.
@@ -43,12 +37,12 @@ class Gaussians(NamedTuple):
         Subtracting first avoids cancellation in float32. A product of quadratic features was
         no faster at d = 9 and 2 to 6 times slower at d = 50.
         """
-        offsets = jnp.expand_dims(points.T, range(self.mean.ndim - 1)) - self.mean[..., None]
-        return self.whitener @ offsets
+        columns = points.T.copy()[(None,) * (self.mean.ndim - 1)]
+        return self.whitener @ (columns - self.mean[..., None])
 
     def squared_distances(self, points: Array) -> Array:
         """Squared Mahalanobis distances, shaped `[..., n]`."""
-        return jnp.sum(self.whiten(points) ** 2, axis=-2)
+        return (self.whiten(points) ** 2).sum(axis=-2)
 
 
 class Components(NamedTuple):
@@ -62,47 +56,48 @@ class Components(NamedTuple):
         """The number of rows."""
         return len(self.rows.log_weight)
 
-
-def block_size() -> int:
-    """How many components are evaluated together."""
-    return 8 if on_cpu() else 32
+    @property
+    def block_size(self) -> int:
+        """How many rows are evaluated together."""
+        return block_for(self.count, widths_for(namespace(self.count)).components)
 
 
 def gaussian_from_root(log_weight: Array, mean: Array, root: Array) -> Gaussians:
-    """The Gaussian with covariance `root @ root.T`."""
+    """The Gaussians with covariances `root @ root.mT`."""
     return Gaussians(log_weight, mean, *triangular_factors(root))
 
 
-def is_proper(gaussian: Gaussians) -> Array:
-    """Whether one Gaussian's mean and both factors are finite."""
-    return jnp.isfinite(gaussian.scale + gaussian.whitener + gaussian.mean[None]).all()
+def is_proper(gaussians: Gaussians) -> Array:
+    """Whether each Gaussian's mean and both factors are finite."""
+    total = gaussians.scale + gaussians.whitener + gaussians.mean[..., None, :]
+    return namespace(total).isfinite(total).all(axis=(-2, -1))
 
 
-def spare_rows(size: int, dim: int, dtype: DTypeLike) -> Gaussians:
-    """Standard normals of weight zero."""
-    identities = jnp.broadcast_to(jnp.eye(dim, dtype=dtype), (size, dim, dim))
+def spare_rows(size: int, like: Array) -> Gaussians:
+    """Standard normals of weight zero, over points `like[..., d]`."""
+    xp, dim, dtype = namespace(like), like.shape[-1], like.dtype
+    identities = xp.broadcast_to(xp.eye(dim, dtype=dtype), (size, dim, dim))
     return Gaussians(
-        jnp.full(size, -jnp.inf, dtype), jnp.zeros((size, dim), dtype), identities, identities
+        xp.full(size, -np.inf, dtype), xp.zeros((size, dim), dtype), identities, identities
     )
 
 
 def join(*parts: Gaussians) -> Gaussians:
     """The rows of all parts."""
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
 
 
 def with_capacity(rows: Gaussians, capacity: int) -> Gaussians:
     """`rows`, padded to whole blocks that hold at least `capacity`."""
-    size, dim = rows.mean.shape
-    missing = round_up(max(capacity, size), block_size()) - size
-    return join(rows, spare_rows(missing, dim, rows.mean.dtype))
+    size, block = len(rows.mean), widths_for(namespace(rows)).components
+    return join(rows, spare_rows(round_up(max(capacity, size), block) - size, rows.mean))
 
 
 def heaviest(rows: Gaussians, limit: int, capacity: int = 0) -> Components:
     """At most `limit` rows, heaviest first, in a buffer with room for `capacity`."""
-    order = lax.top_k(rows.log_weight.astype(jnp.float32), min(limit, len(rows.mean)))[1]
+    order = largest(rows.log_weight, min(limit, len(rows.mean)))
     kept = jax.tree.map(lambda leaf: leaf[order], rows)
-    return Components(with_capacity(kept, capacity), count_true(kept.log_weight > -jnp.inf))
+    return Components(with_capacity(kept, capacity), count_true(kept.log_weight > -np.inf))
 
 
 def normalise(rows: Gaussians) -> Gaussians:
@@ -117,15 +112,42 @@ def log_normalise(log_weights: Array) -> Array:
 
 def log_sum(log_terms: Array) -> Array:
     """Log of a sum along the last axis; `LOG_ZERO` if every term is zero."""
-    top = jnp.max(log_terms, axis=-1, initial=LOG_ZERO)
-    return top + jnp.log(jnp.maximum(jnp.exp(log_terms - top[..., None]).sum(-1), 1))
+    xp = namespace(log_terms)
+    top = log_terms.max(axis=-1, initial=LOG_ZERO)
+    return top + xp.log(xp.maximum(xp.exp(log_terms - top[..., None]).sum(-1), 1))
 
 
 def student_log_kernel(squared_distances: Array, dim: int, df: float) -> Array:
     """What replaces `-squared_distances / 2` when a Gaussian gets t tails."""
     power = 0.5 * (df + dim)
     constant = math.lgamma(power) - math.lgamma(0.5 * df) - 0.5 * dim * math.log(0.5 * df)
-    return constant - power * jnp.log1p(squared_distances / df)
+    return constant - power * namespace(squared_distances).log1p(squared_distances / df)
+
+
+def _mix(
+    components: Components,
+    expand: Callable[[Gaussians, Array], tuple[Array, Callable[[Array], list[Array]]]],
+    zeros: list[Array],
+) -> tuple[Array, list[Array]]:
+    """The log of a sum over components, and averages weighted by each component's share of it.
+
+    `expand(block, offset)` gives the log terms, components first, and a function from their
+    exponentials to the weighted sums. `zeros` has the shapes of the total and of those sums,
+    which end in the total's.
+    """
+    xp, size = namespace(zeros), components.block_size
+
+    def add_block(offset: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        top, sums = carry
+        terms, weigh = expand(take_block(components.rows, offset, size), offset)
+        new_top = xp.maximum(top, terms.max(axis=0))
+        decay, shares = xp.exp(top - new_top), xp.exp(terms - new_top[None])
+        pairs = zip(sums, [shares.sum(0), *weigh(shares)], strict=True)
+        return new_top, [xp.broadcast_to(decay, old.shape) * old + new for old, new in pairs]
+
+    initial = zeros[0] + LOG_ZERO, zeros
+    top, (total, *sums) = fold_blocks(add_block, initial, components.count, size)
+    return top + xp.log(total), [part / xp.broadcast_to(total, part.shape) for part in sums]
 
 
 def log_sum_over_components(
@@ -134,61 +156,67 @@ def log_sum_over_components(
     shape: tuple[int, ...],
 ) -> Array:
     """Log of the sum of `exp(log_terms(block, offset))` over its leading, component axis."""
+    zeros = namespace(components).zeros(shape, components.rows.mean.dtype)
+    return _mix(components, lambda *where: (log_terms(*where), lambda _: []), [zeros])[0]
 
-    def add_block(offset: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        top, total = carry
-        terms = log_terms(take_block(components.rows, offset, block_size()), offset)
-        new_top = jnp.maximum(top, terms.max(axis=0))
-        return new_top, total * jnp.exp(top - new_top) + jnp.exp(terms - new_top[None]).sum(0)
 
-    zeros = jnp.zeros(shape, components.rows.mean.dtype)
-    top, total = fold_blocks(add_block, (zeros + LOG_ZERO, zeros), components.count, block_size())
-    return top + jnp.log(total)
+def _log_terms(block: Gaussians, whitened: Array) -> Array:
+    return (block.log_weight - block.log_volume)[:, None] - 0.5 * (whitened**2).sum(axis=1)
 
 
 def log_density(components: Components, points: Array) -> Array:
     """The mixture's log density at `points[n, d]`."""
-
-    def log_terms(block: Gaussians, _: Array) -> Array:
-        log_heights = block.log_weight - block.log_volume
-        return log_heights[:, None] - 0.5 * block.squared_distances(points)
-
-    return log_sum_over_components(components, log_terms, (len(points),))
+    return log_sum_over_components(
+        components, lambda block, _: _log_terms(block, block.whiten(points)), (len(points),)
+    )
 
 
 def log_density_and_score(components: Components, points: Array) -> tuple[Array, Array]:
     """The mixture's log density at `points[n, d]`, and its gradient."""
+    xp, (size, dim) = namespace(points), points.shape
 
-    def add_block(offset: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        top, total, pull = carry
-        block = take_block(components.rows, offset, block_size())
+    def expand(block: Gaussians, _: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
         whitened = block.whiten(points)
-        terms = (block.log_weight - block.log_volume)[:, None] - 0.5 * jnp.sum(whitened**2, 1)
-        new_top = jnp.maximum(top, terms.max(axis=0))
-        decay, shares = jnp.exp(top - new_top), jnp.exp(terms - new_top[None])
-        block_pull = jnp.einsum("kij,kin->jn", block.whitener, shares[:, None] * whitened)
-        return new_top, decay * total + shares.sum(0), decay[None] * pull + block_pull
+        return _log_terms(block, whitened), lambda shares: [
+            block.whitener.reshape(-1, dim).T @ (shares[:, None] * whitened).reshape(-1, size)
+        ]
 
-    zeros = jnp.zeros(len(points), points.dtype)
-    initial = (zeros + LOG_ZERO, zeros, jnp.zeros_like(points.T))
-    top, total, pull = fold_blocks(add_block, initial, components.count, block_size())
-    return top + jnp.log(total), -pull.T / total[:, None]
+    zeros = [xp.zeros(size, points.dtype), xp.zeros((dim, size), points.dtype)]
+    values, (pull,) = _mix(components, expand, zeros)
+    return values, -pull.T
 
 
-def place(rows: Gaussians, indices: Array, noise: Array) -> Array:
+def log_density_hessian(components: Components, point: Array, score: Array, frame: Array) -> Array:
+    """The Hessian of `z -> log density(point + frame @ z)` at zero, given the gradient there."""
+    xp, dim = namespace(point), point.size
+
+    def expand(block: Gaussians, _: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+        whitened, roots = block.whiten(point[None]), block.whitener @ frame[None]
+        # The spread of the components' scores, centred first to avoid cancellation.
+        gaps = roots.mT @ whitened + (score @ frame)[None, :, None]
+        curvatures = gaps * gaps.mT - roots.mT @ roots
+        return _log_terms(block, whitened)[:, 0], lambda shares: [
+            (shares[:, None, None] * curvatures).sum(axis=0)
+        ]
+
+    zeros = [xp.zeros((), point.dtype), xp.zeros((dim, dim), point.dtype)]
+    return _mix(components, expand, zeros)[1][0]
+
+
+def place(means: Array, scales: Array, indices: Array, noise: Array) -> Array:
     """`mean + scale @ noise`, each row of `noise` with its own component."""
+
+    def place_some(indices: Array, noise: Array) -> Array:
+        return means[indices] + (scales[indices] * noise[:, None]).sum(axis=-1)
+
     # Every draw gathers a d x d factor, so large d takes few draws at a time.
-    width = max(1, 2**20 // noise.shape[-1] ** 2)
-
-    def place_one(index: Array, offset: Array) -> Array:
-        return rows.mean[index] + jnp.sum(rows.scale[index] * offset[None], axis=1)
-
-    return map_in_chunks(place_one, width, indices, noise)
+    return in_chunks(place_some, max(1, 2**20 // noise.shape[-1] ** 2), indices, noise)
 
 
 def pick(weights: Array, quantiles: Array) -> Array:
     """Indices at `quantiles` of the weights. A row of weight zero is never picked."""
-    cumulative = jnp.cumsum(weights)
-    indices = jnp.searchsorted(cumulative, quantiles * cumulative[-1], side="right")
-    last_used = jnp.max(jnp.where(weights > 0, jnp.arange(len(weights), dtype=jnp.int32), 0))
-    return jnp.minimum(indices, last_used)
+    xp = namespace(weights, quantiles)
+    cumulative = xp.cumsum(weights)
+    indices = xp.searchsorted(cumulative, quantiles * cumulative[-1], side="right")
+    last_used = xp.where(weights > 0, xp.arange(len(weights), dtype=np.int32), 0).max()
+    return xp.minimum(indices, last_used).astype(np.int32)

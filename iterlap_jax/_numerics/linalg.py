@@ -1,13 +1,18 @@
-"""Linear algebra on small matrices that is safe under `vmap` and on accelerators."""
+"""Linear algebra on stacks of small matrices, safe under `vmap` and on accelerators."""
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from scipy.linalg import get_lapack_funcs
+
+from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.loops import over_batch
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,49 +29,65 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def _one_at_a_time_on_cpu(factorise: Callable[[Array], T]) -> Callable[[Array], T]:
+def _one_at_a_time_on_cpu(factorise: Callable[[Array], T], matrices: Array) -> T:
     # On jaxlib 0.10, independent batched LAPACK calls can deadlock on the thread pool.
     # Unbatched calls run on the calling thread. Accelerators keep their batched kernels.
-    looped = sequential_vmap(factorise)
-
-    @functools.wraps(factorise)
     def dispatch(matrix: Array) -> T:
-        return lax.platform_dependent(matrix, cpu=looped, default=factorise)
+        return lax.platform_dependent(matrix, cpu=sequential_vmap(factorise), default=factorise)
 
-    return dispatch
+    return over_batch(dispatch, matrices.ndim - 2)(matrices)
 
 
-@_one_at_a_time_on_cpu
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues and eigenvectors (columns) of a symmetric matrix."""
-    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False, sort_eigenvalues=False)
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors (columns) of finite symmetric matrices."""
+    if namespace(matrices) is np:
+        return namespace(matrices).linalg.eigh(matrices)
+    factorise = functools.partial(lax.linalg.eigh, symmetrize_input=False, sort_eigenvalues=False)
+    vectors, values = _one_at_a_time_on_cpu(factorise, matrices)
     return values, vectors
 
 
-@_one_at_a_time_on_cpu
-def triangular_factors(root: Array) -> tuple[Array, Array]:
-    """The Cholesky factor of `root @ root.T`, and its inverse.
+def triangular_factors(roots: Array) -> tuple[Array, Array]:
+    """The Cholesky factors of `roots @ roots.mT`, and their inverses.
 
     QR avoids forming the product, which would square the condition number.
     """
-    upper = jnp.linalg.qr(root.T, mode="r")
-    lower = upper.T * jnp.sign(diagonal(upper))[None]
-    return lower, invert_lower(lower)
+    xp = namespace(roots)
+
+    def factorise(root: Array) -> tuple[Array, Array]:
+        upper = xp.linalg.qr(root.mT, mode="r")
+        lower = upper.mT * xp.sign(diagonal(upper))[..., None, :]
+        return lower, invert_lower(lower)
+
+    return factorise(roots) if xp is np else _one_at_a_time_on_cpu(factorise, roots)
 
 
 def invert_lower(lower: Array) -> Array:
-    """The inverse of lower-triangular matrices."""
+    """The inverses of lower-triangular matrices; not finite where one is singular."""
+    if namespace(lower) is np:
+        return _invert_lower_by_lapack(lower)
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
+def _invert_lower_by_lapack(lower: Any) -> Any:
+    # NumPy's general inverse pivots, which loses the zeros when rows differ much in scale.
+    invert, inverses = get_lapack_funcs("trtri", dtype=lower.dtype), np.empty_like(lower)
+    for index in np.ndindex(lower.shape[:-2]):
+        inverse, is_singular = invert(lower[index], lower=True)
+        inverses[index] = np.nan if is_singular else inverse
+    return inverses
+
+
 def diagonal(matrices: Array) -> Array:
     """Diagonals of the last two axes, as a strided slice that fuses with its consumer."""
+    if namespace(matrices) is np:
+        return matrices.diagonal(axis1=-2, axis2=-1)
     dim = matrices.shape[-1]
     flat = matrices.reshape(*matrices.shape[:-2], dim * dim)
     return lax.slice_in_dim(flat, 0, None, dim + 1, axis=-1)
 
 
-def finite_or(values: Array, fallback: Array | float) -> Array:
-    """`values`, with NaN and infinite entries replaced."""
-    return jnp.where(jnp.isfinite(values), values, fallback)
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix times its vector."""
+    return (matrices @ vectors[..., None])[..., 0]

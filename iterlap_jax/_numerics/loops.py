@@ -1,35 +1,42 @@
-"""Loops over fixed-capacity buffers that cost only what their active part needs."""
+"""Loops over fixed-capacity buffers: JAX's control flow on JAX arrays, Python's on NumPy's."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from iterlap_jax._numerics.arrays import namespace
+
 T = TypeVar("T")
-
-
-def on_cpu() -> bool:
-    """Whether programs run on the CPU, which prefers narrow blocks to idle lanes."""
-    return jax.default_backend() == "cpu"
-
-
-def for_another_thread(program: Callable[..., T]) -> Callable[..., T]:
-    """A compiled program that waits for its result, and keeps this thread's x64 setting."""
-    x64 = jax.dtypes.canonicalize_dtype(float) == jnp.float64
-
-    def call(*args: Any) -> T:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(program(*args))
-
-    return call
 
 
 def round_up(size: Any, multiple: int) -> Any:
     """The smallest multiple that holds `size`, for Python and JAX integers."""
     return (size + multiple - 1) // multiple * multiple
+
+
+def while_loop(goes_on: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`."""
+    if namespace(state) is jnp:
+        return lax.while_loop(goes_on, advance, state)
+    while goes_on(state):
+        state = advance(state)
+    return state
+
+
+def scan(step: Callable[[T], tuple[T, Any]], state: T, length: int) -> Any:
+    """The stacked outputs of `state, output = step(state)`, repeated `length` times."""
+    if namespace(state) is jnp:
+        return lax.scan(lambda carry, _: step(carry), state, length=length)[1]
+    outputs = []
+    for _ in range(length):
+        state, output = step(state)
+        outputs.append(output)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
 @custom_vmap
@@ -48,31 +55,44 @@ def fold_blocks(body: Callable[[Array, T], T], initial: T, count: Array, block: 
     Under `vmap` all members share one counter, which keeps slices from turning into gathers
     and scatters. So `body` must be harmless at offsets past a member's own `count`.
     """
-    end = _largest_in_batch(jnp.asarray(count, jnp.int32))
-    return lax.while_loop(
+    xp = namespace(count, initial)
+    end = count if xp is np else _largest_in_batch(jnp.asarray(count, jnp.int32))
+    return while_loop(
         lambda state: state[0] < end,
         lambda state: (state[0] + block, body(*state)),
-        (jnp.int32(0), initial),
+        (xp.int32(0), initial),
     )[1]
+
+
+def block_for(count: Array, limit: int) -> int:
+    """A block size for `fold_blocks`. NumPy knows `count`, so its blocks have no idle row."""
+    if namespace(count) is jnp:
+        return limit
+    return next(size for size in range(limit, 0, -1) if count % size == 0)
 
 
 def take_block(buffers: T, offset: Array, block: int) -> T:
     """`block` rows of every leaf, from `offset` on."""
-    return jax.tree.map(
-        lambda leaf: lax.dynamic_slice_in_dim(leaf, offset, block, allow_negative_indices=False),
-        buffers,
-    )
+
+    def take(leaf: Array) -> Array:
+        if namespace(leaf, offset) is np:
+            return leaf[offset : offset + block]
+        return lax.dynamic_slice_in_dim(leaf, offset, block, allow_negative_indices=False)
+
+    return jax.tree.map(take, buffers)
 
 
 def put_block(buffers: T, rows: T, offset: Array) -> T:
     """`buffers` with `rows` written from `offset` on."""
-    return jax.tree.map(
-        lambda leaf, new: lax.dynamic_update_slice_in_dim(
-            leaf, new, offset, 0, allow_negative_indices=False
-        ),
-        buffers,
-        rows,
-    )
+
+    def put(leaf: Array, new: Array) -> Array:
+        if namespace(leaf, new, offset) is np:
+            leaf = leaf.copy()
+            leaf[offset : offset + len(new)] = new
+            return leaf
+        return lax.dynamic_update_slice_in_dim(leaf, new, offset, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, buffers, rows)
 
 
 def take_row(buffers: T, index: Array) -> T:
@@ -82,47 +102,64 @@ def take_row(buffers: T, index: Array) -> T:
 
 def put_row(buffers: T, row: T, index: Array) -> T:
     """`buffers` with one row of every leaf replaced."""
-    rows = jax.tree.map(lambda leaf, new: jnp.asarray(new, leaf.dtype)[None], buffers, row)
+    xp = namespace(buffers, row)
+    rows = jax.tree.map(lambda leaf, new: xp.asarray(new, leaf.dtype)[None], buffers, row)
     return put_block(buffers, rows, index)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` over pytrees; `condition` lines up with the leading axes."""
+    """`where` over pytrees; `condition` lines up with the leading axes."""
+    xp = namespace(condition)
+    if xp is np and (condition.all() or not condition.any()):
+        return if_true if condition.all() else if_false
 
     def choose(a: Array, b: Array) -> Array:
-        trailing = tuple(range(jnp.ndim(condition), jnp.ndim(a)))
-        return jnp.where(jnp.expand_dims(condition, trailing), a, b)
+        trailing = (1,) * (xp.ndim(a) - condition.ndim)
+        return xp.where(condition.reshape(condition.shape + trailing), a, b)
 
     return jax.tree.map(choose, if_true, if_false)
 
 
-def argmax(values: Array) -> Array:
-    """The index of the largest value, as int32 whether or not x64 is on."""
-    return lax.argmax(values, values.ndim - 1, jnp.int32)
+def over_batch(function: Callable[..., T], num_axes: int) -> Callable[..., T]:
+    """`function`, mapped by `vmap` over `num_axes` leading axes of all its arguments."""
+    for _ in range(num_axes):
+        function = jax.vmap(function)
+    return function
 
 
-def count_true(flags: Array) -> Array:
-    """The number of true flags along the last axis, as int32."""
-    return flags.sum(axis=-1, dtype=jnp.int32)
-
-
-def map_in_chunks(function: Callable[..., T], width: int, *rows: Any) -> T:
-    """`vmap(function)(*rows)`, at most `width` rows at a time.
-
-    `lax.map(batch_size=...)` would compile `function` again for the remainder, so the last
-    chunk is filled with copies of the last row instead.
-    """
+def in_chunks(function: Callable[..., T], width: int, *rows: Any) -> T:
+    """`function(*rows)`, for a function of a leading axis, at most `width` rows at a time."""
     size = len(jax.tree.leaves(rows)[0])
     if size <= width:
-        return jax.vmap(function)(*rows)
+        return function(*rows)
+    if namespace(rows) is np:
+        parts = [function(*take_block(rows, np.int32(i), width)) for i in range(0, size, width)]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    # `lax.map(batch_size=...)` would compile `function` again for the remainder.
     num_chunks = -(-size // width)
     width = -(-size // num_chunks)
 
     def split(leaf: Array) -> Array:
-        filler = jnp.repeat(leaf[-1:], num_chunks * width - size, axis=0)
-        return jnp.concatenate([leaf, filler]).reshape(num_chunks, width, *leaf.shape[1:])
+        return pad_rows(leaf, num_chunks * width).reshape(num_chunks, width, *leaf.shape[1:])
 
-    chunks = lax.map(lambda chunk: jax.vmap(function)(*chunk), jax.tree.map(split, rows))
+    chunks = lax.map(lambda chunk: function(*chunk), jax.tree.map(split, rows))
     return jax.tree.map(
         lambda leaf: leaf.reshape(num_chunks * width, *leaf.shape[2:])[:size], chunks
     )
+
+
+def pad_rows(rows: Array, size: int) -> Array:
+    """`size` rows, filled up with copies of the last."""
+    if len(rows) == size:
+        return rows
+    xp = namespace(rows)
+    return xp.concatenate([rows, xp.repeat(rows[-1:], size - len(rows), axis=0)])
+
+
+def map_in_chunks(function: Callable[..., T], width: int, *rows: Any) -> T:
+    """`vmap(function)(*rows)`, at most `width` rows at a time."""
+    if namespace(rows) is jnp:
+        return in_chunks(jax.vmap(function), width, *rows)
+    size = len(jax.tree.leaves(rows)[0])
+    results = [function(*take_row(rows, np.int32(index))) for index in range(size)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

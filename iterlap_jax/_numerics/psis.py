@@ -7,8 +7,10 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from iterlap_jax._numerics.arrays import largest, namespace
 from iterlap_jax._numerics.components import log_normalise
 
 # Equal weights have no tail. They get the shape of the bounded, uniform distribution.
@@ -30,36 +32,36 @@ def _tail_size(num_weights: int) -> int:
 
 def _fit_tail(log_weights: Array) -> _Tail:
     """A generalised Pareto fit to the largest weights, by Zhang and Stephens's estimator."""
-    size, dtype = _tail_size(len(log_weights)), log_weights.dtype
-    # Only float32 has a fast top-k on CPU; the values themselves keep their precision.
+    xp, size, dtype = namespace(log_weights), _tail_size(len(log_weights)), log_weights.dtype
     relative = log_weights - log_weights.max()
-    indices = lax.top_k(relative.astype(jnp.float32), size + 1)[1][::-1]
-    weights = jnp.exp(relative[indices])
+    indices = largest(relative, size + 1)[::-1]
+    weights = xp.exp(relative[indices])
     cutoff, excess = weights[0], weights[1:] - weights[0]
-    fitted = 1 - cutoff > 100 * jnp.finfo(jnp.float32).eps
+    fitted = 1 - cutoff > 100 * np.finfo(np.float32).eps
 
     num_grid = 30 + int(math.sqrt(size))
-    spacing = 1 - jnp.sqrt(num_grid / (jnp.arange(num_grid, dtype=dtype) + 0.5))
-    quartile = jnp.maximum(excess[int(size / 4 + 0.5) - 1], 1e-20)
+    spacing = 1 - xp.sqrt(num_grid / (xp.arange(num_grid, dtype=dtype) + 0.5))
+    quartile = xp.maximum(excess[int(size / 4 + 0.5) - 1], 1e-20)
     # Rounded weights can tie with the cutoff, which says nothing about their tail.
-    quartile = jnp.maximum(quartile, jnp.finfo(jnp.float32).eps * cutoff)
+    quartile = xp.maximum(quartile, np.finfo(np.float32).eps * cutoff)
     rates = 1 / excess[-1] + spacing / (3 * quartile)
-    shapes = jnp.log1p(-rates[:, None] * excess[None]).mean(axis=1)
-    likelihoods = size * (jnp.log(-rates / shapes) - shapes - 1)
-    likelihoods = jnp.where(jnp.isnan(likelihoods), -jnp.inf, likelihoods)
-    rate = jnp.exp(log_normalise(likelihoods)) @ rates
-    shape = jnp.log1p(-rate * excess).mean()
+    shapes = xp.log1p(-rates[:, None] * excess[None]).mean(axis=1)
+    likelihoods = size * (xp.log(-rates / shapes) - shapes - 1)
+    likelihoods = xp.where(xp.isnan(likelihoods), -np.inf, likelihoods)
+    rate = xp.exp(log_normalise(likelihoods)) @ rates
+    shape = xp.log1p(-rate * excess).mean()
     shrunk = (size * shape + 10 * 0.5) / (size + 10)
     return _Tail(
-        indices[1:], cutoff, jnp.where(fitted, shrunk, _NO_TAIL_SHAPE), -shape / rate, fitted
+        indices[1:], cutoff, xp.where(fitted, shrunk, _NO_TAIL_SHAPE), -shape / rate, fitted
     )
 
 
 def pareto_k(log_weights: Array) -> Array:
     """The tail shape of the weights: -1 if they are equal, inf if it cannot be estimated."""
+    xp = namespace(log_weights)
     if _tail_size(len(log_weights)) < _MIN_TAIL_SIZE:
-        return jnp.asarray(jnp.inf, log_weights.dtype)
-    return jnp.where(jnp.isfinite(log_weights.max()), _fit_tail(log_weights).shape, jnp.inf)
+        return xp.asarray(np.inf, log_weights.dtype)
+    return xp.where(xp.isfinite(log_weights.max()), _fit_tail(log_weights).shape, np.inf)
 
 
 def smooth(log_weights: Array) -> Array:

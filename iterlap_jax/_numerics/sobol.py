@@ -2,17 +2,20 @@
 
 A constant table is XOR-shifted by words hashed from the seed, so each point is uniform and
 averages stay unbiased. One `jax.random` call in a loop took 0.9 to 1.7 s to compile on CPU
-(jax 0.10 and 0.12), and a fit would need several.
+(jax 0.10 and 0.12), and a fit would need several. Seeds may have leading axes, which the points
+then have too.
 """
 
 import functools
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from scipy.stats import qmc
+
+from iterlap_jax._numerics import threefry
+from iterlap_jax._numerics.arrays import namespace
 
 _MANTISSA_BITS = 23
 
@@ -26,12 +29,13 @@ def _scramble(word: Array) -> Array:
 
 def derive(seed: Array, label: ArrayLike) -> Array:
     """An unrelated seed for each integer `label`."""
-    return _scramble(seed + (jnp.asarray(label).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9))
+    word = namespace(seed, label).asarray(label).astype(np.uint32)
+    return _scramble(seed + (word + 1) * np.uint32(0x9E3779B9))
 
 
 def seed_from(key_data: Array) -> Array:
     """One word that depends on every word of a JAX key."""
-    return functools.reduce(derive, list(key_data), jnp.uint32(0))
+    return functools.reduce(derive, list(key_data), namespace(key_data).uint32(0))
 
 
 @functools.lru_cache(maxsize=32)
@@ -43,14 +47,16 @@ def _table(num_points: int, dim: int) -> np.ndarray:
 
 def uniforms(seed: Array, num_points: int, dim: int) -> Array:
     """float32 points strictly inside the unit cube."""
-    words = _table(num_points, dim) ^ derive(seed, jnp.arange(dim))[None]
-    cells = (words >> (32 - _MANTISSA_BITS)).astype(jnp.float32)
+    xp, leading = namespace(seed), (1,) * seed.ndim
+    shifts = derive(seed[..., None, None], xp.arange(dim).reshape(*leading, 1, dim))
+    words = shifts ^ _table(num_points, dim).reshape(*leading, num_points, dim)
+    cells = (words >> (32 - _MANTISSA_BITS)).astype(np.float32)
     return (cells + 0.5) / 2**_MANTISSA_BITS
 
 
 def to_normal(points: Array, dtype: DTypeLike) -> Array:
     """Standard normal quantiles of uniform points."""
-    return (math.sqrt(2) * lax.erf_inv(2 * points - 1)).astype(dtype)
+    return threefry.to_normal(2 * points - 1).astype(dtype)
 
 
 def normals(seed: Array, num_points: int, dim: int, dtype: DTypeLike) -> Array:
@@ -61,4 +67,5 @@ def normals(seed: Array, num_points: int, dim: int, dtype: DTypeLike) -> Array:
 def antithetic_normals(seed: Array, num_points: int, dim: int, dtype: DTypeLike) -> Array:
     """Standard normal points, each followed by its mirror image."""
     half = normals(seed, -(-num_points // 2), dim, dtype)
-    return jnp.stack([half, -half], axis=1).reshape(-1, dim)[:num_points]
+    pairs = namespace(seed).stack([half, -half], axis=-2)
+    return pairs.reshape(*seed.shape, -1, dim)[..., :num_points, :]

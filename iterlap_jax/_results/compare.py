@@ -9,7 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import check_callable
-from iterlap_jax._model.target import chunk_width
+from iterlap_jax._model.program import Program, trace
+from iterlap_jax._numerics.compiling import bounded_jit
 from iterlap_jax._numerics.components import log_normalise
 from iterlap_jax._numerics.loops import map_in_chunks
 
@@ -34,14 +35,20 @@ def grid(*axes: ArrayLike) -> Array:
 
 
 def evaluate_on(function: Callable[[Any], Array], positions: Any, argument: str) -> Array:
-    """A log density at positions on a leading axis, in chunks. NaN counts as density zero."""
+    """A log density at positions on a leading axis."""
     check_callable(argument, function)
     first = jax.tree.map(lambda leaf: leaf[0], positions)
-    program = jax.make_jaxpr(function)(first)
-    shapes = [output.shape for output in program.out_avals]
+    program = trace(function, first)
+    shapes = [output.shape for output in jax.tree.leaves(jax.eval_shape(lambda: program(first)))]
     if shapes != [()]:
         raise ValueError(f"{argument} must return a scalar for one position, got shapes {shapes}")
-    values = map_in_chunks(function, chunk_width(program.jaxpr), positions)
+    return log_densities(program, positions)
+
+
+@bounded_jit
+def log_densities(density: Program, rows: Any) -> Array:
+    """A traced log density along a leading axis, in chunks. NaN counts as density zero."""
+    values = map_in_chunks(lambda row: density(row), density.width, rows)
     return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
 

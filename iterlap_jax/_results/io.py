@@ -17,7 +17,8 @@ from iterlap_jax._checks import is_traced
 from iterlap_jax._diagnosis.verdict import Diagnostics
 from iterlap_jax._fitting.outcome import History
 from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex
-from iterlap_jax._model.space import Layout, Space
+from iterlap_jax._model.layout import Layout
+from iterlap_jax._model.space import Space
 from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.result import Fit
 

@@ -1,8 +1,7 @@
 """The public Gaussian mixture. It knows nothing of fitting."""
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,34 +9,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from iterlap_jax._checks import check_integer, check_key, is_traced
-from iterlap_jax._model.space import float_type
+from iterlap_jax._checks import is_traced
+from iterlap_jax._model.layout import float_type
+from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.compiling import bounded_jit
 from iterlap_jax._numerics.components import (
     LOG_ZERO,
     Gaussians,
-    block_size,
     log_normalise,
-    pick,
-    place,
     student_log_kernel,
     with_capacity,
 )
+from iterlap_jax._numerics.hardware import widths_for
 from iterlap_jax._numerics.linalg import invert_lower, precise
+from iterlap_jax._numerics.loops import over_batch
+from iterlap_jax._results.draws import sample
 
-T = TypeVar("T")
 _FIELDS = ("weights", "means", "scale_tril", "_whiteners")
-
-
-def over_batch(function: Callable[..., T], num_axes: int) -> Callable[..., T]:
-    """`function`, mapped over `num_axes` leading axes of all its arguments."""
-    for _ in range(num_axes):
-        function = jax.vmap(function)
-    return function
-
-
-def keys_for(key: Array, batch_shape: tuple[int, ...]) -> Array:
-    """One key for each member of a batch."""
-    return jax.random.split(key, batch_shape) if batch_shape else key
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -112,8 +100,7 @@ class GaussianMixture:
 
     def sample(self, key: Array, num_samples: int) -> Array:
         """Independent draws, `[num_samples, d]`."""
-        check_key(key)
-        return _sample(self, key, check_integer("num_samples", num_samples, 0))
+        return sample(self, None, key, num_samples)
 
     def mean(self) -> Array:
         """The mixture's mean, `[d]`."""
@@ -206,14 +193,15 @@ def _check_parameters(weights: Array, means: Array, covariances: Array) -> None:
 
 def from_rows(rows: Gaussians) -> GaussianMixture:
     """The mixture of normalised rows."""
-    return GaussianMixture.tree_unflatten(None, (jnp.exp(rows.log_weight), *rows[1:]))
+    return GaussianMixture.tree_unflatten(None, (namespace(rows).exp(rows.log_weight), *rows[1:]))
 
 
 def to_rows(mixture: GaussianMixture) -> Gaussians:
     """The rows of a mixture."""
     weights, *rest = jax.tree.leaves(mixture)
+    xp = namespace(mixture)
     # The inner `where` keeps the gradient of a zero weight finite.
-    log_weights = jnp.where(weights == 0, -jnp.inf, jnp.log(jnp.where(weights == 0, 1, weights)))
+    log_weights = xp.where(weights == 0, -np.inf, xp.log(xp.where(weights == 0, 1, weights)))
     return Gaussians(log_weights, *rest)
 
 
@@ -235,7 +223,7 @@ def log_density(mixture: GaussianMixture, points: Array, df: float | None = None
 
     # A scan, unlike the fit's own loops over active blocks, allows reverse-mode derivatives.
     blocks = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, block_size(), *leaf.shape[1:]),
+        lambda leaf: leaf.reshape(-1, widths_for(jnp).components, *leaf.shape[1:]),
         with_capacity(to_rows(mixture), 0),
     )
     total = lax.scan(visit, jnp.full(len(points), LOG_ZERO, points.dtype), blocks)[0]
@@ -243,29 +231,9 @@ def log_density(mixture: GaussianMixture, points: Array, df: float | None = None
     return jnp.where(vanishes, -jnp.inf, total)
 
 
-def draw_points(mixture: GaussianMixture, key: Array, size: int, df: float | None = None) -> Array:
-    """Independent draws from one mixture, with t components if `df` is given."""
-    dim, dtype = mixture.means.shape[-1], mixture.means.dtype
-    if df is not None:
-        key, tail_key = jax.random.split(key)
-    # One call for choices and offsets halves the time spent compiling the generator.
-    noise = jax.random.normal(key, (size, dim + 1), dtype)
-    choices, offsets = pick(mixture.weights, jax.scipy.special.ndtr(noise[:, 0])), noise[:, 1:]
-    if df is not None:
-        offsets *= jnp.sqrt(df / jax.random.chisquare(tail_key, df, (size, 1), dtype))
-    return place(to_rows(mixture), choices, offsets)
-
-
-@jax.jit
+@bounded_jit
 def _log_prob(mixture: GaussianMixture, x: Array) -> Array:
     def of_member(member: GaussianMixture, points: Array) -> Array:
         return log_density(member, points.reshape(-1, x.shape[-1])).reshape(points.shape[:-1])
 
     return over_batch(of_member, mixture.weights.ndim - 1)(mixture, x)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _sample(mixture: GaussianMixture, key: Array, size: int) -> Array:
-    batch_shape = mixture.weights.shape[:-1]
-    of_member = functools.partial(draw_points, size=size)
-    return over_batch(of_member, len(batch_shape))(mixture, keys_for(key, batch_shape))

@@ -1,22 +1,33 @@
 """Monte Carlo with the fit as the proposal: importance sampling and independence sampling."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from iterlap_jax._checks import check_args, check_callable, check_integer, check_key, check_number
-from iterlap_jax._model.closure import Closure, close_over
-from iterlap_jax._model.target import chunk_width, flat_log_density
+from iterlap_jax._checks import (
+    check_args,
+    check_callable,
+    check_integer,
+    check_key,
+    check_number,
+    is_traced,
+)
+from iterlap_jax._model.arguments import Call
+from iterlap_jax._model.density import trace_density
+from iterlap_jax._model.program import Program
 from iterlap_jax._numerics import psis
+from iterlap_jax._numerics.arrays import argmax
+from iterlap_jax._numerics.compiling import bounded_jit
 from iterlap_jax._numerics.components import log_normalise, pick
 from iterlap_jax._numerics.linalg import precise
-from iterlap_jax._numerics.loops import argmax, map_in_chunks
-from iterlap_jax._results.mixture import draw_points, log_density
+from iterlap_jax._results.compare import log_densities
+from iterlap_jax._results.draws import propose
+from iterlap_jax._results.mixture import log_density
 from iterlap_jax._results.result import Fit, check_single
 
 DEFAULT_DF = 4.0
@@ -72,7 +83,7 @@ class ImportanceSample(NamedTuple):
             raise ValueError(
                 f"num_samples must be at most {len(log_weights)} without replacement, got {size}"
             )
-        indices = _resample(key, log_weights, size, bool(replace))
+        indices = _resample(key, log_weights, size=size, replace=bool(replace))
         return jax.tree.map(lambda leaf: leaf[indices], self.samples)
 
     def _normalised_log_weights(self, smoothed: bool) -> Array:
@@ -110,7 +121,8 @@ def importance_sample(
         df: The proposal's components are t distributions with these degrees of freedom. None
             or infinity keeps them Gaussian.
     """
-    return _importance_sample(key, *_prepare(key, logdensity_fn, fit, num_samples, args, df))
+    settings = _settings(key, num_samples, df)
+    return _importance_sample(key, density_for(fit, logdensity_fn, args), fit, **settings)
 
 
 def independence_mh(
@@ -127,7 +139,8 @@ def independence_mh(
     The arguments are those of `importance_sample`. The chain starts from an importance-resampled
     draw, so it needs no warm-up, and all its proposals are evaluated in parallel.
     """
-    return _independence_mh(key, *_prepare(key, logdensity_fn, fit, num_samples, args, df))
+    settings = _settings(key, num_samples, df)
+    return _independence_mh(key, density_for(fit, logdensity_fn, args), fit, **settings)
 
 
 def check_df(df: float | None) -> float | None:
@@ -135,37 +148,40 @@ def check_df(df: float | None) -> float | None:
     return None if df is None or df == math.inf else check_number("df", df, 0)
 
 
-def _prepare(
-    key: Array, logdensity_fn: Any, fit: Fit, num_samples: int, args: Any, df: float | None
-) -> tuple[Closure, Fit, int, float | None]:
-    check_key(key)
+def density_for(fit: Fit, logdensity_fn: Any, args: Any) -> Program:
+    """A target, traced over the flat unconstrained vector of one fit."""
     check_callable("logdensity_fn", logdensity_fn)
     check_single(fit)
-    size = check_integer("num_samples", num_samples, 1)
-    return close_over((logdensity_fn, check_args(args))), fit, size, check_df(df)
+    means = fit.mixture.means
+    start = means[0] if is_traced(means) else np.asarray(means)[0]
+    return trace_density(Call(logdensity_fn, check_args(args)), fit._space, start)  # type: ignore[arg-type]
+
+
+def _settings(key: Array, num_samples: int, df: float | None) -> dict[str, Any]:
+    check_key(key)
+    return {"size": check_integer("num_samples", num_samples, 1), "df": check_df(df)}
 
 
 @precise
 def _propose(
-    key: Array, density: Closure, fit: Fit, size: int, df: float | None
+    key: Array, density: Program, fit: Fit, size: int, df: float | None
 ) -> tuple[Array, Array]:
     """Unconstrained draws, and their log weights."""
-    points = draw_points(fit.mixture, key, size, df)
-    target = jax.jit(functools.partial(flat_log_density, density, fit._space))
-    log_p = map_in_chunks(target, chunk_width(jax.make_jaxpr(target)(points[0]).jaxpr), points)
+    points = propose(fit.mixture, key, size, df)
+    log_p = log_densities(density, points)
     log_weights = log_p - log_density(fit.mixture, points, df)
     return points, jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@bounded_jit
 @precise
 def _importance_sample(
-    key: Array, density: Closure, fit: Fit, size: int, df: float | None
+    key: Array, density: Program, fit: Fit, *, size: int, df: float | None
 ) -> ImportanceSample:
     points, log_weights = _propose(key, density, fit, size, df)
     weights = jax.nn.softmax(log_weights)
     return ImportanceSample(
-        jax.vmap(fit._space.present)(points),
+        fit._space.present(points),
         log_weights,
         psis.smooth(log_weights),
         1 / jnp.sum(weights**2),
@@ -175,8 +191,10 @@ def _importance_sample(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _independence_mh(key: Array, density: Closure, fit: Fit, size: int, df: float | None) -> Chain:
+@bounded_jit
+def _independence_mh(
+    key: Array, density: Program, fit: Fit, *, size: int, df: float | None
+) -> Chain:
     proposal_key, accept_key = jax.random.split(key)
     num_candidates = 64
     points, log_weights = _propose(proposal_key, density, fit, num_candidates + size, df)
@@ -192,11 +210,11 @@ def _independence_mh(key: Array, density: Closure, fit: Fit, size: int, df: floa
     proposals = num_candidates + jnp.arange(size, dtype=jnp.int32)
     visited = lax.scan(step, start, proposals)[1]
     acceptance_rate = jnp.mean(visited == proposals, dtype=points.dtype)
-    return Chain(jax.vmap(fit._space.present)(points[visited]), acceptance_rate)
+    return Chain(fit._space.present(points[visited]), acceptance_rate)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _resample(key: Array, log_weights: Array, size: int, replace: bool) -> Array:
+@bounded_jit
+def _resample(key: Array, log_weights: Array, *, size: int, replace: bool) -> Array:
     draw_key, order_key = jax.random.split(key)
     dtype = log_weights.dtype
     if replace:

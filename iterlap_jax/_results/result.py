@@ -1,7 +1,6 @@
 """The result of every method."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -10,23 +9,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from iterlap_jax._checks import check_integer, check_key, is_traced
-from iterlap_jax._diagnosis.verdict import Diagnostics
-from iterlap_jax._fitting.outcome import History
+from iterlap_jax._checks import is_traced
+from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.space import Space
-from iterlap_jax._results import summary as _summary
-from iterlap_jax._results.mixture import (
-    GaussianMixture,
-    draw_points,
-    keys_for,
-    log_density,
-    over_batch,
-)
+from iterlap_jax._numerics.compiling import bounded_jit
+from iterlap_jax._numerics.loops import over_batch
+from iterlap_jax._results import summary
+from iterlap_jax._results.draws import sample
+from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.mixture import GaussianMixture, log_density
+
+_SUMMARY_DRAWS = 4000
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Findings):
     """A Gaussian mixture fitted to a density, with its evidence and a verdict. It is a pytree.
 
     A batch of fits, from `fit_batch` or `vmap`, has a leading axis on every array and on the
@@ -44,22 +42,12 @@ class Fit:
         batch_index: The row of `fit_batch`'s `args` that was fitted; otherwise 0.
     """
 
-    mixture: GaussianMixture
-    log_evidence: Array
-    log_evidence_error: Array
-    reliable: Array
-    status: Array
-    diagnostics: Diagnostics
-    history: History
-    batch_index: Array
     _space: Space
     _method_name: str = dataclasses.field(metadata={"static": True})
 
     def sample(self, key: Array, num_samples: int) -> Any:
         """Independent draws in the user's structure and space, on a leading axis."""
-        check_key(key)
-        size = check_integer("num_samples", num_samples, 0)
-        return _sample(self.mixture, self._space, key, size)
+        return sample(self.mixture, self._space, key, num_samples)
 
     def log_prob(self, position: Any) -> Array:
         """The normalised log density of one position; -inf outside the constraints.
@@ -78,18 +66,18 @@ class Fit:
         ):
             expected = ", ".join(map(str, (*batch_shape, "...", layout.dim)))
             raise ValueError(f"points must have shape ({expected}), got {points.shape}")
-        return _constrain(self._space, points, len(batch_shape))
+        return _constrain(self._space, points, num_batch_axes=len(batch_shape))
 
     def unconstrain(self, position: Any) -> Array:
         """The flat unconstrained vector of one position; NaN outside the constraints."""
-        unconstrain = over_batch(type(self._space).unconstrain, self.status.ndim)
-        return unconstrain(self._space, self._one_per_member(position))
+        leaves = self._one_per_member(position)
+        return _unconstrain(self._space, leaves, num_batch_axes=self.status.ndim)
 
     def summary(self) -> str:
         """A table by parameter name and the verdict in words; for a batch, which fits failed."""
         if not self._has_values():
             raise TypeError("summary() needs values: call it outside jit and vmap")
-        return _summary.Text(_summary.describe(self, max_rows=None))
+        return summary.Text(self._describe(max_rows=None))
 
     def __getitem__(self, index: Any) -> "Fit":
         if not self.status.ndim:
@@ -104,7 +92,15 @@ class Fit:
     def __repr__(self) -> str:
         if not self._has_values():
             return f"Fit({self._method_name}, log_evidence={self.log_evidence!r}, ...)"
-        return _summary.describe(self, max_rows=30)
+        return self._describe(max_rows=30)
+
+    def _describe(self, max_rows: int | None) -> str:
+        if self.status.ndim:
+            return summary.describe_batch(self, self._method_name)
+        # These are the words of key 0, which `jax.random.key` would have to compile.
+        key: Any = np.zeros(2, np.uint32)
+        draws = self.sample(key, _SUMMARY_DRAWS)
+        return summary.describe(self, self._method_name, draws, max_rows)
 
     def _has_values(self) -> bool:
         return isinstance(self.status, Array | np.ndarray) and not is_traced(self)
@@ -120,6 +116,14 @@ class Fit:
         if leading == batch_shape:
             return leaves
         return [jnp.broadcast_to(leaf, batch_shape + leaf.shape) for leaf in leaves]
+
+
+def whole_fit(findings: Findings, space: Space, method: Method) -> Fit:
+    """The `Fit` of one run or of a batch, all of whose members share `space`."""
+    batch_shape = findings.status.shape
+    if batch_shape:
+        space = jax.tree.map(lambda x: jnp.broadcast_to(x, batch_shape + jnp.shape(x)), space)
+    return Fit(**vars(findings), _space=jax.device_put(space), _method_name=type(method).__name__)
 
 
 def check_single(fit: Any, argument: str = "fit") -> None:
@@ -143,23 +147,20 @@ def position_log_prob(
     return jnp.where(jnp.isfinite(point).all() | has_nan, value, -jnp.inf)
 
 
-@jax.jit
+@bounded_jit
 def _log_prob(mixture: GaussianMixture, space: Space, leaves: list[Array]) -> Array:
     return over_batch(position_log_prob, mixture.weights.ndim - 1)(mixture, space, leaves)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _sample(mixture: GaussianMixture, space: Space, key: Array, size: int) -> Any:
-    def of_member(mixture: GaussianMixture, space: Space, key: Array) -> Any:
-        return jax.vmap(space.present)(draw_points(mixture, key, size))
-
-    batch_shape = mixture.weights.shape[:-1]
-    return over_batch(of_member, len(batch_shape))(mixture, space, keys_for(key, batch_shape))
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _constrain(space: Space, points: Array, num_batch_axes: int) -> Any:
+@bounded_jit
+def _constrain(space: Space, points: Array, *, num_batch_axes: int) -> Any:
     def of_member(space: Space, points: Array) -> Any:
-        return over_batch(space.present, points.ndim - 1)(points)
+        rows = space.present(points.reshape(-1, points.shape[-1]))
+        return jax.tree.map(lambda leaf: leaf.reshape(points.shape[:-1] + leaf.shape[1:]), rows)
 
     return over_batch(of_member, num_batch_axes)(space, points)
+
+
+@bounded_jit
+def _unconstrain(space: Space, leaves: list[Array], *, num_batch_axes: int) -> Array:
+    return over_batch(type(space).unconstrain, num_batch_axes)(space, leaves)

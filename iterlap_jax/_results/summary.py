@@ -3,19 +3,16 @@
 import collections
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from iterlap_jax._diagnosis.status import Status, is_failure
 from iterlap_jax._diagnosis.verdict import CHECKS, Diagnostics
-from iterlap_jax._model.space import named_columns
+from iterlap_jax._model.layout import named_columns
+from iterlap_jax._results.findings import Findings
 
-if TYPE_CHECKING:
-    from iterlap_jax._results.result import Fit
-
-_NUM_DRAWS = 4000
 _LINE_WIDTH = 88
 _MAX_LISTED_MEMBERS = 20
 
@@ -27,29 +24,29 @@ class Text(str):
         return str(self)
 
 
-def describe(fit: "Fit", max_rows: int | None) -> str:
-    """The summary of one fit, or of a batch."""
-    if fit.status.ndim:
-        return describe_batch(fit)
+def describe(fit: Findings, method_name: str, draws: Any, max_rows: int | None) -> str:
+    """The summary of one fit."""
+    # On NumPy values, none of what follows compiles.
+    fit = jax.device_get(fit)
     status, figures = Status(int(fit.status)), fit.diagnostics
     if is_failure(fit.status):
-        return _wrap(f"{fit._method_name} failed. {verdict(fit)}")
+        return _wrap(f"{method_name} failed. {verdict(fit)}")
     header = (
-        f"{fit._method_name}: {_count(fit.mixture.num_components, 'component')}, "
+        f"{method_name}: {_count(np.count_nonzero(fit.mixture.weights > 0), 'component')}, "
         f"{_count(figures.num_evaluations, 'evaluation')}; {status.message}.\n"
         f"log evidence {fit.log_evidence:.3f} ± {fit.log_evidence_error:.3f}, "
         f"L1 error {figures.l1_error:.3f}, relative ESS {figures.relative_ess:.2f}, "
         f"Pareto k {figures.pareto_k:.2f}"
     )
-    table = _table(named_columns(fit.sample(jax.random.key(0), _NUM_DRAWS)), max_rows)
+    table = _table(named_columns(draws), max_rows)
     return f"{header}\n\n{table}\n\n{_wrap(verdict(fit))}"
 
 
-def verdict(fit: "Fit") -> str:
+def verdict(fit: Findings) -> str:
     """Whether one fit is reliable; if not, what went wrong and what to try."""
-    figures = jax.device_get(fit.diagnostics)
-    if is_failure(fit.status):
-        return f"NOT RELIABLE: {Status(int(fit.status)).message}."
+    status, figures = jax.device_get((fit.status, fit.diagnostics))
+    if is_failure(status):
+        return f"NOT RELIABLE: {Status(int(status)).message}."
     failed = [check for check in CHECKS if not check.passes(figures)]
     if np.isnan(figures.l1_error):
         text = (
@@ -69,7 +66,7 @@ def verdict(fit: "Fit") -> str:
     return text
 
 
-def describe_batch(fit: "Fit") -> str:
+def describe_batch(fit: Findings, method_name: str) -> str:
     """How many fits of a batch are reliable, and which are not, by cause."""
     reliable, status, figures, rows = jax.device_get(
         (fit.reliable, fit.status, fit.diagnostics, fit.batch_index)
@@ -81,7 +78,7 @@ def describe_batch(fit: "Fit") -> str:
         own = Diagnostics(*(figure[index] for figure in figures))
         label = rows[index] if numbered else index[0] if len(index) == 1 else index
         members[_cause(status[index], own)].append(str(label))
-    lines = [f"{fit._method_name}: {reliable.sum()} of {_count(reliable.size, 'fit')} reliable."]
+    lines = [f"{method_name}: {reliable.sum()} of {_count(reliable.size, 'fit')} reliable."]
     for cause, labels in members.items():
         more = ", ..." if len(labels) > _MAX_LISTED_MEMBERS else ""
         listed = ", ".join(labels[:_MAX_LISTED_MEMBERS]) + more

@@ -1,44 +1,35 @@
-"""The front door: check the arguments, run the compiled fit, and speak up about failure."""
+"""The front door: check the arguments, trace the density, and speak up about failure."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from iterlap_jax._checks import check_args, check_callable, check_flag, is_traced, key_data
-from iterlap_jax._diagnosis.status import Status
-from iterlap_jax._fitting.methods import (
-    IterLap,
-    Laplace,
-    Method,
-    ModIterLap,
-    RefinedIterLap,
-    split_options,
+from iterlap_jax._checks import (
+    check_args,
+    check_callable,
+    check_flag,
+    is_traced,
+    key_data,
 )
-from iterlap_jax._model.closure import as_array, close_over
+from iterlap_jax._diagnosis.status import Status
+from iterlap_jax._fitting.method import Method, split_options
+from iterlap_jax._fitting.refined.method import RefinedIterLap
+from iterlap_jax._model.arguments import Call
+from iterlap_jax._model.density import trace_density
+from iterlap_jax._model.program import Program
 from iterlap_jax._model.space import Space, describe
-from iterlap_jax._numerics.loops import on_cpu
+from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._results import summary
-from iterlap_jax._results.result import Fit, check_single
-from iterlap_jax._running import pipeline
-from iterlap_jax._running import progress as _progress
+from iterlap_jax._results.result import Fit, check_single, whole_fit
+from iterlap_jax._running.execution import run_fit
 from iterlap_jax._running.limits import check_size
 from iterlap_jax._running.pipeline import Inputs
 
 DEFAULT_METHOD = RefinedIterLap()
-_run_nested = jax.jit(pipeline.run, static_argnames="progress")
-# This level compiled 6 to 24% faster on three posteriors, and ran as fast. Only an outermost
-# `jit` may set it.
-_run_alone_on_cpu = jax.jit(
-    pipeline.run,
-    static_argnames="progress",
-    compiler_options={"xla_backend_optimization_level": 1},
-)
 
 
 class UnreliableFitWarning(UserWarning):
@@ -56,18 +47,20 @@ def fit(
     constraints: Any = None,
     progress: bool = False,
     warm_start: Fit | None = None,
+    jit: bool | None = None,
 ) -> Fit:
     """Fit a Gaussian mixture to an unnormalised density, and estimate its integral.
 
-    The whole call works under `jit`, `vmap`, `scan` and `shard_map`. There, numerical trouble
-    only sets `status` and `reliable`.
+    The density is what `logdensity_fn` computes at the time of this call: the function is traced
+    anew, and the fit never runs it again. The whole call works under `jit`, `vmap`, `scan` and
+    `shard_map`. There, numerical trouble only sets `status` and `reliable`.
 
     Args:
         logdensity_fn: `logdensity_fn(position, *args)`, a twice differentiable JAX function
             that returns a scalar.
         position: One start: a float, an array or a pytree of them. Integers and lists of
             numbers are taken as floats. Its float type is the fit's.
-        args: Data. It is traced, so new values of the same shapes compile nothing.
+        args: Data, passed on as it is. New values of the same shapes compile nothing.
         key: A typed or legacy JAX key. None means `jax.random.key(0)`.
         method: `RefinedIterLap()`, `ModIterLap()`, `IterLap()` or `Laplace()`.
         starts: More starts: the structure of `position`, with a leading axis.
@@ -77,6 +70,10 @@ def fit(
         progress: Show a bar with the number of components and the error.
         warm_start: An earlier fit for `RefinedIterLap` to continue from, with more components
             or new data. Its constraints apply if `constraints` is None.
+        jit: False starts at once, compiling only the density. True compiles the whole fit, which
+            takes seconds and makes later calls faster. None starts at once, and compiles when the
+            same model has been fitted often. The fit is always compiled under a transformation,
+            on an accelerator, for the paper's two methods, and with optax's or jaxopt's solvers.
 
     Returns:
         The `Fit`. Outside a transformation, an unreliable one also gives a warning.
@@ -91,9 +88,14 @@ def fit(
         >>> print(f"{fit.log_evidence:.4f}", fit.reliable)
         7.9189 True
     """
-    space = space_for(position, constraints, warm_start)
-    inputs = prepare(logdensity_fn, args, space, position, starts, key, method, warm_start)
-    return execute(inputs, progress, {"args": args})
+    check_callable("logdensity_fn", logdensity_fn)
+    call, space = (
+        Call(logdensity_fn, check_args(args)),
+        space_for(position, constraints, warm_start),
+    )
+    points = read_starts(space, position, starts, method, warm_start)
+    inputs = gather(trace_density(call, space, points[0]), space, points, key, method, warm_start)
+    return execute(inputs, call, jit, progress)
 
 
 def space_for(position: Any, constraints: Any, warm_start: Fit | None) -> Space:
@@ -103,47 +105,43 @@ def space_for(position: Any, constraints: Any, warm_start: Fit | None) -> Space:
     return describe(position, constraints)
 
 
-def prepare(
-    logdensity_fn: Callable[..., Any],
-    args: tuple[Any, ...],
-    space: Space,
-    position: Any,
-    starts: Any,
-    key: Array | None,
-    method: Method,
-    warm_start: Fit | None,
-) -> Inputs:
-    """Check the arguments of a fit, and turn them into arrays."""
-    check_callable("logdensity_fn", logdensity_fn)
-    if not isinstance(method, Laplace | IterLap | ModIterLap | RefinedIterLap):
+def read_starts(
+    space: Space, position: Any, starts: Any, method: Method, warm_start: Fit | None = None
+) -> Array:
+    """The unconstrained starts, once it is known that `method` can fit in `space` from them."""
+    if not isinstance(method, Method):
         raise TypeError(
             "method must be an instance: il.RefinedIterLap(), il.ModIterLap(), il.IterLap() or "
             f"il.Laplace(); got {method!r}"
         )
-    leaves = space.read(position, "position")
-    more = None if starts is None else space.read(starts, "starts", 1)
-    check_size(space.layout, method, 1 + (len(more[0]) if more else 0))
-    space.check_inside(leaves, "position")
-    if more is not None:
-        space.check_inside(more, "starts")
+    given = {"position": [leaf[None] for leaf in space.read(position, "position")]}
+    if starts is not None:
+        given["starts"] = space.read(starts, "starts", 1)
+    check_size(space.layout, method, sum(len(leaves[0]) for leaves in given.values()))
+    points = [space.unconstrain_starts(leaves, argument) for argument, leaves in given.items()]
     if warm_start is not None:
         _check_warm_start(warm_start, space, method)
+    return namespace(points).concatenate(points)
+
+
+def gather(
+    density: Program,
+    space: Space,
+    starts: Array,
+    key: Array | None,
+    method: Method,
+    warm_start: Fit | None = None,
+) -> Inputs:
+    """The inputs of a fit."""
     static_method, options = split_options(method)
-    return Inputs(
-        close_over((logdensity_fn, check_args(args))),
-        space,
-        leaves,
-        more,
-        np.zeros(2, np.uint32) if key is None else key_data(key),  # type: ignore[arg-type]
-        None if warm_start is None else warm_start.mixture,
-        options,
-        static_method,
-    )
+    words: Any = np.zeros(2, np.uint32) if key is None else key_data(key)
+    earlier = None if warm_start is None else warm_start.mixture
+    return Inputs(density, space, starts, words, earlier, options, static_method)
 
 
 def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
     check_single(warm_start, "warm_start")
-    if not isinstance(method, RefinedIterLap):
+    if not method._takes_warm_start:
         raise ValueError(
             f"warm_start needs method=il.RefinedIterLap(), got {type(method).__name__}"
         )
@@ -155,48 +153,26 @@ def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
         raise ValueError(f"warm_start has the unconstrained shapes {before}, expected {now}")
 
 
-def execute(inputs: Inputs, progress: bool, data: dict[str, Any]) -> Fit:
-    """Run a prepared fit. `data` holds, by argument name, what might be to blame for NaN."""
+def execute(inputs: Inputs, call: Call, jit: bool | None, progress: bool) -> Fit:
+    """Run a prepared fit. The data of `call` is searched if NaN stops it."""
     check_flag("progress", progress)
-    result = _run(inputs, progress)
-    result = dataclasses.replace(result, _space=inputs.space)
+    if jit is not None and not isinstance(jit, bool):
+        raise TypeError(f"jit must be True, False or None, got {jit!r}")
+    result = whole_fit(run_fit(inputs, jit, progress), inputs.space, inputs.method)
     if not is_traced(result) and not result.reliable:
         status = Status(int(result.status))
         if status in (Status.NO_FINITE_START, Status.NAN_DENSITY):
-            raise ValueError(f"Cannot fit: {status.message}.{_name_bad_data(data)}")
+            raise ValueError(f"Cannot fit: {status.message}.{_name_bad_data(call)}")
         warnings.warn(summary.verdict(result), UnreliableFitWarning, stacklevel=3)
     return result
 
 
-def _run(inputs: Inputs, progress: bool) -> Fit:
-    if inside_transformation(inputs):
-        result = _run_nested(inputs, progress=progress)
-        if progress:
-            _progress.close_after(result.diagnostics.l1_error)
-        return result
-    run = _run_alone_on_cpu if on_cpu() else _run_nested
-    if not progress:
-        return run(inputs, progress=False)
-    program = run.lower(inputs, progress=True).compile()
-    return _progress.run_with_bar(program, inputs, inputs.method.max_components)
-
-
-def inside_transformation(inputs: Inputs, *more: Any) -> bool:
-    """Whether the caller is being traced."""
-    # Under `jit` even a constant's copy is traced.
-    return is_traced((inputs, more, inputs.density.captured, jax.device_put(0)))
-
-
-def _name_bad_data(data: dict[str, Any]) -> str:
-    names = [
-        argument + jax.tree_util.keystr(path)
-        for argument, tree in data.items()
-        for path, leaf in jax.tree.leaves_with_path(tree)
-        if _has_nan(as_array(leaf))
-    ]
+def _name_bad_data(call: Call) -> str:
+    numbers = {name: leaf for name, leaf in call.leaves().items() if isinstance(leaf, float)}
+    names = [name for name, values in (call.arrays() | numbers).items() if _has_nan(values)]
     return f" There is NaN in {', '.join(names)}." if names else ""
 
 
-def _has_nan(array: Any) -> bool:
-    is_float = array is not None and jnp.issubdtype(jnp.result_type(array), np.floating)
-    return is_float and bool(np.isnan(array).any())
+def _has_nan(values: Any) -> bool:
+    is_float = jnp.issubdtype(jnp.result_type(values), np.floating)
+    return is_float and not is_traced(values) and bool(np.isnan(values).any())

@@ -1,8 +1,7 @@
 """Refuse at once a fit that is too large to run."""
 
-from iterlap_jax._fitting.methods import Method, PaperMethod
-from iterlap_jax._fitting.paper.explored import points_per_component
-from iterlap_jax._model.space import Layout
+from iterlap_jax._fitting.method import Method
+from iterlap_jax._model.layout import Layout
 
 MAX_DIM = 2000
 MAX_COMPONENTS = 2000
@@ -11,13 +10,7 @@ MAX_BYTES = 32 * 10**9
 
 def working_bytes(layout: Layout, method: Method, num_starts: int) -> int:
     """Roughly the memory of one fit, without that of the density itself."""
-    dim, size = layout.dim, method.max_components
-    # Each component has two factors, and a loop holds about three copies of its state.
-    num_matrices = 6 * size + 8 * (num_starts + method.num_scouts)
-    entries = num_matrices * dim**2 + 24 * method.diagnostic_draws * dim
-    if isinstance(method, PaperMethod):
-        entries += size * points_per_component(method, dim) * (size + 2 * dim)
-    return entries * layout.dtype.itemsize
+    return method._working_entries(layout.dim, num_starts) * layout.dtype.itemsize
 
 
 def check_size(layout: Layout, method: Method, num_starts: int) -> None:

@@ -1,7 +1,8 @@
 """The progress bar, and Ctrl-C. Only `progress=True` puts a callback in the program."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -12,7 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import require
-from iterlap_jax._numerics.loops import for_another_thread
+from iterlap_jax._fitting.outcome import Report
+from iterlap_jax._numerics.compiling import with_this_threads_precision
 
 T = TypeVar("T")
 
@@ -56,13 +58,19 @@ def new_bar(total: int | None, unit: str) -> Any:
     return tqdm(total=total, unit=f" {unit}", bar_format=layout, miniters=0)
 
 
-def stay_silent(count: ArrayLike, error: ArrayLike, counter: ArrayLike) -> Array:
-    """The report of a fit without a bar."""
-    return jnp.bool_(False)
+@contextlib.contextmanager
+def showing(total: int) -> Iterator[Report]:
+    """Show the bar of one fit, and give the report that moves it from Python."""
+    _DISPLAY.open(total)
+    try:
+        yield _DISPLAY.show
+    finally:
+        _DISPLAY.interrupted = False
+        _DISPLAY.close()
 
 
-def report(count: ArrayLike, error: ArrayLike, counter: ArrayLike) -> Array:
-    """Update the bar, and tell whether the user has pressed Ctrl-C."""
+def report_by_callback(count: ArrayLike, error: ArrayLike, counter: ArrayLike) -> Array:
+    """Update the bar from a compiled fit, and tell whether the user has pressed Ctrl-C."""
     flag = jax.ShapeDtypeStruct((), jnp.bool_)
     return jax.pure_callback(
         _DISPLAY.show, flag, count, error, counter, vmap_method="broadcast_all"
@@ -74,20 +82,17 @@ def close_after(result: Array) -> None:
     jax.debug.callback(_DISPLAY.close, result)
 
 
-def run_with_bar(program: Callable[..., T], inputs: Any, total: int) -> T:
+def run_with_bar(program: Callable[[], T], total: int) -> T:
     """Run a compiled fit under a bar. Ctrl-C sets a flag that its loops read."""
-    _DISPLAY.open(total)
-    try:
-        # Python handles signals on the main thread, which must therefore not be inside XLA.
-        with ThreadPoolExecutor(1) as pool:
-            try:
-                running = pool.submit(for_another_thread(program), inputs)
-                while not wait([running], timeout=0.1).done:
-                    pass
-            except BaseException:
-                _DISPLAY.interrupted = True
-                raise
-        return running.result()
-    finally:
-        _DISPLAY.interrupted = False
-        _DISPLAY.close()
+    # Python handles signals on the main thread, which must therefore not be inside XLA.
+    with showing(total), ThreadPoolExecutor(1) as pool:
+        try:
+            running = pool.submit(
+                with_this_threads_precision(lambda: jax.block_until_ready(program()))
+            )
+            while not wait([running], timeout=0.1).done:
+                pass
+        except BaseException:
+            _DISPLAY.interrupted = True
+            raise
+    return running.result()

@@ -1,10 +1,11 @@
 """Compare the modes that were found with a mixture that may not cover them."""
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._model.target import Target
+from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.components import (
     Components,
     Gaussians,
@@ -27,19 +28,21 @@ def _is_missed(modes: Modes, components: Components, log_evidence: Array) -> Arr
 
 def missed_mass(modes: Modes, components: Components, log_evidence: Array) -> Array:
     """The share of mass in modes that a normalised mixture misses, by Laplace's estimate."""
-    missed = jnp.where(_is_missed(modes, components, log_evidence), modes.rows.log_weight, -jnp.inf)
-    log_missed = log_sum(jnp.append(missed, modes.log_dropped_mass))
-    return 1 / (1 + jnp.exp(log_evidence - log_missed))
+    xp = namespace(log_evidence)
+    missed = xp.where(_is_missed(modes, components, log_evidence), modes.rows.log_weight, -np.inf)
+    log_missed = log_sum(xp.append(missed, modes.log_dropped_mass))
+    return 1 / (1 + xp.exp(log_evidence - log_missed))
 
 
 def carry_over(target: Target, earlier: Gaussians, modes: Modes) -> Gaussians:
     """The rows of an earlier mixture that still suit the target, and the modes that they miss."""
+    xp = namespace(earlier)
     log_evidence = log_sum(modes.rows.log_weight)
-    whole = Components(with_capacity(earlier, 0), jnp.int32(len(earlier.mean)))
+    whole = Components(with_capacity(earlier, 0), xp.int32(len(earlier.mean)))
     log_ratios = target.values(earlier.mean) - modes.peak - log_density(whole, earlier.mean)
     # Laplace's evidence is rough, the more so in many dimensions.
     suits = log_ratios > log_evidence - _LOG_SHORTFALL - 0.5 * earlier.mean.shape[1]
-    kept = earlier._replace(log_weight=jnp.where(suits, earlier.log_weight, -jnp.inf))
+    kept = earlier._replace(log_weight=xp.where(suits, earlier.log_weight, -np.inf))
     missed = _is_missed(modes, heaviest(kept, len(kept.mean)), log_evidence)
-    log_shares = jnp.where(missed, log_normalise(modes.rows.log_weight), -jnp.inf)
+    log_shares = xp.where(missed, log_normalise(modes.rows.log_weight), -np.inf)
     return join(kept, modes.rows._replace(log_weight=log_shares))

@@ -2,12 +2,21 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from iterlap_jax._model.target import Target
-from iterlap_jax._numerics.linalg import diagonal, eigh, finite_or
-from iterlap_jax._numerics.loops import argmax, select
+from iterlap_jax._numerics.arrays import (
+    argmax,
+    finite_or,
+    namespace,
+    rsqrt,
+)
+from iterlap_jax._numerics.linalg import diagonal, eigh
+from iterlap_jax._numerics.loops import (
+    select,
+    while_loop,
+)
 
 # A Gaussian's log density drops by 0.5 at one sd. Under this, the width is far too small.
 _MIN_DROP = 0.01
@@ -25,16 +34,17 @@ class Axes(NamedTuple):
 
 def repaired_axes(precision: Array) -> Axes:
     """Axes of `precision`, with negative curvature mirrored and vanishing curvature raised."""
+    xp = namespace(precision)
     precision = finite_or(precision, 0.0)
-    resolution = 100 * jnp.finfo(precision.dtype).eps
+    resolution = 100 * np.finfo(precision.dtype).eps
     # A unit diagonal keeps the user's units out of the eigenproblem. Off-diagonal entries can
     # exceed the diagonal only if the matrix is indefinite, and are then capped.
-    units = finite_or(lax.rsqrt(jnp.abs(diagonal(precision))), 1.0)
-    values, vectors = eigh(jnp.clip(precision * units[:, None] * units[None], -10, 10))
-    largest = jnp.maximum(jnp.abs(values).max(), 1)
-    repaired = jnp.maximum(jnp.abs(values), resolution * largest)
+    units = finite_or(rsqrt(abs(diagonal(precision))), 1.0)
+    values, vectors = eigh(xp.clip(precision * units[:, None] * units[None], -10, 10))
+    largest = xp.maximum(abs(values).max(), 1)
+    repaired = xp.maximum(abs(values), resolution * largest)
     smallest = values.min() / largest
-    columns = units[:, None] * vectors * lax.rsqrt(repaired)[None]
+    columns = units[:, None] * vectors * rsqrt(repaired)[None]
     return Axes(columns, smallest > resolution, smallest > 30 * resolution)
 
 
@@ -57,22 +67,24 @@ def measure_widths(
     The others, as at a kink or a flat top, are stretched or shrunk until the drop passes 0.5.
     `bounded` is false if the density never fell along some axis.
     """
+    xp = namespace(point)
     dim = point.size
-    rounding = 4 * jnp.finfo(point.dtype).eps * jnp.abs(value)
+    rounding = 4 * np.finfo(point.dtype).eps * abs(value)
 
     def probe(state: tuple[Widths, Array, Array]) -> tuple[Widths, Array, Array]:
         widths, trend, _ = state
         offsets = (axes * widths.factors[None]).T
-        points = point[None] + jnp.concatenate([offsets, -offsets])
+        points = point[None] + xp.concatenate([offsets, -offsets])
         values = target.values(points)
         # The gentler side counts, so that a wall on the other does not shrink the axis.
-        drops = value - jnp.maximum(values[:dim], values[dim:])
+        drops = value - xp.maximum(values[:dim], values[dim:])
         first = widths.num_evaluations == 0
-        too_narrow = drops < jnp.where(first, _MIN_DROP, 0.2) + rounding
-        too_wide = drops > jnp.where(first, max_drop, 2.0) + rounding
+        too_narrow = drops < xp.where(first, _MIN_DROP, 0.2) + rounding
+        too_wide = drops > xp.where(first, max_drop, 2.0) + rounding
         grow, shrink = too_narrow & (first | (trend > 0)), too_wide & (first | (trend < 0))
-        trend = grow.astype(jnp.int32) - shrink.astype(jnp.int32)
-        change = jnp.where(grow, _WIDTH_FACTOR, jnp.where(shrink, 1 / _WIDTH_FACTOR, 1))
+        trend = grow.astype(np.int32) - shrink.astype(np.int32)
+        change = xp.where(grow, _WIDTH_FACTOR, xp.where(shrink, 1 / _WIDTH_FACTOR, 1))
+        factors = widths.factors * change.astype(point.dtype)
         best = argmax(values)
         best_point, best_value = select(
             values[best] > widths.best_value,
@@ -80,9 +92,9 @@ def measure_widths(
             (widths.best_point, widths.best_value),
         )
         spent = widths.num_evaluations + 2 * dim
-        widths = Widths(widths.factors * change, ~grow.any(), best_point, best_value, spent)
+        widths = Widths(factors, ~grow.any(), best_point, best_value, spent)
         return widths, trend, (grow | shrink).any() & (spent < 2 * dim * _MAX_WIDTH_STEPS)
 
-    unprobed = Widths(jnp.ones_like(point), jnp.bool_(True), point, value, jnp.int32(0))
-    initial = (unprobed, jnp.zeros(dim, jnp.int32), wanted)
-    return lax.while_loop(lambda state: state[2], probe, initial)[0]
+    unprobed = Widths(xp.ones_like(point), xp.bool_(True), point, value, xp.int32(0))
+    initial = (unprobed, xp.zeros(dim, np.int32), wanted)
+    return while_loop(lambda state: state[2], probe, initial)[0]

@@ -4,16 +4,20 @@ The Hessian there either confirms a mode or gives the lane better coordinates fo
 pass. That is what makes the search free of the user's units.
 """
 
+import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from iterlap_jax._fitting.modes.curvature import measure_widths, repaired_axes
 from iterlap_jax._model.target import Target
+from iterlap_jax._numerics.arrays import (
+    namespace,
+)
 from iterlap_jax._numerics.components import Gaussians, gaussian_from_root, is_proper
-from iterlap_jax._numerics.loops import map_in_chunks
-from iterlap_jax._numerics.solvers.backends import minimise_in_frame
+from iterlap_jax._numerics.loops import in_chunks
+from iterlap_jax._numerics.solvers.backends import minimise_in_frames
 from iterlap_jax._numerics.solvers.bfgs import Minimum
 
 _MAX_PASSES = 12
@@ -43,37 +47,35 @@ class Survey(NamedTuple):
     num_evaluations: Array
 
 
-def _gain_tolerance(dtype: jnp.dtype) -> float:
-    return float(jnp.finfo(dtype).eps) ** 0.75
+def _gain_tolerance(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps) ** 0.75
 
 
 def climb(target: Target, lanes: Lanes, scouting: Array, optimizer: str, width: int) -> Minimum:
     """Minimise the negative log density along all pending lanes, `width` at a time."""
 
-    def objective(point: Array) -> tuple[Array, Array]:
-        value, gradient = target.value_and_grad(point)
-        return -value, -gradient
+    def objective(points: Array) -> tuple[Array, Array]:
+        values, gradients = target.values_and_grads(points)
+        return -values, -gradients
 
-    def climb_one(lane: Lanes, scout: Array) -> Minimum:
-        # Most scouts come back to a known mode, so they get a small, coarse search.
-        steps = jnp.where(lane.num_passes == 0, _FIRST_STEPS, _STEPS_PER_PASS)
-        steps = jnp.where(lane.pending, jnp.where(scout, _SCOUTING_STEPS, steps), 0)
-        tolerance = jnp.where(scout, 1e-3, _gain_tolerance(lane.position.dtype))
-        return minimise_in_frame(
-            optimizer, objective, lane.position, lane.frame, steps, tolerance, lane.radius
-        )
-
-    return map_in_chunks(climb_one, width, lanes, scouting)
+    xp, dtype = namespace(scouting), lanes.position.dtype
+    # Most scouts come back to a known mode, so they get a small, coarse search.
+    steps = xp.where(lanes.num_passes == 0, _FIRST_STEPS, _STEPS_PER_PASS)
+    steps = xp.where(lanes.pending, xp.where(scouting, _SCOUTING_STEPS, steps), 0)
+    tolerances = xp.where(scouting, 1e-3, _gain_tolerance(dtype)).astype(dtype)
+    search = functools.partial(minimise_in_frames, optimizer, objective)
+    return in_chunks(search, width, lanes.position, lanes.frame, steps, tolerances, lanes.radius)
 
 
 def survey(target: Target, lane: Lanes, end: Minimum, max_drop: float) -> Survey:
     """Decide whether one lane has reached a mode, and prepare its next pass if not."""
+    xp = namespace(lane.position)
     value, dtype = -end.value, end.value.dtype
     _, gradient, hessian = target.expand(lane.position, lane.frame)
     axes = repaired_axes(-hessian)
     tolerance = 100 * _gain_tolerance(dtype)
-    small_gain = tolerance + 8 * jnp.finfo(dtype).eps * jnp.abs(value)
-    stationary = jnp.sum((gradient @ axes.columns) ** 2) < tolerance
+    small_gain = tolerance + 8 * np.finfo(dtype).eps * abs(value)
+    stationary = xp.sum((gradient @ axes.columns) ** 2) < tolerance
     stuck = (lane.num_passes > 0) & (end.start_value - end.value < small_gain)
     last_pass = lane.num_passes + 1 >= _MAX_PASSES
 
@@ -88,9 +90,9 @@ def survey(target: Target, lane: Lanes, end: Minimum, max_drop: float) -> Survey
     escaped = widths.best_value > value + small_gain
     finished = last_pass | ((regular | stuck) & ~escaped)
     lane = Lanes(
-        jnp.where(escaped, widths.best_point, lane.position),
-        jnp.where(usable, gaussian.scale, lane.frame),
-        jnp.ones((), dtype),
+        xp.where(escaped, widths.best_point, lane.position),
+        xp.where(usable, gaussian.scale, lane.frame),
+        xp.ones((), dtype),
         lane.num_passes + 1,
         ~finished,
     )

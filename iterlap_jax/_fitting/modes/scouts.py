@@ -1,13 +1,16 @@
 """Widely dispersed starts around one mode, from which to look for others."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from iterlap_jax._model.target import Target
 from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import (
+    argmax,
+    namespace,
+    rsqrt,
+)
 from iterlap_jax._numerics.components import Gaussians
-from iterlap_jax._numerics.loops import argmax
 
 # Scouts start this many sds from the mode, in each coordinate.
 _NEAREST, _FARTHEST = 3.0, 60.0
@@ -22,13 +25,14 @@ def place_scouts(
     Scouts come in mirrored pairs, on spheres of falling radius. In many dimensions few
     directions lead to another mode, so each pair takes the highest of many points on its sphere.
     """
+    xp = namespace(seed)
     dim, dtype, num_pairs = mode.mean.size, mode.mean.dtype, -(-num_scouts // 2)
     size = num_pairs * _CANDIDATES_PER_PAIR
     directions = sobol.antithetic_normals(seed, size, dim, dtype)
-    directions *= lax.rsqrt(jnp.sum(directions**2, axis=1, keepdims=True))
-    radii = jnp.asarray(dim**0.5 * np.geomspace(_FARTHEST, _NEAREST, num_pairs), dtype)
+    directions = directions * rsqrt(xp.sum(directions**2, axis=1, keepdims=True))
+    radii = xp.asarray(dim**0.5 * np.geomspace(_FARTHEST, _NEAREST, num_pairs), dtype)
     offsets = radii[:, None, None] * (directions @ mode.scale.T).reshape(num_pairs, -1, dim)
     values = target.values(mode.mean[None] + offsets.reshape(size, dim))
-    best = offsets[jnp.arange(num_pairs), argmax(values.reshape(num_pairs, -1))]
-    starts = mode.mean[None] + jnp.stack([best, -best], axis=1).reshape(-1, dim)
-    return starts[:num_scouts], jnp.repeat(radii, 2)[:num_scouts], size
+    best = offsets[xp.arange(num_pairs), argmax(values.reshape(num_pairs, -1))]
+    starts = mode.mean[None] + xp.stack([best, -best], axis=1).reshape(-1, dim)
+    return starts[:num_scouts], xp.repeat(radii, 2)[:num_scouts], size

@@ -5,21 +5,26 @@ new component adds a block of rows and one column, so nothing is computed twice.
 """
 
 import dataclasses
-import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iterlap_jax._fitting.methods import ModIterLap, PaperMethod
 from iterlap_jax._fitting.outcome import Problem
+from iterlap_jax._fitting.paper.options import Modifications, points_per_component
 from iterlap_jax._model.space import to_points
 from iterlap_jax._numerics import sobol
-from iterlap_jax._numerics.components import Components, Gaussians, block_size
-from iterlap_jax._numerics.loops import fold_blocks, put_block, put_row, take_block, take_row
+from iterlap_jax._numerics.components import Components, Gaussians
+from iterlap_jax._numerics.hardware import widths_for
+from iterlap_jax._numerics.loops import (
+    fold_blocks,
+    put_block,
+    put_row,
+    take_block,
+    take_row,
+)
 from iterlap_jax._numerics.solvers.backends import solve_nnls
 
-_MAX_DEFAULT_POINTS = 2048
 _MAX_WEIGHT_STEPS = 2000
 _WEIGHT_TOLERANCE = 1e-5
 
@@ -45,12 +50,13 @@ class Explored:
         return jnp.maximum(indices // self.points.shape[1] - self.num_fixed_blocks, 0)
 
 
-def points_per_component(method: PaperMethod, dim: int) -> int:
-    """The paper's n_x."""
-    return method.num_points or min(math.ceil(50 * dim**1.25), _MAX_DEFAULT_POINTS)
+def _block_size() -> int:
+    return widths_for(jnp).components
 
 
-def _points_around(problem: Problem, gaussian: Gaussians, seed: Array, method: ModIterLap) -> Array:
+def _points_around(
+    problem: Problem, gaussian: Gaussians, seed: Array, method: Modifications
+) -> Array:
     """A component's block: its mean, its draws, and the user's points for that mean."""
     mean = gaussian.mean
     noise = sobol.normals(seed, points_per_component(method, mean.size), mean.size, mean.dtype)
@@ -73,7 +79,7 @@ def _evaluate(problem: Problem, points: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def begin(problem: Problem, components: Components, peak: Array, method: ModIterLap) -> Explored:
+def begin(problem: Problem, components: Components, peak: Array, method: Modifications) -> Explored:
     """Empty buffers, but for the user's fixed points."""
     first = take_row(components.rows, jnp.int32(0))
     size, dim = jax.eval_shape(lambda: _points_around(problem, first, problem.seed, method)).shape
@@ -103,22 +109,22 @@ def begin(problem: Problem, components: Components, peak: Array, method: ModIter
     )
 
 
-def _log_heights(rows: Gaussians, method: ModIterLap) -> Array:
+def _log_heights(rows: Gaussians, method: Modifications) -> Array:
     """Log of the highest entry that each column of Z can have."""
     return jnp.where(method.log_domain, 0, -rows.log_volume)
 
 
-def _log_unit(peak: Array, method: ModIterLap) -> Array:
+def _log_unit(peak: Array, method: Modifications) -> Array:
     """Log of the density for which y is 1."""
     return jnp.where(method.log_domain, peak, 0)
 
 
-def _columns(rows: Gaussians, points: Array, method: ModIterLap) -> Array:
+def _columns(rows: Gaussians, points: Array, method: Modifications) -> Array:
     return jnp.exp(_log_heights(rows, method)[..., None] - 0.5 * rows.squared_distances(points))
 
 
 def absorb_next(
-    problem: Problem, old: Explored, components: Components, method: ModIterLap
+    problem: Problem, old: Explored, components: Components, method: Modifications
 ) -> Explored:
     """Add the rows and the column of the first component that has none yet."""
     index = old.num_blocks - old.num_fixed_blocks
@@ -131,11 +137,11 @@ def absorb_next(
     rescale = jnp.exp(_log_unit(old.peak, method) - log_unit)
 
     def fill_rows(offset: Array, block: Array) -> Array:
-        columns = _columns(take_block(components.rows, offset, block_size()), points, method)
-        is_earlier = offset + jnp.arange(block_size(), dtype=jnp.int32) < index
+        columns = _columns(take_block(components.rows, offset, _block_size()), points, method)
+        is_earlier = offset + jnp.arange(_block_size(), dtype=jnp.int32) < index
         return put_block(block, jnp.where(is_earlier[:, None], columns, 0), offset)
 
-    block = fold_blocks(fill_rows, jnp.zeros_like(old.design[0]), index, block_size())
+    block = fold_blocks(fill_rows, jnp.zeros_like(old.design[0]), index, _block_size())
     weighted = block * weights[None]
     grown = dataclasses.replace(
         old,
@@ -152,7 +158,9 @@ def absorb_next(
     return _add_column(grown, gaussian, index, method)
 
 
-def _add_column(old: Explored, gaussian: Gaussians, index: Array, method: ModIterLap) -> Explored:
+def _add_column(
+    old: Explored, gaussian: Gaussians, index: Array, method: Modifications
+) -> Explored:
     log_unit = _log_unit(old.peak, method)
 
     def add_block(block: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -175,7 +183,7 @@ def _add_column(old: Explored, gaussian: Gaussians, index: Array, method: ModIte
 
 def _tile(design: Array, block: Array, offset: Array) -> Array:
     """One block of points by one block of components."""
-    shape = (1, block_size(), design.shape[2])
+    shape = (1, _block_size(), design.shape[2])
     return lax.dynamic_slice(design, (block, offset, jnp.int32(0)), shape)[0]
 
 
@@ -183,11 +191,11 @@ def _times_active(design: Array, block: Array, vector: Array, count: Array) -> A
     def add_tile(offset: Array, products: Array) -> Array:
         return put_block(products, _tile(design, block, offset) @ vector, offset)
 
-    return fold_blocks(add_tile, jnp.zeros(design.shape[1], design.dtype), count, block_size())
+    return fold_blocks(add_tile, jnp.zeros(design.shape[1], design.dtype), count, _block_size())
 
 
 def solve_weights(
-    old: Explored, components: Components, method: ModIterLap
+    old: Explored, components: Components, method: Modifications
 ) -> tuple[Explored, Array, Array]:
     """Solve for the weights. Also gives their logs, and q̃ at all points, relative to the peak."""
     coefficients = solve_nnls(
@@ -203,10 +211,10 @@ def solve_weights(
 
     def fill_block(block: Array, fitted: Array) -> Array:
         def add_tile(offset: Array, total: Array) -> Array:
-            part = take_block(relative, offset, block_size())
+            part = take_block(relative, offset, _block_size())
             return total + part @ _tile(old.design, block, offset)
 
-        total = fold_blocks(add_tile, jnp.zeros_like(fitted[0]), components.count, block_size())
+        total = fold_blocks(add_tile, jnp.zeros_like(fitted[0]), components.count, _block_size())
         return put_row(fitted, total, block)
 
     fitted = fold_blocks(fill_block, jnp.zeros_like(old.log_target), old.num_blocks, 1)

@@ -1,18 +1,24 @@
-"""What sets the paper's methods apart: residual, starts, duplicates and stopping.
+"""What sets the paper's methods apart: residual, starts, duplicates and stopping."""
 
-`IterLap` is `ModIterLap` with every modification off, so only the latter appears here.
-"""
-
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from iterlap_jax._fitting.methods import ModIterLap, PaperMethod, with_options
 from iterlap_jax._fitting.outcome import History
 from iterlap_jax._fitting.paper.explored import Explored
-from iterlap_jax._fitting.residual import Candidates, Residual, log_absolute_difference
+from iterlap_jax._fitting.paper.options import Modifications
+from iterlap_jax._fitting.residual import Candidates, Residual
 from iterlap_jax._fitting.starts import cluster_centres, spread_out_maxima
+from iterlap_jax._numerics.arrays import (
+    argmax,
+    count_true,
+    largest,
+)
 from iterlap_jax._numerics.components import Components, Gaussians
-from iterlap_jax._numerics.loops import argmax, count_true, select, take_row
+from iterlap_jax._numerics.loops import (
+    select,
+    take_row,
+)
 
 _NUM_RATIO_POINTS = 10
 # Algorithm 2 looks at this many of the best points, which bounds its cost.
@@ -23,22 +29,13 @@ _MAX_LOG_DENSITY = 60.0
 _COVERED_DETERMINANT, _UNCOVERED_FACTOR = 0.3, 1.1
 
 
-def as_modified(method: PaperMethod) -> ModIterLap:
-    """The `ModIterLap` that does what `method` does."""
-    if isinstance(method, ModIterLap):
-        return method
-    unmodified = ModIterLap(
-        residual="positive",
-        start_rule="ratio",
-        max_duplicates=0,
-        adapt_hessian=False,
-        repair_hessian=False,
-        min_weight=0.0,
-    )
-    return with_options(unmodified, vars(method))
+def _log_absolute_difference(log_a: Array, log_b: Array) -> Array:
+    """log |a - b|, without leaving the log domain."""
+    gap = jnp.maximum(jnp.abs(log_a - log_b), jnp.finfo(log_a.dtype).eps)
+    return jnp.maximum(log_a, log_b) + jnp.log(-jnp.expm1(-gap))
 
 
-def residual_of(method: ModIterLap) -> Residual:
+def residual_of(method: Modifications) -> Residual:
     """g_a or g_b, as a function of log q and log q̃ relative to the peak."""
     floor, pull = method.residual_floor, method.density_pull
 
@@ -47,16 +44,19 @@ def residual_of(method: ModIterLap) -> Residual:
         return -jnp.log(jnp.maximum(gap, floor)) - jnp.minimum(gap - floor, 0)
 
     def absolute(log_target: Array, log_mixture: Array) -> Array:
-        log_gap = log_absolute_difference(log_target, log_mixture)
+        log_gap = _log_absolute_difference(log_target, log_mixture)
         log_gap = jnp.logaddexp(log_gap, jnp.log(method.residual_offset))
         pulled = (log_gap + pull * log_target) / (1 + pull)
         return -jnp.where(log_target >= log_mixture, log_gap, pulled)
 
-    return positive if method.residual == "positive" else absolute
+    def of_pair(pair: Array) -> Array:
+        return (positive if method.residual == "positive" else absolute)(pair[0], pair[1])
+
+    return jax.vmap(lambda pair: (*jax.value_and_grad(of_pair)(pair), jax.hessian(of_pair)(pair)))
 
 
 def choose_starts(
-    explored: Explored, fitted: Array, components: Components, method: ModIterLap
+    explored: Explored, fitted: Array, components: Components, method: Modifications
 ) -> tuple[Array, Array]:
     """Starts for the residual search, in order of preference, and whether each one exists."""
     rows, dim = components.rows, explored.points.shape[-1]
@@ -65,7 +65,7 @@ def choose_starts(
     if method.start_rule == "ratio":
         scores = log_target - jnp.log(fitted + jnp.finfo(fitted.dtype).tiny)
         size = min(max(_NUM_RATIO_POINTS, method.num_starts), len(scores))
-        best = lax.top_k(scores.astype(jnp.float32), size)[1]
+        best = largest(scores, size)
         first = take_row(rows, jnp.int32(0))
         centres = cluster_centres(first.whiten(points[best]).T, min(method.num_starts, size))
         newest = first.whiten(take_row(rows, components.count - 1).mean[None]).T
@@ -74,8 +74,8 @@ def choose_starts(
 
     gaps = jnp.abs(jnp.exp(log_target) - fitted)
     scores = jnp.where(log_target >= method.min_log_density, gaps, -jnp.inf)
-    scores, best = lax.top_k(scores.astype(jnp.float32), min(_SHORTLIST, len(scores)))
-    parents = explored.parent_of(best)
+    best = largest(scores, min(_SHORTLIST, len(scores)))
+    scores, parents = scores[best], explored.parent_of(best)
     chosen, exists = spread_out_maxima(
         scores, points[best], parents, rows.whitener, method.num_starts, method.start_separation
     )
@@ -83,7 +83,7 @@ def choose_starts(
 
 
 def apply_duplicate_rule(
-    candidate: Gaussians, components: Components, method: ModIterLap
+    candidate: Gaussians, components: Components, method: Modifications
 ) -> tuple[Gaussians, Array]:
     """One candidate, with its precision scaled if it repeats a mean, and whether it may join."""
     rows = components.rows
@@ -95,7 +95,7 @@ def apply_duplicate_rule(
     return select(num_earlier > 0, duplicate, candidate), num_earlier <= method.max_duplicates
 
 
-def hessian_factor(coverage: Array, dim: int, method: ModIterLap) -> Array:
+def hessian_factor(coverage: Array, dim: int, method: Modifications) -> Array:
     """κ_a, adapted to the share of the target that the mixture already covers at a new mean.
 
     Where q and q̃ nearly cancel, the log of their difference bends far more sharply than either,
@@ -106,7 +106,7 @@ def hessian_factor(coverage: Array, dim: int, method: ModIterLap) -> Array:
     return method.hessian_scale * jnp.where(method.adapt_hessian, adapted, 1)
 
 
-def merits(found: Candidates, method: ModIterLap) -> Array:
+def merits(found: Candidates, method: Modifications) -> Array:
     """Which minima of the residual to prefer. Among equals, the earliest start wins."""
     if method.start_rule == "ratio":
         return jnp.zeros_like(found.value)

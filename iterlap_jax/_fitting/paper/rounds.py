@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
-from iterlap_jax._fitting.methods import ModIterLap, PaperMethod
 from iterlap_jax._fitting.modes.curvature import repaired_axes
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.outcome import (
@@ -20,8 +19,12 @@ from iterlap_jax._fitting.outcome import (
 )
 from iterlap_jax._fitting.paper import policy
 from iterlap_jax._fitting.paper.explored import Explored, absorb_next, begin, solve_weights
+from iterlap_jax._fitting.paper.options import Modifications
 from iterlap_jax._fitting.residual import Candidates, search_residual
 from iterlap_jax._model.space import to_points
+from iterlap_jax._numerics.arrays import (
+    argmax,
+)
 from iterlap_jax._numerics.components import (
     Components,
     Gaussians,
@@ -32,7 +35,11 @@ from iterlap_jax._numerics.components import (
     log_sum,
     normalise,
 )
-from iterlap_jax._numerics.loops import argmax, put_row, select, take_row
+from iterlap_jax._numerics.loops import (
+    put_row,
+    select,
+    take_row,
+)
 
 _SEARCH_STEPS = 60
 _SEARCH_TOLERANCE = 1e-6
@@ -46,9 +53,8 @@ class _State(NamedTuple):
     num_evaluations: Array
 
 
-def fit_iterated(problem: Problem, modes: Modes, first: Gaussians, options: PaperMethod) -> Outcome:
-    """Add components to the `first` ones until a stopping rule holds."""
-    method = policy.as_modified(options)
+def fit_iterated(problem: Problem, modes: Modes, method: Modifications) -> Outcome:
+    """Add components to those at the modes until a stopping rule holds."""
 
     def one_round(state: _State) -> _State:
         explored = lax.while_loop(
@@ -82,10 +88,10 @@ def fit_iterated(problem: Problem, modes: Modes, first: Gaussians, options: Pape
         components = Components(rows, count + found.astype(jnp.int32))
         return _State(components, explored, history, status, spent + cost)
 
-    first = policy.sharpen(first, method.hessian_scale)
+    first = policy.sharpen(modes.reached_from_starts, method.hessian_scale)
     components = heaviest(first, method.max_components, method.max_components)
     explored = begin(problem, components, modes.peak, method)
-    history = empty_history(method.max_components, modes.peak.dtype)
+    history = empty_history(method.max_components, modes.peak)
     spent = modes.num_evaluations + explored.point_weights.sum().astype(jnp.int32)
     state = lax.while_loop(
         lambda state: state.status == RUNNING,
@@ -93,9 +99,7 @@ def fit_iterated(problem: Problem, modes: Modes, first: Gaussians, options: Pape
         _State(components, explored, history, modes.status, spent),
     )
     pruned = heaviest(_prune(state.components.rows, method.min_weight), method.max_components)
-    return diagnose(
-        problem, pruned, modes.peak, method, state.status, state.history, state.num_evaluations
-    )
+    return diagnose(problem, pruned, modes.peak, state.status, state.history, state.num_evaluations)
 
 
 def _prune(rows: Gaussians, min_weight: float) -> Gaussians:
@@ -105,7 +109,11 @@ def _prune(rows: Gaussians, min_weight: float) -> Gaussians:
 
 
 def _all_starts(
-    problem: Problem, components: Components, explored: Explored, fitted: Array, method: ModIterLap
+    problem: Problem,
+    components: Components,
+    explored: Explored,
+    fitted: Array,
+    method: Modifications,
 ) -> tuple[Array, Array]:
     """The rule's starts, then the user's, and whether each one is usable."""
     starts, exists = policy.choose_starts(explored, fitted, components, method)
@@ -127,7 +135,7 @@ def _propose(
     explored: Explored,
     fitted: Array,
     wanted: Array,
-    method: ModIterLap,
+    method: Modifications,
 ) -> tuple[Gaussians, Array, Array]:
     """The next component, whether there is one, and the evaluations spent."""
     rows = components.rows

@@ -3,14 +3,21 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.comparison import Draws
-from iterlap_jax._fitting.methods import RefinedIterLap
 from iterlap_jax._fitting.residual import search_residual
 from iterlap_jax._fitting.starts import spread_out_maxima
 from iterlap_jax._model.target import Target
+from iterlap_jax._numerics.arrays import (
+    count_true,
+    finite_or,
+    namespace,
+    rsqrt,
+    sigmoid,
+    softplus,
+)
 from iterlap_jax._numerics.components import (
     Components,
     Gaussians,
@@ -19,8 +26,12 @@ from iterlap_jax._numerics.components import (
     log_normalise,
     log_sum,
 )
-from iterlap_jax._numerics.linalg import eigh, finite_or
-from iterlap_jax._numerics.loops import count_true, fold_blocks, put_block, select
+from iterlap_jax._numerics.linalg import eigh
+from iterlap_jax._numerics.loops import (
+    fold_blocks,
+    put_block,
+    select,
+)
 from iterlap_jax._numerics.solvers.backends import solve_nnls
 
 # How many components are searched for together.
@@ -38,10 +49,17 @@ class _Growth(NamedTuple):
     num_evaluations: Array
 
 
-def _residual(log_p: Array, log_q: Array) -> Array:
+def _residual(pairs: Array) -> tuple[Array, Array, Array]:
     # Like -log(p - q), it is -log p where q is negligible and rises as q nears p. But it stays
     # smooth where they cross, so a few steps and a Hessian are enough.
-    return 3 * jax.nn.softplus(log_q - log_p) - log_p
+    xp, gaps = namespace(pairs), pairs[:, 1] - pairs[:, 0]
+    slopes = 3 * sigmoid(gaps)
+    signs = xp.asarray([[[1, -1], [-1, 1]]], pairs.dtype)
+    return (
+        3 * softplus(gaps) - pairs[:, 0],
+        xp.stack([-slopes - 1, slopes], axis=1),
+        (slopes * sigmoid(-gaps))[:, None, None] * signs,
+    )
 
 
 def grow(
@@ -50,16 +68,19 @@ def grow(
     draws: Draws,
     log_evidence: Array,
     size: Array,
-    method: RefinedIterLap,
+    *,
+    optimizer: str,
+    weight_solver: str,
 ) -> tuple[Components, Array]:
     """Grow a normalised mixture to `size` components. Also returns the evaluations spent."""
+    xp = namespace(size)
     dim = draws.points.shape[1]
-    p_over_g = jnp.exp(log_normalise(draws.log_p_over_g) + log_sum(draws.log_q_over_g))
+    p_over_g = xp.exp(log_normalise(draws.log_p_over_g) + log_sum(draws.log_q_over_g))
 
     def add_brood(_: Array, growth: _Growth) -> _Growth:
         rows, count = growth.components
-        wanted = count + jnp.arange(BROOD, dtype=jnp.int32) < size
-        q_over_g = jnp.exp(growth.log_q_over_g)
+        wanted = count + xp.arange(BROOD, dtype=np.int32) < size
+        q_over_g = xp.exp(growth.log_q_over_g)
         chosen, _ = spread_out_maxima(
             p_over_g - q_over_g, draws.points, draws.parents, rows.whitener, BROOD, dim**0.5
         )
@@ -71,45 +92,46 @@ def grow(
             _residual,
             draws.points[chosen],
             parents.scale,
-            jnp.where(wanted, _SEARCH_STEPS, 0),
-            optimizer=method.optimizer,
+            xp.where(wanted, _SEARCH_STEPS, 0),
+            optimizer=optimizer,
             tolerance=1e-2,
         )
-        brood = jax.vmap(_newborn)(parents, found.position, found.hessian)
+        brood = _newborn(parents, found.position, found.hessian)
         log_densities = -0.5 * brood.squared_distances(draws.points) - brood.log_volume[:, None]
-        brood_over_g = jnp.where(wanted[:, None], jnp.exp(log_densities - draws.log_g[None]), 0)
-        columns = jnp.concatenate([q_over_g[None], brood_over_g])
-        weights = _weigh(columns, p_over_g, wanted, size, method.weight_solver)
+        brood_over_g = xp.where(wanted[:, None], xp.exp(log_densities - draws.log_g[None]), 0)
+        columns = xp.concatenate([q_over_g[None], brood_over_g])
+        weights = _weigh(columns, p_over_g, wanted, size, weight_solver)
 
-        rows = rows._replace(log_weight=rows.log_weight + jnp.log(weights[0]))
-        rows = put_block(rows, brood._replace(log_weight=jnp.log(weights[1:])), count)
+        rows = rows._replace(log_weight=rows.log_weight + xp.log(weights[0]))
+        rows = put_block(rows, brood._replace(log_weight=xp.log(weights[1:])), count)
         grown = _Growth(
             Components(rows, count + count_true(wanted)),
-            jnp.log(weights @ columns),
-            growth.num_evaluations + found.num_evaluations.sum(dtype=jnp.int32),
+            xp.log(weights @ columns),
+            growth.num_evaluations + found.num_evaluations.sum(dtype=np.int32),
         )
         return select(wanted[0], grown, growth)
 
-    initial = _Growth(components, draws.log_q_over_g, jnp.int32(0))
+    initial = _Growth(components, draws.log_q_over_g, xp.int32(0))
     growth = fold_blocks(add_brood, initial, size - components.count, BROOD)
     return growth.components, growth.num_evaluations
 
 
-def _newborn(parent: Gaussians, mean: Array, hessian: Array) -> Gaussians:
-    values, vectors = eigh(finite_or(hessian, 0.0))
-    widths = jax.lax.rsqrt(jnp.clip(values, _MIN_SHARPNESS, _MAX_SHARPNESS))
-    child = gaussian_from_root(parent.log_weight, mean, parent.scale @ vectors * widths[None])
-    return select(is_proper(child), child, parent)
+def _newborn(parents: Gaussians, means: Array, hessians: Array) -> Gaussians:
+    values, vectors = eigh(finite_or(hessians, 0.0))
+    widths = rsqrt(values.clip(_MIN_SHARPNESS, _MAX_SHARPNESS))
+    brood = gaussian_from_root(parents.log_weight, means, parents.scale @ vectors * widths[:, None])
+    return select(is_proper(brood), brood, parents)
 
 
 def _weigh(columns: Array, p_over_g: Array, wanted: Array, size: Array, solver: str) -> Array:
     """Normalised weights of the old mixture, as one column, and of each new component."""
+    xp = namespace(columns)
     # Damping the rows keeps one extreme draw from deciding the weights alone.
-    damping = jax.lax.rsqrt(1 + p_over_g + columns.sum(axis=0))
+    damping = rsqrt(1 + p_over_g + columns.sum(axis=0))
     damped = finite_or(columns * damping[None], 0.0)
-    start = jnp.zeros(len(columns), columns.dtype).at[0].set(1)
+    start = xp.eye(len(columns), dtype=columns.dtype)[0]
     moment = damped @ finite_or(p_over_g * damping, 0.0)
     weights = solve_nnls(solver, damped @ damped.T, moment, start, max_steps=50, tolerance=1e-3)
-    least = jnp.where(wanted, _MIN_SHARE / size.astype(columns.dtype), 0)
-    weights = jnp.maximum(finite_or(weights, 0.0), jnp.concatenate([0.1 * start[:1], least]))
+    least = xp.where(wanted, _MIN_SHARE / size.astype(columns.dtype), 0)
+    weights = xp.maximum(finite_or(weights, 0.0), xp.concatenate([0.1 * start[:1], least]))
     return weights / weights.sum()

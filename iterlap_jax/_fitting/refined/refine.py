@@ -6,25 +6,35 @@ from a few antithetic draws per component. Its noise vanishes as the fit becomes
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from iterlap_jax._model.target import Target
 from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import (
+    finite_or,
+    namespace,
+)
 from iterlap_jax._numerics.components import (
     LOG_ZERO,
     Components,
     Gaussians,
-    block_size,
     gaussian_from_root,
     is_proper,
     log_density_and_score,
     log_normalise,
     log_sum,
 )
-from iterlap_jax._numerics.linalg import eigh, finite_or
-from iterlap_jax._numerics.loops import fold_blocks, on_cpu, put_block, select, take_block
+from iterlap_jax._numerics.hardware import widths_for
+from iterlap_jax._numerics.linalg import eigh, times
+from iterlap_jax._numerics.loops import (
+    block_for,
+    fold_blocks,
+    put_block,
+    select,
+    take_block,
+    while_loop,
+)
 
 # Overlapping components share the work of a step, so the first ones can exceed a full step.
 _FIRST_RATE, _LAST_RATE = 1.4, 0.1
@@ -48,68 +58,72 @@ def refine(
     interrupted: Callable[[Array], Array],
 ) -> Components:
     """Take `num_steps` steps of falling size, with `num_draws` per component and step."""
+    xp = namespace(peak)
     dtype = peak.dtype
 
     def step(state: tuple[Array, Gaussians]) -> tuple[Array, Gaussians]:
         index, rows = state
-        done = index.astype(dtype) / jnp.maximum(num_steps - 1, 1).astype(dtype)
+        done = index.astype(dtype) / xp.maximum(num_steps - 1, 1).astype(dtype)
         rate = _FIRST_RATE + (_LAST_RATE - _FIRST_RATE) * done
         current = Components(rows, components.count)
         rows = _step(target, current, peak, sobol.derive(seed, index), rate, num_draws)
-        return jnp.where(interrupted(index), num_steps, index + 1), rows
+        return xp.where(interrupted(index), num_steps, index + 1), rows
 
-    _, rows = lax.while_loop(lambda s: s[0] < num_steps, step, (jnp.int32(0), components.rows))
+    _, rows = while_loop(lambda s: s[0] < num_steps, step, (xp.int32(0), components.rows))
     return Components(rows, components.count)
 
 
 def _step(
     target: Target, components: Components, peak: Array, seed: Array, rate: Array, num_draws: int
 ) -> Gaussians:
-    lanes = 1 if on_cpu() or target.width < block_size() * num_draws else block_size()
-
-    def move_one(gaussian: Gaussians, index: Array) -> Gaussians:
-        dim = gaussian.mean.size
-        noise = sobol.antithetic_normals(sobol.derive(seed, index), num_draws, dim, peak.dtype)
-        points = gaussian.mean[None] + noise @ gaussian.scale.T
-        log_p, grad_p = target.values_and_grads(points)
-        log_q, grad_q = log_density_and_score(components, points)
-        pulls = (grad_p - grad_q) @ gaussian.scale
-        return _move(gaussian, noise, log_p - peak - log_q, pulls, rate)
+    xp, dim = namespace(peak), components.rows.mean.shape[1]
+    widths = widths_for(xp)
+    fits_in_memory = widths.moves * num_draws * widths.components * dim <= widths.entries
+    lanes = block_for(components.count, widths.moves if fits_in_memory else 1)
 
     def move_block(offset: Array, moved: Gaussians) -> Gaussians:
-        indices = offset + jnp.arange(lanes, dtype=jnp.int32)
+        indices = offset + xp.arange(lanes, dtype=np.int32)
         block = take_block(components.rows, offset, lanes)
-        block = select(indices < components.count, jax.vmap(move_one)(block, indices), block)
-        return put_block(moved, block, offset)
+        noise = sobol.antithetic_normals(
+            sobol.derive(seed[None], indices), num_draws, dim, peak.dtype
+        )
+        points = (block.mean[:, None] + noise @ block.scale.mT).reshape(-1, dim)
+        log_p, grad_p = target.values_and_grads(points)
+        log_q, grad_q = log_density_and_score(components, points)
+        pulls = (grad_p - grad_q).reshape(noise.shape) @ block.scale
+        stepped = _move(block, noise, (log_p - peak - log_q).reshape(lanes, -1), pulls, rate)
+        return put_block(moved, select(indices < components.count, stepped, block), offset)
 
     rows = fold_blocks(move_block, components.rows, components.count, lanes)
-    in_use = jnp.arange(components.capacity, dtype=jnp.int32) < components.count
-    floored = jnp.maximum(log_normalise(rows.log_weight), _MIN_LOG_WEIGHT)
-    return rows._replace(log_weight=log_normalise(jnp.where(in_use, floored, -jnp.inf)))
+    in_use = xp.arange(components.capacity, dtype=np.int32) < components.count
+    floored = xp.maximum(log_normalise(rows.log_weight), _MIN_LOG_WEIGHT)
+    return rows._replace(log_weight=log_normalise(xp.where(in_use, floored, -np.inf)))
 
 
 def _move(
-    gaussian: Gaussians, noise: Array, log_ratios: Array, pulls: Array, rate: Array
+    block: Gaussians, noise: Array, log_ratios: Array, pulls: Array, rate: Array
 ) -> Gaussians:
-    """One component's step. `pulls` are gradients of `log_ratios` with respect to `noise`."""
-    valid = jnp.isfinite(log_ratios)
-    tempered = jnp.where(valid, _TEMPER * log_ratios, LOG_ZERO)
-    log_total = log_sum(tempered)
-    shares = jnp.exp(tempered - log_total)[:, None]
+    """The step of each component. `pulls` are gradients of `log_ratios` with respect to `noise`."""
+    xp, even_share = namespace(noise), 1 / noise.shape[1]
+    valid = xp.isfinite(log_ratios)
+    tempered = xp.where(valid, _TEMPER * log_ratios, LOG_ZERO)
+    log_totals = log_sum(tempered)
+    shares = xp.exp(tempered - log_totals[:, None])[..., None]
     # Gradients cannot see the edge of a support. A component that crosses one uses the
     # noisier estimate from values alone, which Stein's identity makes equal elsewhere.
-    from_values = (shares - 1 / len(noise)) * noise / _TEMPER
-    shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(noise)
-    pulls = jnp.where(valid.all(), finite_or(shares * pulls, 0.0), from_values)
+    from_values = (shares - even_share) * noise / _TEMPER
+    shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * even_share
+    pulls = select(valid.all(axis=1), finite_or(shares * pulls, 0.0), from_values)
 
-    stretch = pulls.T @ noise
-    values, vectors = eigh(finite_or(0.5 * rate * (stretch + stretch.T), 0.0))
-    factors = jnp.where(values > 0, 1 + values, 1 / (1 - values))
-    clipped = jnp.clip(factors, _MIN_VARIANCE_FACTOR, _MAX_VARIANCE_FACTOR)
-    shift = vectors @ (clipped * (rate * pulls.sum(axis=0) @ vectors))
-    shift /= jnp.maximum(1, jnp.sqrt(shift @ shift))
+    stretch = pulls.mT @ noise
+    values, vectors = eigh(finite_or(0.5 * rate * (stretch + stretch.mT), 0.0))
+    factors = xp.where(values > 0, 1 + values, 1 / (1 - values))
+    clipped = xp.clip(factors, _MIN_VARIANCE_FACTOR, _MAX_VARIANCE_FACTOR)
+    shifts = times(vectors, clipped * times(vectors.mT, rate * pulls.sum(axis=1)))
+    shifts = shifts / xp.maximum(1, xp.sqrt((shifts**2).sum(axis=1, keepdims=True)))
 
-    log_weight = gaussian.log_weight + rate / _TEMPER * log_total
-    mean = gaussian.mean + gaussian.scale @ shift
-    moved = gaussian_from_root(log_weight, mean, gaussian.scale @ vectors * jnp.sqrt(clipped)[None])
-    return select(is_proper(moved), moved, gaussian._replace(log_weight=log_weight))
+    log_weights = block.log_weight + rate / _TEMPER * log_totals
+    means = block.mean + times(block.scale, shifts)
+    roots = block.scale @ vectors * xp.sqrt(clipped)[:, None]
+    moved = gaussian_from_root(log_weights, means, roots)
+    return select(is_proper(moved), moved, block._replace(log_weight=log_weights))

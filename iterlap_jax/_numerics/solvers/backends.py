@@ -1,5 +1,6 @@
 """Solvers by name. optax and jaxopt are imported only when chosen."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from iterlap_jax._numerics.linalg import finite_or
+from iterlap_jax._numerics.arrays import finite_or, namespace
+from iterlap_jax._numerics.linalg import times
 from iterlap_jax._numerics.loops import select
 from iterlap_jax._numerics.solvers.bfgs import Minimum, ValueAndGrad, minimise_bfgs
 from iterlap_jax._numerics.solvers.nnls import projected_gradient, unit_diagonal_scales
@@ -61,7 +63,6 @@ def _minimise_optax(
     start: Array,
     max_steps: ArrayLike,
     tolerance: ArrayLike,
-    radius: ArrayLike = 1.0,
 ) -> Minimum:
     import optax
 
@@ -83,7 +84,6 @@ def _minimise_jaxopt(
     start: Array,
     max_steps: ArrayLike,
     tolerance: ArrayLike,
-    radius: ArrayLike = 1.0,
 ) -> Minimum:
     import jaxopt
 
@@ -114,15 +114,14 @@ def _projected_gradient_jaxopt(
     return size * solver.run(start / size).params
 
 
-OPTIMIZERS: dict[str, Callable[..., Minimum]] = {
-    "bfgs": minimise_bfgs,
-    "optax_lbfgs": _minimise_optax,
-    "jaxopt_bfgs": _minimise_jaxopt,
-}
+_LIBRARY_OPTIMIZERS = {"optax_lbfgs": _minimise_optax, "jaxopt_bfgs": _minimise_jaxopt}
+OPTIMIZERS = ("bfgs", *_LIBRARY_OPTIMIZERS)
 WEIGHT_SOLVERS: dict[str, Callable[..., Array]] = {
     "projected_gradient": projected_gradient,
     "jaxopt_projected_gradient": _projected_gradient_jaxopt,
 }
+# The solvers that also run on NumPy.
+OWN_SOLVERS = ("bfgs", "projected_gradient")
 
 
 def solve_nnls(
@@ -136,27 +135,42 @@ def solve_nnls(
     rescale: bool = True,
 ) -> Array:
     """Non-negative least squares given `Z.T @ Z` and `Z.T @ y`, warm-started at `start`."""
-    scales = jnp.where(rescale, unit_diagonal_scales(gram), 1)
+    scales = namespace(gram).where(rescale, unit_diagonal_scales(gram), 1)
     scaled_start = finite_or(start / scales, 0.0)
-    scaled_gram = gram * jnp.outer(scales, scales)
+    scaled_gram = gram * (scales[:, None] * scales[None])
     solve = WEIGHT_SOLVERS[solver]
     return scales * solve(scaled_gram, moment * scales, scaled_start, max_steps, tolerance)
 
 
-def minimise_in_frame(
+def minimise_in_frames(
     optimizer: str,
     objective: ValueAndGrad,
-    origin: Array,
-    frame: Array,
-    max_steps: ArrayLike,
-    tolerance: ArrayLike,
-    radius: ArrayLike = 1.0,
+    origins: Array,
+    frames: Array,
+    max_steps: Array,
+    tolerances: Array,
+    radii: Array,
 ) -> Minimum:
-    """Minimise over `origin + frame @ z`, so that steps are free of the caller's units."""
+    """Minimise over each `origin + frame @ z`, so that steps are free of the caller's units.
 
-    def in_frame(z: Array) -> tuple[Array, Array]:
-        value, gradient = objective(origin + frame @ z)
-        return value, gradient @ frame
+    `objective` takes points on a leading axis, and every other array has one row a search.
+    """
 
-    found = OPTIMIZERS[optimizer](in_frame, jnp.zeros_like(origin), max_steps, tolerance, radius)
-    return found._replace(position=origin + frame @ found.position)
+    def in_frames(origins: Array, frames: Array, z: Array) -> tuple[Array, Array]:
+        values, gradients = objective(origins + times(frames, z))
+        return values, times(frames.mT, gradients)
+
+    def search_alone(origin: Array, frame: Array, steps: Array, tolerance: Array) -> Minimum:
+        def in_frame(z: Array) -> tuple[Array, Array]:
+            values, gradients = in_frames(origin[None], frame[None], z[None])
+            return values[0], gradients[0]
+
+        return _LIBRARY_OPTIMIZERS[optimizer](in_frame, jnp.zeros_like(origin), steps, tolerance)
+
+    if optimizer in _LIBRARY_OPTIMIZERS:
+        found = jax.vmap(search_alone)(origins, frames, max_steps, tolerances)
+    else:
+        zeros = namespace(origins).zeros_like(origins)
+        together = functools.partial(in_frames, origins, frames)
+        found = minimise_bfgs(together, zeros, max_steps, tolerances, radii)
+    return found._replace(position=origins + times(frames, found.position))

@@ -1,19 +1,19 @@
-"""BFGS with one evaluation per iteration.
+"""BFGS with one evaluation per iteration, for several searches side by side.
 
-The line search is folded into the main loop, so the objective is compiled once and vmapped
-searches never wait for each other's backtracking. In one fit this compiled in 2.0 s against
-2.8 s for optimistix, 4.2 s for optax and 3.0 s or more for jaxopt.
+The line search is folded into the main loop, so the objective is compiled once and searches
+never wait for each other's backtracking. In one fit this compiled in 2.0 s against 2.8 s for
+optimistix, 4.2 s for optax and 3.0 s or more for jaxopt.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+import numpy as np
+from jax import Array
 
-from iterlap_jax._numerics.linalg import finite_or
-from iterlap_jax._numerics.loops import select
+from iterlap_jax._numerics.arrays import finite_or, namespace
+from iterlap_jax._numerics.linalg import times
+from iterlap_jax._numerics.loops import select, while_loop
 
 ValueAndGrad = Callable[[Array], tuple[Array, Array]]
 
@@ -22,7 +22,7 @@ _EXPANSION = 4.0
 
 
 class Minimum(NamedTuple):
-    """Where a search ended. `value` is infinite if no finite value was seen."""
+    """Where searches ended. `value` is infinite if no finite value was seen."""
 
     position: Array
     value: Array
@@ -36,95 +36,94 @@ class _State(NamedTuple):
     inverse_hessian: Array
     has_curvature: Array
     radius: Array
-    done: Array
+    active: Array
 
 
 def minimise_bfgs(
-    objective: ValueAndGrad,
-    start: Array,
-    max_steps: ArrayLike,
-    tolerance: ArrayLike,
-    radius: ArrayLike = 1.0,
+    objective: ValueAndGrad, starts: Array, max_steps: Array, tolerances: Array, radii: Array
 ) -> Minimum:
-    """Minimise until the next step would gain less than `tolerance`.
+    """Minimise from each of `starts[n, d]` until a step would gain less than its tolerance.
 
-    `radius` bounds the first step. A step to a non-finite value is shortened. With
-    `max_steps` 0 the objective is not evaluated.
+    `objective` takes all n points at once. `radii` bound the first steps. A step to a non-finite
+    value is shortened. If all `max_steps` are 0 the objective is not evaluated.
     """
-    dtype = start.dtype
-    identity = jnp.eye(start.size, dtype=dtype)
+    xp, dtype, (size, dim) = namespace(starts), starts.dtype, starts.shape
 
     def advance(state: _State) -> _State:
         best = state.best
         first = best.num_evaluations == 0
-        direction = -state.inverse_hessian @ state.gradient
+        direction = -times(state.inverse_hessian, state.gradient)
         full_length = _norm(direction)
-        fraction = jnp.minimum(1, state.radius / full_length)
-        step, length = fraction * direction, fraction * full_length
+        fraction = xp.minimum(1, state.radius / full_length)
+        step, length = fraction[:, None] * direction, fraction * full_length
         value, gradient = objective(best.position + step)
-        start_value = jnp.where(first, value, best.start_value)
+        start_value = xp.where(first & state.active, value, best.start_value)
         gradient = finite_or(gradient, 0.0)
 
-        slope, new_slope = step @ state.gradient, step @ gradient
+        slope, new_slope = _dot(step, state.gradient), _dot(step, gradient)
         rise = value - best.value
         # Once gains are lost in rounding, only the slope still shows progress.
-        rounding = 4 * jnp.finfo(dtype).eps * jnp.abs(best.value)
-        flatter = (rise <= rounding) & (jnp.abs(new_slope) < -0.5 * slope)
-        accepted = jnp.isfinite(value) & (first | (rise < _SUFFICIENT_DECREASE * slope) | flatter)
+        rounding = 4 * np.finfo(dtype).eps * abs(best.value)
+        flatter = (rise <= rounding) & (abs(new_slope) < -0.5 * slope)
+        better = first | (rise < _SUFFICIENT_DECREASE * slope) | flatter
+        accepted = state.active & xp.isfinite(value) & better
 
-        updated, convex = _update_curvature(state, step, gradient - state.gradient, identity)
+        updated, convex = _update_curvature(state, step, gradient - state.gradient)
         parabola_minimum = finite_or(0.5 * slope / (slope - rise), 0.0)
-        next_radius = jnp.where(
+        next_radius = xp.where(
             accepted,
-            jnp.maximum(state.radius, _EXPANSION * length),
-            length * jnp.clip(parabola_minimum, 0.1, 0.5),
+            xp.maximum(state.radius, _EXPANSION * length),
+            length * xp.clip(parabola_minimum, 0.1, 0.5),
         )
-        exhausted = ~first & ~(-slope > tolerance)
+        gains = first | (-slope > tolerances)
         position, value, gradient = select(
             accepted,
             (best.position + step, value, gradient),
             (best.position, best.value, state.gradient),
         )
-        moved = accepted & ~first
+        moved, spent = accepted & ~first, best.num_evaluations + state.active.astype(np.int32)
         return _State(
-            Minimum(position, value, start_value, best.num_evaluations + 1),
+            Minimum(position, value, start_value, spent),
             gradient,
-            jnp.where(moved, updated, state.inverse_hessian),
+            select(moved, updated, state.inverse_hessian),
             state.has_curvature | (moved & convex),
             next_radius,
-            exhausted | ~jnp.isfinite(value),
+            state.active & gains & xp.isfinite(value) & (spent < max_steps),
         )
 
-    unknown = jnp.asarray(jnp.inf, dtype)
+    unknown = xp.full(size, np.inf, dtype)
     initial = _State(
-        Minimum(start, unknown, unknown, jnp.int32(0)),
-        jnp.zeros_like(start),
-        identity,
-        jnp.bool_(False),
-        jnp.asarray(radius, dtype),
-        jnp.bool_(False),
+        Minimum(starts, unknown, unknown, xp.zeros(size, np.int32)),
+        xp.zeros_like(starts),
+        xp.broadcast_to(xp.eye(dim, dtype=dtype), (size, dim, dim)),
+        xp.zeros(size, bool),
+        radii.astype(dtype),
+        max_steps > 0,
     )
-    return lax.while_loop(
-        lambda state: ~state.done & (state.best.num_evaluations < max_steps), advance, initial
-    ).best
+    return while_loop(lambda state: state.active.any(), advance, initial).best
 
 
-def _norm(vector: Array) -> Array:
+def _dot(left: Array, right: Array) -> Array:
+    return (left * right).sum(axis=-1)
+
+
+def _norm(vectors: Array) -> Array:
     # Gradients far from a mode can overflow when squared.
-    largest = jnp.abs(vector).max() + jnp.finfo(vector.dtype).tiny
-    return largest * jnp.sqrt(jnp.sum((vector / largest) ** 2))
+    largest = abs(vectors).max(axis=-1) + np.finfo(vectors.dtype).tiny
+    scaled = vectors / largest[:, None]
+    return largest * namespace(vectors).sqrt(_dot(scaled, scaled))
 
 
-def _update_curvature(
-    state: _State, step: Array, change: Array, identity: Array
-) -> tuple[Array, Array]:
+def _update_curvature(state: _State, step: Array, change: Array) -> tuple[Array, Array]:
     """The BFGS update where the step met positive curvature; otherwise a longer stride."""
-    curvature = step @ change
-    change = change / curvature
-    first_guess = 1 / (curvature * (change @ change))
-    inverse = jnp.where(state.has_curvature, state.inverse_hessian, first_guess * identity)
-    mapped = inverse @ change
-    half = 0.5 * (change @ mapped + 1 / curvature) * step - mapped
-    updated = inverse + jnp.outer(half, step) + jnp.outer(step, half)
-    convex = (curvature > 0) & (first_guess > 0) & jnp.isfinite(first_guess)
-    return jnp.where(convex, updated, _EXPANSION * state.inverse_hessian), convex
+    xp = namespace(step)
+    curvature = _dot(step, change)
+    change = change / curvature[:, None]
+    first_guess = 1 / (curvature * _dot(change, change))
+    scaled_identity = first_guess[:, None, None] * xp.eye(step.shape[1], dtype=step.dtype)[None]
+    inverse = select(state.has_curvature, state.inverse_hessian, scaled_identity)
+    mapped = times(inverse, change)
+    half = 0.5 * (_dot(change, mapped) + 1 / curvature)[:, None] * step - mapped
+    updated = inverse + half[:, :, None] * step[:, None] + step[:, :, None] * half[:, None]
+    convex = (curvature > 0) & (first_guess > 0) & xp.isfinite(first_guess)
+    return select(convex, updated, _EXPANSION * state.inverse_hessian), convex

@@ -1,0 +1,123 @@
+"""Run a NumPyro model at chosen values, and read its sites."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from iterlap_jax._checks import require
+from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex, Transformed
+
+Model = Callable[[], Any]
+Site = dict[str, Any]
+Values = dict[str, Any]
+
+
+def _numpyro() -> Any:
+    return require("numpyro", "numpyro")
+
+
+def _is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _is_discrete(site: Site) -> bool:
+    return _is_latent(site) and site["fn"].support.is_discrete
+
+
+def constraint_of(site: Site) -> Constraint:
+    """Our own constraint where there is one, since those can be saved."""
+    distributions = _numpyro().distributions
+    kinds, support = distributions.constraints, site["fn"].support
+    while isinstance(support, kinds.independent):
+        support = support.base_constraint
+    named = (kinds.real, Constraint), (kinds.simplex, Simplex), (kinds.ordered_vector, Ordered)
+    for known, constraint in named:
+        if type(support) is type(known):
+            return constraint()
+    is_bounded = isinstance(support, (kinds.greater_than, kinds.less_than, kinds.interval))
+    if is_bounded and type(support) is not type(kinds.softplus_positive):
+        return Bounds(getattr(support, "lower_bound", None), getattr(support, "upper_bound", None))
+    try:
+        return Transformed(distributions.biject_to(support))
+    except NotImplementedError as error:
+        raise ValueError(
+            f"site {site['name']!r} has the support {support}, with no map from the real numbers"
+        ) from error
+
+
+def run_model(model: Model, value_at: Callable[[Site], Any]) -> dict[str, Site]:
+    """The model's trace, with `value_at(site)` at its continuous latent sites."""
+    handlers = _numpyro().handlers
+
+    def substitute(site: Site) -> Any:
+        _check_site(site)
+        if _is_discrete(site):
+            # Any value will do: the density sums over them, and the draws leave them out.
+            first = site["fn"].enumerate_support(expand=False)[0]
+            return jnp.broadcast_to(first, site["fn"].shape(site["kwargs"]["sample_shape"]))
+        return value_at(site) if _is_latent(site) else None
+
+    seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=substitute)
+    return handlers.trace(seeded).get_trace()
+
+
+def _check_site(site: Site) -> None:
+    name, problem = site.get("name"), None
+    if site["type"] in ("param", "mutable"):
+        problem = f"is a {site['type']} site: give it a prior with numpyro.sample, or a constant"
+    elif site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        problem = "is a subsampled plate, which makes the density random: use all the data"
+    elif _is_latent(site) and isinstance(site["fn"], _numpyro().distributions.Delta):
+        problem = "is a point mass: use numpyro.deterministic"
+    elif _is_discrete(site) and not site["fn"].has_enumerate_support:
+        problem = "is a discrete latent variable that cannot be enumerated: sum it out by hand"
+    if problem:
+        raise ValueError(f"site {name!r} {problem}")
+
+
+def lookup(values: Values, site: Site) -> Any:
+    """A site's entry; inside NumPyro's `scan`, that of the current step."""
+    step = site["infer"].get("_scan_current_index")
+    return values[site["name"]] if step is None else jnp.asarray(values[site["name"]])[step]
+
+
+def log_joint(model: Model, position: Values, trace: dict[str, Site]) -> Array:
+    """The log density at constrained values, with discrete latent sites summed out.
+
+    `trace` is any earlier trace of the model.
+    """
+    numpyro = _numpyro()
+    seeded = numpyro.handlers.seed(model, 0)
+    discrete = [name for name, site in trace.items() if _is_discrete(site)]
+    if not discrete:
+        return numpyro.infer.util.log_density(seeded, (), {}, position)[0]
+    try:
+        from numpyro.contrib import funsor
+    except ImportError as error:
+        raise ImportError(
+            f"site {discrete[0]!r} is discrete, and summing it out needs `pip install funsor`"
+        ) from error
+    frames = [frame for site in trace.values() for frame in site.get("cond_indep_stack", ())]
+    first_free_axis = min((frame.dim for frame in frames if frame.dim is not None), default=0) - 1
+    enumerated = funsor.enum(funsor.config_enumerate(seeded), first_free_axis)
+    return funsor.log_density(enumerated, (), {}, position)[0]
+
+
+def continuous_sites(trace: dict[str, Site]) -> list[str]:
+    """The names of the sites that are fitted."""
+    return sorted(
+        name for name, site in trace.items() if _is_latent(site) and not _is_discrete(site)
+    )
+
+
+def deterministic_sites(trace: dict[str, Site]) -> list[str]:
+    """Deterministic sites up to the first discrete one, on which later ones may depend."""
+    names = []
+    for name, site in trace.items():
+        if _is_discrete(site):
+            break
+        if site["type"] == "deterministic":
+            names.append(name)
+    return names

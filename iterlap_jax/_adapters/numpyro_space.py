@@ -1,0 +1,110 @@
+"""The spaces of NumPyro models. They hold frozen programs, never the model itself."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from iterlap_jax._model.density import generic_point
+from iterlap_jax._model.program import Program
+from iterlap_jax._model.space import Space
+from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, bounded_jit, on_rows
+from iterlap_jax._numerics.loops import over_batch
+from iterlap_jax._results.mixture import GaussianMixture
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ModelSpace(Space):
+    """Sites with known supports, and the deterministic sites that follow from them."""
+
+    derive: Program | None  # From the latent sites' values to the deterministic ones'.
+    deterministic: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    def present(self, points: Array) -> Any:
+        draws = super().present(points)
+        return draws if self.derive is None else draws | self.derive.map(draws)
+
+    def read(self, position: Any, argument: str, num_axes: int | None = 0) -> list[Any]:
+        if isinstance(position, dict):
+            position = {k: value for k, value in position.items() if k not in self.deterministic}
+        return super().read(position, argument, num_axes)
+
+    def _requirement(self, index: int) -> str:
+        return f"site {self.layout.names[index]!r} must lie strictly inside its support"
+
+    def storable(self, mixture: GaussianMixture) -> Space:
+        constraints = self._fixed_constraints(mixture)
+        if self.deterministic:
+            warnings.warn(
+                f"The deterministic sites {', '.join(self.deterministic)} need the model and are "
+                "not saved. numpyro.infer.Predictive computes them from the loaded fit's draws",
+                stacklevel=4,
+            )
+        return Space(constraints, self.layout)
+
+    def _fixed_constraints(self, mixture: GaussianMixture) -> Any:
+        return self.constraints
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ComputedSpace(ModelSpace):
+    """Supports that the model computes, perhaps from other sites. `constraints` is None."""
+
+    constraints_at: Program  # Of a point.
+    constraints_for: Program  # Of a position's leaves.
+
+    @property
+    def is_constrained(self) -> bool:
+        return True
+
+    def constrain(self, point: Array) -> tuple[Any, Array]:
+        return Space(self.constraints_at(point), self.layout).constrain(point)
+
+    def constrain_rows(self, points: Array) -> list[Array]:
+        return on_rows(_constrain_each, self, points, self._width)
+
+    def free_leaves(self, leaves: list[Array]) -> list[Array]:
+        return on_rows(_free_each, self, leaves, self._width)
+
+    @property
+    def _width(self) -> int:
+        return min(ROWS_AT_ONCE, self.constraints_at.width)
+
+    def _fixed_constraints(self, mixture: GaussianMixture) -> Any:
+        centres = np.nan_to_num(mixture.mean())
+        here, there = jax.device_get(_constraints_near(self, centres))
+        for name, *pair in zip(self.layout.names, here, there, strict=True):
+            if not all(map(np.array_equal, *map(jax.tree.leaves, pair))):
+                raise ValueError(
+                    f"cannot save site {name!r}: its support depends on other sites, so it needs "
+                    "the model. Save draws instead"
+                )
+        return here
+
+
+def _constrain_each(space: ComputedSpace, points: Array) -> list[Array]:
+    def constrain(constraints: Any, point: Array) -> list[Array]:
+        return jax.tree.leaves(Space(constraints, space.layout).constrain(point)[0])
+
+    return jax.vmap(constrain)(space.constraints_at.map(points), points)
+
+
+def _free_each(space: ComputedSpace, leaves: list[Array]) -> list[Array]:
+    def free(constraints: Any, leaves: list[Array]) -> list[Array]:
+        rows = Space(constraints, space.layout).free_leaves([leaf[None] for leaf in leaves])
+        return [row[0] for row in rows]
+
+    return jax.vmap(free)(space.constraints_for.map(leaves), leaves)
+
+
+@bounded_jit
+def _constraints_near(space: ComputedSpace, centres: Array) -> Any:
+    def near(space: ComputedSpace, centre: Array) -> Any:
+        return space.constraints_at(centre), space.constraints_at(generic_point(centre))
+
+    return over_batch(near, centres.ndim - 1)(space, centres)

@@ -1,0 +1,184 @@
+"""`RefinedIterLap`: its options and its rounds."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from iterlap_jax._checks import (
+    check_choice,
+    check_integer,
+    check_number,
+)
+from iterlap_jax._diagnosis.comparison import Comparison, Draws
+from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
+from iterlap_jax._fitting.method import Method, static_option, traced_option
+from iterlap_jax._fitting.modes.coverage import carry_over
+from iterlap_jax._fitting.modes.search import Modes
+from iterlap_jax._fitting.outcome import Outcome, Problem, empty_history, examine, record_round
+from iterlap_jax._fitting.refined.grow import BROOD, grow
+from iterlap_jax._fitting.refined.refine import refine
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import (
+    namespace,
+)
+from iterlap_jax._numerics.components import Components, Gaussians, heaviest, normalise
+from iterlap_jax._numerics.loops import (
+    round_up,
+    while_loop,
+)
+from iterlap_jax._numerics.solvers.backends import OWN_SOLVERS, WEIGHT_SOLVERS
+
+# Means (in sds) and sds must be right to this fraction of `tolerance`.
+_MOMENT_FRACTION = 0.25
+# A full mixture within this factor of its goals is spared the long last round.
+_NEAR = 1.8
+# A small mixture doubles each round. From this size on it grows by half.
+_DOUBLING_LIMIT = 32
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class RefinedIterLap(Method):
+    """The default: iterated Laplace approximation whose components keep moving.
+
+    Each round adds several components by the paper's step, then moves all means, covariances
+    and weights by natural-gradient steps, then measures its error on fresh draws.
+
+    Attributes:
+        tolerance: Stop once the L1 estimate is under this, and the errors of means (in sds) and
+            of sds are under a quarter of it. 0 uses all of `max_components`.
+        num_steps: Refinement steps in each round; half as many in the first.
+        num_final_steps: Steps of one last round, if `max_components` leaves the errors above
+            1.8 times their goals.
+        num_draws: Draws per component in each step. None means 4·d, at least 32.
+        weight_solver: "projected_gradient" or "jaxopt_projected_gradient".
+    """
+
+    _max_drop: ClassVar[float] = 30.0
+    _takes_warm_start: ClassVar[bool] = True
+
+    max_components: int = static_option(32, check_integer, 1)
+    tolerance: float = traced_option(0.15, check_number, 0, allow_low=True)
+    num_steps: int = traced_option(16, check_integer, 1)
+    num_final_steps: int = traced_option(100, check_integer, 1)
+    num_draws: int | None = static_option(None, check_integer, 8)
+    weight_solver: str = static_option("projected_gradient", check_choice, WEIGHT_SOLVERS)
+
+    @property
+    def _runs_on_numpy(self) -> bool:
+        return super()._runs_on_numpy and self.weight_solver in OWN_SOLVERS
+
+    def _run_rounds(self, problem: Problem, modes: Modes, earlier: Gaussians | None) -> Outcome:
+        first = modes.rows if earlier is None else carry_over(problem.target, earlier, modes)
+        return _fit_refined(problem, modes, first, self)
+
+
+class _State(NamedTuple):
+    outcome: Outcome
+    next_size: Array
+
+
+def _next_size(size: Array | int) -> Array | int:
+    return round_up(size + (size >> (size >= _DOUBLING_LIMIT)), BROOD)
+
+
+def _max_rounds(max_components: int) -> int:
+    size, rounds = 1, 1
+    while size < max_components:
+        size, rounds = int(_next_size(size)), rounds + 1
+    return rounds + 1
+
+
+def _draws_per_component(method: RefinedIterLap, dim: int) -> int:
+    return round_up(method.num_draws or max(32, 4 * dim), 2)
+
+
+def _fit_refined(
+    problem: Problem, modes: Modes, first: Gaussians, method: RefinedIterLap
+) -> Outcome:
+    """Refine the `first` rows, then grow and refine until the diagnosis is good enough."""
+    xp = namespace(modes.peak)
+    target, peak = problem.target, modes.peak
+    num_draws = _draws_per_component(method, first.mean.shape[1])
+
+    def one_round(state: _State) -> _State:
+        last = state.outcome
+        seed = sobol.derive(problem.seed, last.history.num_rounds)
+        # Under vmap a finished member still runs this body. Emptied, it adds no work.
+        running = last.status == RUNNING
+        count = xp.where(running, last.components.count, 0)
+        size = xp.where(running, state.next_size, 0)
+        components = last.components._replace(count=count)
+        log_evidence = peak + last.comparison.log_evidence
+        components, spent = grow(
+            target,
+            components,
+            last.draws,
+            log_evidence,
+            size,
+            optimizer=method.optimizer,
+            weight_solver=method.weight_solver,
+        )
+
+        is_first = last.history.num_rounds == 0
+        is_final = (count >= method.max_components) & ~is_first
+        # Laplace's components start close to where they belong.
+        num_steps = xp.where(is_first, (method.num_steps + 1) // 2, method.num_steps)
+        num_steps = xp.where(is_final, method.num_final_steps, num_steps).astype(np.int32)
+        components = refine(
+            target,
+            components,
+            peak,
+            sobol.derive(seed, 0),
+            num_steps,
+            num_draws,
+            lambda step: problem.report(size, last.comparison.l1_error, step),
+        )
+        draws, comparison = examine(problem, components, peak, sobol.derive(seed, 1))
+        spent = (
+            spent + last.num_evaluations + num_steps * size * num_draws + method.diagnostic_draws
+        )
+        history = record_round(
+            last.history, size, comparison.l1_error, peak + comparison.log_evidence, spent
+        )
+        is_near = (size >= method.max_components) & _meets(comparison, _NEAR * method.tolerance)
+        status = first_that_holds(
+            (_meets(comparison, method.tolerance), Status.CONVERGED),
+            (is_final | is_near, Status.MAX_COMPONENTS),
+            # Without finite weights there is nothing to steer growth by.
+            (xp.isnan(comparison.l1_error), Status.NO_NEW_COMPONENT),
+            (problem.report(size, comparison.l1_error, 0), Status.STALLED),
+        )
+        outcome = Outcome(components, draws, comparison, status, history, spent)
+        return _State(outcome, xp.minimum(_next_size(size), method.max_components))
+
+    initial = _before_any_round(modes, first, method)
+    return while_loop(
+        lambda state: state.outcome.status == RUNNING,
+        one_round,
+        _State(initial, initial.components.count),
+    ).outcome
+
+
+def _before_any_round(modes: Modes, first: Gaussians, method: RefinedIterLap) -> Outcome:
+    xp = namespace(modes.peak)
+    dim, dtype = first.mean.shape[1], first.mean.dtype
+    # A brood is written whole, so it needs room even when only its first member is wanted.
+    rows, count = heaviest(first, method.max_components, method.max_components + BROOD - 1)
+    nothing, unknown = xp.zeros(method.diagnostic_draws, dtype), xp.asarray(np.nan, dtype)
+    points = xp.zeros((method.diagnostic_draws, dim), dtype)
+    return Outcome(
+        Components(normalise(rows), count),
+        Draws(points, nothing.astype(np.int32), nothing, nothing, nothing),
+        Comparison(*[unknown] * len(Comparison._fields)),
+        modes.status,
+        empty_history(_max_rounds(method.max_components), modes.peak),
+        modes.num_evaluations,
+    )
+
+
+def _meets(comparison: Comparison, tolerance: float) -> Array:
+    # L1 hardly sees the tails, which means and sds depend on.
+    moment_error = namespace(comparison).maximum(comparison.mean_error, comparison.sd_error)
+    return (comparison.l1_error < tolerance) & (moment_error < _MOMENT_FRACTION * tolerance)

@@ -1,0 +1,208 @@
+"""What a traced function computes, apart from the numbers that it found while tracing.
+
+Two traces that differ only in their data give equal blocks, and so share compiled programs.
+JAX itself sets arrays apart, but writes scalars, such as a mean taken in NumPy, into the trace.
+"""
+
+import collections
+import dataclasses
+import os
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from iterlap_jax._model.control_flow import OPENERS, RUNNERS
+
+# ("local", slot), ("array", index), ("scalar", dtype, index) or ("fixed", dtype, shape, bytes).
+Operand = tuple[Any, ...]
+Constants = tuple[list[Array], dict[str, Array]]
+
+# Their integer operands are positions in an array. As variables they would compile slowly.
+_INDEXING = ("dynamic_slice", "dynamic_update_slice")
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """One operation. Those that are opened, such as loops, have `blocks` to run."""
+
+    primitive: Any
+    operands: tuple[Operand, ...]
+    blocks: tuple["Block", ...]
+    settings: Hashable  # Stands for `params` in comparisons.
+    params: dict[str, Any] = dataclasses.field(compare=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Steps in order. The inputs fill the first local slots, and each step's results the next."""
+
+    input_types: tuple[Hashable, ...]
+    steps: tuple[Step, ...]
+    outputs: tuple[Operand, ...]
+
+
+class Reader:
+    """Turns jaxprs into blocks, and collects copies of their constants."""
+
+    def __init__(self, *, lifts: bool = True, reads_rules: bool = True) -> None:
+        self._lifts, self._reads_rules = lifts, reads_rules
+        self._arrays: list[Any] = []
+        self._scalars: dict[str, list[Any]] = collections.defaultdict(list)
+
+    @property
+    def constants(self) -> Constants:
+        """The arrays, and one vector of scalars for each dtype."""
+        return self._arrays, {name: np.array(row, name) for name, row in self._scalars.items()}  # type: ignore[misc]
+
+    def read(self, closed: Any) -> Block:
+        """The block of a jaxpr, without the steps that nothing uses."""
+        jaxpr = getattr(closed, "jaxpr", closed)
+        values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False))
+        inputs = [var for var in jaxpr.constvars if var not in values] + list(jaxpr.invars)
+        known: dict[Any, Operand] = {var: ("local", slot) for slot, var in enumerate(inputs)}
+        num_slots, steps = len(inputs), []
+
+        def operand(atom: Any, is_index: bool = False) -> Operand:
+            if isinstance(atom, Literal):
+                return self._constant(atom.val, atom.aval, is_index)
+            if atom not in known:
+                known[atom] = self._constant(values[atom], atom.aval, is_index)
+            return known[atom]
+
+        for equation in _needed(jaxpr):
+            indexes = equation.primitive.name in _INDEXING
+            steps.append(self._step(equation, [operand(atom, indexes) for atom in equation.invars]))
+            for var in equation.outvars:
+                known[var], num_slots = ("local", num_slots), num_slots + 1
+        types = tuple(
+            (var.aval.shape, var.aval.dtype) for var in inputs if hasattr(var.aval, "dtype")
+        )
+        return Block(types, tuple(steps), tuple(map(operand, jaxpr.outvars)))
+
+    def _constant(self, value: Any, aval: Any, is_index: bool) -> Operand:
+        is_numeric = isinstance(getattr(aval, "dtype", None), np.dtype) and _is_known(value)
+        if not is_numeric or (self._lifts and aval.shape and isinstance(value, Array)):
+            if not self._lifts:
+                return ("unique", object())
+            self._arrays.append(value)
+            return ("array", len(self._arrays) - 1)
+        # A copy, since the user can change a NumPy array in place.
+        copy = np.array(value, aval.dtype)
+        if not self._lifts or (is_index and not copy.ndim and copy.dtype.kind in "iu"):
+            return ("fixed", copy.dtype, copy.shape, copy.tobytes())
+        if copy.ndim or copy.dtype.kind not in "biufc":
+            self._arrays.append(copy)
+            return ("array", len(self._arrays) - 1)
+        row = self._scalars[copy.dtype.name]
+        row.append(copy)
+        return ("scalar", copy.dtype.name, len(row) - 1)
+
+    def _step(self, equation: Any, operands: list[Operand]) -> Step:
+        primitive, params = equation.primitive, equation.params
+        opened = OPENERS[primitive.name](equation) if primitive.name in OPENERS else None
+        if opened is None:
+            return Step(primitive, tuple(operands), (), self._settings(equation), params)
+        programs, options = opened
+        blocks = tuple(map(self.read, programs))
+        return Step(primitive, tuple(operands), blocks, tuple(options.items()), options)
+
+    def _settings(self, equation: Any) -> Hashable:
+        params = equation.params
+        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            # The rules are Python functions, new in every trace. What they compute counts.
+            rules = self._rules(equation) if self._reads_rules else None
+            return self._describe(params["call_jaxpr"]), params["num_consts"], rules
+        return tuple((name, self._describe(value)) for name, value in params.items())
+
+    def _describe(self, value: Any) -> Hashable:
+        if hasattr(value, "eqns"):
+            return Reader(lifts=False, reads_rules=self._reads_rules).read(value)
+        if isinstance(value, tuple | list):
+            return tuple(map(self._describe, value))
+        return value if isinstance(value, Hashable) else object()
+
+    def _rules(self, equation: Any) -> Hashable:
+        """The derivative of a call with a custom rule, which can hold data of its own."""
+        first = equation.params["num_consts"]
+        if not first and _is_jaxs_own(equation):
+            return None
+
+        def derivative(*operands: Array) -> Any:
+            moving = {i: x for i, x in enumerate(operands) if i >= first and _is_inexact(x)}
+
+            def call(moved: dict[int, Array]) -> list[Array]:
+                values = [moved.get(i, operand) for i, operand in enumerate(operands)]
+                return list(filter(_is_inexact, _bind(equation.primitive, equation.params, values)))
+
+            if equation.primitive.name == "custom_jvp_call":
+                return jax.jvp(call, (moving,), (moving,))
+            results, pull_back = jax.vjp(call, moving)
+            return results, pull_back(results)
+
+        types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+        try:
+            return Reader(lifts=False, reads_rules=False).read(jax.make_jaxpr(derivative)(*types))
+        except Exception as error:
+            # Some rules exist to refuse a derivative that is never asked for.
+            return type(error)
+
+
+def run(block: Block, constants: Constants, inputs: Sequence[Array]) -> list[Array]:
+    """Trace `block` again, with these constants."""
+    slots, (arrays, scalars) = list(inputs), constants
+
+    def value(operand: Operand) -> Any:
+        match operand:
+            case ("local", slot):
+                return slots[slot]
+            case ("array", index):
+                return arrays[index]
+            case ("scalar", name, index):
+                return scalars[name][index]
+        return np.frombuffer(operand[3], operand[1]).reshape(operand[2])
+
+    for step in block.steps:
+        operands = list(map(value, step.operands))
+        if step.blocks:
+            bodies = [
+                lambda *args, inner=inner: run(inner, constants, args) for inner in step.blocks
+            ]
+            slots += RUNNERS[step.primitive.name](bodies, operands, **step.params)
+        else:
+            slots += _bind(step.primitive, step.params, operands)
+    return list(map(value, block.outputs))
+
+
+def _bind(primitive: Any, params: dict[str, Any], operands: Sequence[Any]) -> list[Array]:
+    results = primitive.bind(*operands, **primitive.get_bind_params(params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    live, needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not live.isdisjoint(equation.outvars):
+            live.update(var for var in equation.invars if not isinstance(var, Literal))
+            needed.append(equation)
+    return needed[::-1]
+
+
+def _is_known(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and not isinstance(value, jax.Ref)
+
+
+def _is_inexact(value: Array) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def _is_jaxs_own(equation: Any) -> bool:
+    """Whether JAX defines both the function and its rules, as for `logaddexp`."""
+    parts = [getattr(value, "jaxpr", value) for value in equation.params.values()]
+    places = [part.debug_info.func_src_info or "" for part in parts if hasattr(part, "debug_info")]
+    return all(_JAX_FOLDER in place and "custom_derivatives" not in place for place in places)

@@ -1,0 +1,46 @@
+"""The user's density as a frozen function of one flat unconstrained vector."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from iterlap_jax._model.arguments import Call, trace_call
+from iterlap_jax._model.program import Program, trace
+from iterlap_jax._model.space import Space
+
+
+def trace_density(call: Call, space: Space, start: Array) -> Program:
+    """The density as it is now. `start` is a point where it should be finite."""
+
+    def evaluate(form: Call, _: Program) -> Array:
+        return flat_log_density(form, space, jnp.asarray(generic_point(start)))
+
+    return trace_call(
+        call,
+        lambda form: trace(functools.partial(flat_log_density, form, space), space.layout.origin),
+        evaluate,
+    )
+
+
+def generic_point(point: Any) -> Any:
+    """A point nearby, where no term vanishes as a slope's does at zero."""
+    offsets = np.sqrt(np.arange(2, 2 + point.size)) % 1 + 0.1
+    return point + offsets.astype(point.dtype)
+
+
+def flat_log_density(logdensity_fn: Any, space: Space, point: Array) -> Array:
+    """The log density at an unconstrained point, with the Jacobian."""
+    position, log_jacobian = space.constrain(point)
+    value = logdensity_fn(position)
+    if not isinstance(value, Array | np.ndarray | np.number | float):
+        raise TypeError(f"logdensity_fn must return a scalar, got {type(value).__name__}")
+    if jnp.shape(value) != ():
+        raise ValueError(
+            f"logdensity_fn must return a scalar, got shape {jnp.shape(value)}. Sum its terms"
+        )
+    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        raise TypeError(f"logdensity_fn must return a real float, got {jnp.result_type(value)}")
+    return jnp.asarray(value).astype(point.dtype) + log_jacobian

@@ -1,0 +1,164 @@
+"""A function, traced once and frozen: it runs none of the user's code again."""
+
+import abc
+import dataclasses
+import math
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from iterlap_jax._model.computation import Block, Constants, Reader, run
+from iterlap_jax._model.control_flow import inner_jaxprs
+from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, jitted, on_rows
+from iterlap_jax._numerics.hardware import on_cpu, widths_for
+from iterlap_jax._numerics.linalg import precise
+
+
+class _Identity:
+    """Shared by equal codes, so that comparing them is quick."""
+
+
+_IDENTITIES: weakref.WeakValueDictionary[Hashable, _Identity] = weakref.WeakValueDictionary()
+
+
+class Code(abc.ABC):
+    """The static part of a program. Codes that compute the same are equal."""
+
+    def __init__(self, content: Hashable, output_structure: Any, size: int) -> None:
+        self.output_structure = output_structure
+        self.size = size  # How many numbers one evaluation produces.
+        self._identity = _IDENTITIES.setdefault((content, output_structure), _Identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self._identity is other._identity
+
+    def __hash__(self) -> int:
+        return id(self._identity)
+
+    def __deepcopy__(self, _: Any) -> "Code":
+        return self
+
+    def reads(self, slot: int) -> bool:
+        """Whether the outputs may depend on the input leaf at `slot`."""
+        return True
+
+    @abc.abstractmethod
+    def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
+        """The outputs for one set of inputs."""
+
+    @abc.abstractmethod
+    def run_rows(self, constants: Constants, rows: list[Array]) -> list[Array]:
+        """The outputs for inputs on a leading axis."""
+
+
+class _TracedCode(Code):
+    def __init__(
+        self, block: Block, constants: Constants, output_structure: Any, size: int
+    ) -> None:
+        leaves, self._structure = jax.tree.flatten(constants)
+        self._types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        self.block = block
+        super().__init__((block, self._types), output_structure, size)
+
+    def reads(self, slot: int) -> bool:
+        uses = (operand for step in self.block.steps for operand in step.operands)
+        return ("local", slot) in (*uses, *self.block.outputs)
+
+    def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
+        return list(map(jnp.asarray, run(self.block, constants, inputs)))
+
+    def run_rows(self, constants: Constants, rows: list[Array]) -> list[Array]:
+        return jax.vmap(self.run, (None, 0))(constants, rows)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # JAX can serialise a trace only after lowering it.
+        (num_rows,) = jax.export.symbolic_shape("rows")
+        constants = self._structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in self._types)
+        rows = [
+            jax.ShapeDtypeStruct((num_rows, *shape), dtype)
+            for shape, dtype in self.block.input_types
+        ]
+        platforms = list({"cpu", jax.export.default_export_platform()})
+        export = jax.export.export(jax.jit(lambda *args: self.run_rows(*args)), platforms=platforms)
+        content = bytes(export(constants, rows).serialize())
+        return _UnpickledCode, (content, self.output_structure, self.size)
+
+
+class _UnpickledCode(Code):
+    """It gives the same values as the code that was pickled, but no derivatives."""
+
+    def __init__(self, content: bytes, output_structure: Any, size: int) -> None:
+        self._content = content
+        self._call = sequential_vmap(jax.export.deserialize(bytearray(content)).call)
+        super().__init__(content, output_structure, size)
+
+    def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
+        return [output[0] for output in self.run_rows(constants, [leaf[None] for leaf in inputs])]
+
+    def run_rows(self, constants: Constants, rows: list[Array]) -> list[Array]:
+        return self._call(constants, rows)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _UnpickledCode, (self._content, self.output_structure, self.size)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A pytree whose leaves are all the numbers that its function read."""
+
+    constants: Constants
+    code: Code = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Any:
+        """The result for arguments of the traced shapes and types."""
+        outputs = self.code.run(self.constants, jax.tree.leaves(args))
+        return self.code.output_structure.unflatten(outputs)
+
+    def call_compiled(self, *args: Any) -> Any:
+        """The same result, from one cached program instead of one operation at a time."""
+        return jitted(Program.__call__, self, *args)(self, *args)
+
+    def map(self, *rows: Any) -> Any:
+        """The results for arguments on a leading axis, in JAX or NumPy as they are."""
+        return on_rows(_map, self, rows, width=min(ROWS_AT_ONCE, self.width))
+
+    @property
+    def width(self) -> int:
+        """At how many points it may be evaluated at once."""
+        budget = widths_for(jnp).entries
+        width = 2 ** int(math.log2(max(1, budget // max(1, self.code.size))))
+        # Too few points to fill a vector register are slower together than one by one.
+        return 1 if on_cpu() and width < 8 else width
+
+
+def _map(program: Program, rows: Any) -> Any:
+    outputs = program.code.run_rows(program.constants, jax.tree.leaves(rows))
+    return program.code.output_structure.unflatten(outputs)
+
+
+@precise
+def trace(function: Callable[..., Any], *examples: Any) -> Program:
+    """Run `function` now, on traced arguments with the shapes and types of `examples`."""
+    types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), examples)
+    # A new lambda, since JAX would reuse its last trace of a function that it knows.
+    closed, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*types)
+    reader = Reader()
+    block, constants = reader.read(closed), reader.constants
+    code = _TracedCode(block, constants, jax.tree.structure(output), _size(closed))
+    return Program(constants, code)
+
+
+def _size(jaxpr: Any) -> int:
+    """How many numbers one evaluation produces: a bound on what its gradient keeps."""
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = sum(map(_size, inner_jaxprs(equation)))
+        own = sum(getattr(output.aval, "size", 0) for output in equation.outvars)
+        total += max(own, inner * equation.params.get("length", 1))
+    return total

@@ -1,0 +1,148 @@
+"""Compiled programs in bounded caches.
+
+A module-level `jax.jit` keeps every program that it has compiled, each with up to a thousand
+memory mappings, of which Linux allows a process 65,530. Whatever is compiled for a user's model
+goes through here instead, and is freed once newer programs have pushed it out.
+"""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from iterlap_jax._checks import inside_transformation
+from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.loops import in_chunks
+
+T = TypeVar("T")
+ROWS_AT_ONCE = 512
+
+
+class Recent:
+    """The values of the most recently used keys."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._lock = threading.RLock()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The value of `key`, made now if it is not held."""
+        with self._lock:
+            if key not in self._values:
+                self._values[key] = make()
+            self._values.move_to_end(key)
+            if len(self._values) > self.capacity:
+                self._values.popitem(last=False)
+            return self._values[key]
+
+
+WHOLE_FITS = Recent(16)
+SMALL_PROGRAMS = Recent(64)
+
+
+def has_x64() -> bool:
+    """Whether this thread computes in 64 bits."""
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def signature(*args: Any) -> Hashable:
+    """What decides whether one compiled program serves two calls."""
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    return structure, types, has_x64(), jax.default_backend()
+
+
+def jitted(
+    function: Callable[..., Any],
+    *args: Any,
+    cache: Recent = SMALL_PROGRAMS,
+    quick_compile: bool = False,
+    **static: Hashable,
+) -> Any:
+    """`jax.jit` of `function` with its `static` keywords bound, for arguments like `args`.
+
+    `quick_compile` is allowed only outside any transformation.
+    """
+
+    def make() -> Any:
+        # JAX holds its own caches weakly, by function. This one dies with its entry.
+        def program(*args: Any) -> Any:
+            return function(*args, **static)
+
+        program.__name__ = function.__name__
+        # This level compiled 6 to 24% faster on three posteriors, and ran as fast.
+        options = {"xla_backend_optimization_level": 1} if quick_compile else None
+        return jax.jit(program, compiler_options=options)
+
+    return cache.get((function, signature(*args), quick_compile, *static.items()), make)
+
+
+def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """Like `jax.jit`, with static keyword arguments."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **static: Hashable) -> T:
+        return jitted(function, *args, **static)(*args)
+
+    return call
+
+
+def compile_ahead(function: Callable[..., Any], *args: Any, **static: Hashable) -> Future[Any]:
+    """Start compiling on another thread, unless the program is cached."""
+
+    def start() -> Future[Any]:
+        lowered = jax.jit(lambda *args: function(*args, **static)).lower(*args)
+        return _in_background(lowered.compile)
+
+    placement = jax.config.jax_default_device
+    key = compile_ahead, function, signature(*args), placement, *static.items()
+    return SMALL_PROGRAMS.get(key, start)
+
+
+def _in_background(task: Callable[[], T]) -> Future[T]:
+    """Run `task` on a thread of its own."""
+    future: Future[T] = Future()
+    task = with_this_threads_precision(task)
+
+    def run() -> None:
+        try:
+            future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run).start()
+    return future
+
+
+def with_this_threads_precision(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` for another thread, which would not inherit a local x64 setting."""
+    x64 = has_x64()
+
+    def call(*args: Any) -> T:
+        with jax.enable_x64(x64):
+            return function(*args)
+
+    return call
+
+
+def on_rows(function: Callable[[Any, Any], T], fixed: Any, rows: Any, width: int) -> T:
+    """`function(fixed, rows)`, a JAX function of a leading axis, for rows of either library.
+
+    NumPy rows go through one compiled program, `width` at a time, whatever their number.
+    """
+    if namespace(rows) is not np or inside_transformation(fixed):
+        return function(fixed, rows)
+
+    def call(chunk: Any) -> T:
+        size = len(jax.tree.leaves(chunk)[0])
+        padded = jax.tree.map(lambda leaf: np.resize(leaf, (width, *leaf.shape[1:])), chunk)
+        results = jitted(function, fixed, padded)(fixed, padded)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], results)
+
+    return in_chunks(call, width, rows)

@@ -1,0 +1,70 @@
+"""Independent draws from a mixture. Whether NumPy or a compiled program makes them, a key gives
+the same ones, up to rounding."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from iterlap_jax._checks import check_integer, inside_transformation, key_data
+from iterlap_jax._model.space import Space
+from iterlap_jax._numerics.compiling import bounded_jit
+from iterlap_jax._numerics.components import pick, place
+from iterlap_jax._numerics.hardware import on_cpu
+from iterlap_jax._numerics.loops import over_batch
+from iterlap_jax._numerics.threefry import symmetric_uniforms, to_normal
+
+# NumPy makes this many numbers in the time that compiling takes.
+_MAX_NUMPY_ENTRIES = 2**22
+
+
+class Mixture(Protocol):
+    """What draws need of a `GaussianMixture`, which is a pytree."""
+
+    weights: Array
+    means: Array
+    scale_tril: Array
+
+
+def sample(mixture: Mixture, space: Space | None, key: Array, num_samples: int) -> Any:
+    """Draws as `space` presents them, or flat without one. A batch has its own axes first."""
+    words, size = key_data(key), check_integer("num_samples", num_samples, 0)
+    is_small = mixture.weights.ndim == 1 and size * mixture.means.shape[1] <= _MAX_NUMPY_ENTRIES
+    if not (is_small and on_cpu()) or inside_transformation(mixture, space, key):
+        return _sample_compiled(mixture, space, key, size=size)
+    with np.errstate(all="ignore"):
+        return jax.device_put(_present(jax.device_get(mixture), space, np.asarray(words), size))
+
+
+@bounded_jit
+def _sample_compiled(mixture: Mixture, space: Space | None, key: Array, *, size: int) -> Any:
+    batch_shape = mixture.weights.shape[:-1]
+    keys = jax.random.split(key, batch_shape) if batch_shape else key
+    return over_batch(
+        lambda mixture, space, key: _present(mixture, space, key_data(key), size), len(batch_shape)
+    )(mixture, space, keys)
+
+
+def _present(mixture: Mixture, space: Space | None, words: Any, size: int) -> Any:
+    points = place(mixture.means, mixture.scale_tril, *_noise(mixture, words, size))
+    return points if space is None else space.present(points)
+
+
+def _noise(mixture: Mixture, words: Array, size: int) -> tuple[Array, Array]:
+    """The component of each draw, and its standard normal offset."""
+    uniforms = symmetric_uniforms(words, (size, mixture.means.shape[1] + 1), mixture.means.dtype)
+    return pick(mixture.weights, 0.5 * (uniforms[:, 0] + 1)), to_normal(uniforms[:, 1:])
+
+
+def propose(mixture: Mixture, key: Array, size: int, df: float | None) -> Array:
+    """Flat draws from one mixture, in JAX, with t components if `df` is given."""
+    stretch: Any = 1
+    if df is not None:
+        key, tail_key = jax.random.split(key)
+        stretch = jnp.sqrt(df / jax.random.chisquare(tail_key, df, (size, 1), mixture.means.dtype))
+    choices, offsets = _noise(mixture, jnp.asarray(key_data(key)), size)
+    return place(
+        jnp.asarray(mixture.means), jnp.asarray(mixture.scale_tril), choices, stretch * offsets
+    )

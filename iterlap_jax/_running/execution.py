@@ -1,0 +1,90 @@
+"""The one place that decides how a fit runs.
+
+| the call | how it runs |
+|---|---|
+| under a transformation | as part of the caller's program |
+| plain, on a CPU | on NumPy, until the same model has been fitted often |
+| plain, otherwise | as one compiled program |
+| a plain batch | compiled, and spread over cores and devices |
+"""
+
+import dataclasses
+
+from iterlap_jax._checks import inside_transformation
+from iterlap_jax._numerics.compiling import WHOLE_FITS, Recent, jitted, signature
+from iterlap_jax._numerics.hardware import on_cpu
+from iterlap_jax._results.findings import Findings
+from iterlap_jax._running import progress
+from iterlap_jax._running.members import Batch, fit_members, fit_on_devices
+from iterlap_jax._running.pipeline import Inputs, run_on_numpy, run_traced
+
+# NumPy adds 5 to 10 µs to an evaluation, so this many cost about as much as compiling the fit.
+_EVALUATIONS_BEFORE_COMPILING = 1_000_000
+# A few refits are no loop, however hard each one is.
+_FITS_BEFORE_COMPILING = 20
+
+
+@dataclasses.dataclass
+class _Usage:
+    """What `jit=None` has spent on one model. Counts, unlike times, repeat exactly."""
+
+    num_fits: int = 0
+    num_evaluations: int = 0
+
+    @property
+    def compiling_pays(self) -> bool:
+        return (
+            self.num_fits >= _FITS_BEFORE_COMPILING
+            and self.num_evaluations >= _EVALUATIONS_BEFORE_COMPILING
+        )
+
+
+# Fewer models are counted than can stay compiled, or a long cycle of them would keep compiling.
+_USAGE = Recent(WHOLE_FITS.capacity // 2)
+
+
+def run_fit(inputs: Inputs, jit: bool | None, shows_bar: bool) -> Findings:
+    """Run one fit."""
+    if inside_transformation(inputs):
+        return _run_nested(inputs, shows_bar)
+    if jit or not (on_cpu() and inputs.method._runs_on_numpy):
+        return _run_compiled(inputs, shows_bar)
+    usage = _USAGE.get(signature(inputs), _Usage) if jit is None else _Usage()
+    if usage.compiling_pays:
+        return _run_compiled(inputs, shows_bar)
+    findings = _run_at_once(inputs, shows_bar)
+    usage.num_fits += 1
+    usage.num_evaluations += int(findings.diagnostics.num_evaluations)
+    return findings
+
+
+def run_batch(batch: Batch, shows_bar: bool) -> Findings:
+    """Run the fits of a batch."""
+    if inside_transformation(batch):
+        return jitted(fit_members, batch, cache=WHOLE_FITS)(batch)
+    return fit_on_devices(batch, shows_bar)
+
+
+def _run_at_once(inputs: Inputs, shows_bar: bool) -> Findings:
+    if not shows_bar:
+        return run_on_numpy(inputs)
+    with progress.showing(inputs.method.max_components) as report:
+        return run_on_numpy(inputs, report)
+
+
+def _run_compiled(inputs: Inputs, shows_bar: bool) -> Findings:
+    options = {"report": progress.report_by_callback} if shows_bar else {}
+    program = jitted(run_traced, inputs, cache=WHOLE_FITS, quick_compile=on_cpu(), **options)
+    if not shows_bar:
+        return program(inputs)
+    compiled = program.lower(inputs).compile()
+    return progress.run_with_bar(lambda: compiled(inputs), inputs.method.max_components)
+
+
+def _run_nested(inputs: Inputs, shows_bar: bool) -> Findings:
+    if not shows_bar:
+        return jitted(run_traced, inputs, cache=WHOLE_FITS)(inputs)
+    program = jitted(run_traced, inputs, cache=WHOLE_FITS, report=progress.report_by_callback)
+    findings = program(inputs)
+    progress.close_after(findings.diagnostics.l1_error)
+    return findings

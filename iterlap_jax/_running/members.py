@@ -1,0 +1,110 @@
+"""The members of a batch: chunks of compiled fits, spread over cores, devices and hosts."""
+
+import contextlib
+import dataclasses
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from iterlap_jax._model.program import trace
+from iterlap_jax._numerics.compiling import WHOLE_FITS, jitted, with_this_threads_precision
+from iterlap_jax._numerics.hardware import on_cpu
+from iterlap_jax._numerics.loops import map_in_chunks
+from iterlap_jax._results.findings import Findings
+from iterlap_jax._running.pipeline import Inputs, run_traced
+from iterlap_jax._running.progress import new_bar
+
+_AXIS = "members"
+# Chunks per device in one call. Between calls the bar moves and Ctrl-C works.
+_CHUNKS_PER_CALL = 4
+
+
+class Members(NamedTuple):
+    """What differs between members, on a leading axis."""
+
+    index: Array  # type: ignore[assignment]
+    key_data: Array
+    arrays: list[Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Many fits. The density of `shared` takes a member's arrays after the point."""
+
+    shared: Inputs
+    members: Members
+    chunk_size: int = dataclasses.field(metadata={"static": True})
+
+
+def fit_members(batch: Batch) -> Findings:
+    """Trace the fits of all members."""
+    shared = batch.shared
+
+    def fit_one(member: Members) -> Findings:
+        origin = shared.space.layout.origin
+        density = trace(lambda point: shared.density(point, member.arrays), origin)
+        found = run_traced(dataclasses.replace(shared, density=density, key_data=member.key_data))
+        return dataclasses.replace(found, batch_index=member.index)
+
+    # Without vmap, a loop that has finished or a branch that is not taken costs nothing.
+    if batch.chunk_size == 1:
+        return jax.lax.map(fit_one, batch.members)
+    return map_in_chunks(fit_one, batch.chunk_size, batch.members)
+
+
+def _fit_sharded(batch: Batch, mesh: jax.sharding.Mesh) -> Findings:
+    # With shard_map each device runs its own loops, so none waits for another at each step.
+    return jax.shard_map(
+        lambda shared, members: fit_members(Batch(shared, members, batch.chunk_size)),
+        mesh=mesh,
+        in_specs=(jax.P(), jax.P(_AXIS)),
+        out_specs=jax.P(_AXIS),
+        check_vma=False,
+    )(batch.shared, batch.members)
+
+
+def fit_on_devices(batch: Batch, shows_bar: bool) -> Findings:
+    """Fit this process's share, in calls of one fixed size: any batch size reuses the program."""
+    size, devices = len(batch.members.index), jax.local_devices()
+    if size < jax.process_count():
+        raise ValueError(f"args has {size} rows, fewer than the {jax.process_count()} processes")
+    rows = np.array_split(np.arange(size), jax.process_count())[jax.process_index()]
+    mesh = jax.sharding.Mesh(np.array(devices), (_AXIS,))
+    call_size = len(devices) * batch.chunk_size * _CHUNKS_PER_CALL
+    batch = jax.device_get(batch)
+
+    def padded_from(offset: int) -> Batch:
+        wanted = np.resize(rows[offset : offset + call_size], call_size)
+        members = jax.tree.map(lambda leaf: leaf[wanted], batch.members)
+        return dataclasses.replace(batch, members=members)
+
+    first = padded_from(0)
+    program = jitted(_fit_sharded, first, cache=WHOLE_FITS, mesh=mesh).lower(first).compile()
+
+    @with_this_threads_precision
+    def fit_from(offset: int) -> Findings:
+        found = program(padded_from(offset))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows) - offset], found)
+
+    # One fit keeps only one core busy, so a CPU takes several calls at once.
+    num_threads = max(1, count_cores() // len(devices)) if on_cpu() else 1
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(new_bar(len(rows), "fits")) if shows_bar else None
+        pool = ThreadPoolExecutor(num_threads)
+        stack.callback(pool.shutdown, cancel_futures=True)
+        parts = []
+        for part in pool.map(fit_from, range(0, len(rows), call_size)):
+            parts.append(part)
+            if bar is not None:
+                bar.update(len(part.status))
+    return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
+
+
+def count_cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
