@@ -1,18 +1,39 @@
-"""Strict JAX settings, and fits that several test files share.
+"""Strict JAX settings, and the fixtures that several test files share.
 
-A fit takes far longer to compile than to run, so tests choose among targets by an argument,
-and vary options that are passed as data, wherever they can.
+A whole fit takes far longer to compile than to run, so tests of the compiled path choose among
+targets by an argument, and vary options that are passed as data, wherever they can.
 """
+
+import os
+
+# Two test processes already fill two cores, and idle BLAS threads spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from pathlib import Path
 
+import hypothesis
 import jax
 import numpyro  # noqa: F401  (Before ArviZ 1, whose lazy import of it breaks its submodules.)
 import pytest
 
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],
+)
+hypothesis.settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiles a third faster. The benchmarks, the notebooks and the subprocess tests optimise fully.
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(params=[False, True], ids=["numpy", "compiled"])
+def jit(request):
+    """Runs a test on both paths."""
+    return request.param
 
 
 @pytest.fixture

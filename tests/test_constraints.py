@@ -38,6 +38,9 @@ def test_values_jacobians_and_inverses(ours, theirs, lenient):
         log_jacobian, transform.log_abs_det_jacobian(jnp.asarray(FREE), expected).sum(), atol=1e-4
     )
     np.testing.assert_allclose(jax.jit(space.unconstrain)([expected]), FREE.ravel(), atol=1e-4)
+    on_numpy = space.constrain_rows(FREE.reshape(1, -1))
+    np.testing.assert_allclose(on_numpy[0][0], expected, atol=1e-5)
+    np.testing.assert_allclose(space.unconstrain_rows(on_numpy)[0], FREE.ravel(), atol=1e-4)
 
 
 def test_rounding_never_reaches_a_bound():

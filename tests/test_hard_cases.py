@@ -1,4 +1,4 @@
-"""Kinds of input that break approximate inference, at default settings and in float32.
+"""Kinds of input that break approximate inference, at default settings, on both paths.
 
 Right means log Z within 0.05, means within 0.1 sd and sds within 10%, and `reliable`.
 """
@@ -35,6 +35,7 @@ LINE, ON_LINE = one_of(
     far_from_prior=lambda x: norm.logpdf(x, 0, 2) + poisson.logpmf(183.0, jnp.exp(0.6 + x)),
     gamma=lambda x: 2 * jnp.log(x) - x,
     large_sum=lambda x: -5e5 * (1 + (x - 1) ** 2),
+    larger_sum=lambda x: -5e6 * (1 + (x - 1) ** 2),
     student=lambda x: student.logpdf(x, 3.0),
     cauchy=lambda x: student.logpdf(x, 1.0),
     comb=lambda x: 8 * jnp.cos(2 * x) - x**2 / 800,
@@ -53,13 +54,13 @@ PLANE, ON_PLANE = one_of(
 )
 
 
-def on_line(name, start, other=None, key=None):
+def on_line(jit, name, start, other=None, key=None):
     starts = np.array([start if other is None else other], float)
-    return il.fit(LINE, start, args=(ON_LINE[name],), starts=starts, key=key)
+    return il.fit(LINE, start, args=(ON_LINE[name],), starts=starts, key=key, jit=jit)
 
 
-def on_plane(name, start, key=None):
-    return il.fit(PLANE, start, args=(ON_PLANE[name],), key=key)
+def on_plane(jit, name, start, key=None):
+    return il.fit(PLANE, start, args=(ON_PLANE[name],), key=key, jit=jit)
 
 
 def assert_right(fit, log_z, mean=None, sd=None):
@@ -69,8 +70,8 @@ def assert_right(fit, log_z, mean=None, sd=None):
         assert_moments(fit.sample(KEY, 50_000), mean, sd)
 
 
-def test_exact_fit_has_one_component_and_equal_weights():
-    fit = on_line("exact", 1)
+def test_exact_fit_has_one_component_and_equal_weights(jit):
+    fit = on_line(jit, "exact", 1)
     assert_right(fit, 7.918939, 0, 1)
     assert fit.mixture.num_components == 1 and fit.history.num_rounds == 1
     assert fit.status == il.Status.CONVERGED
@@ -91,128 +92,137 @@ def test_exact_fit_has_one_component_and_equal_weights():
         ("far_from_prior", 0, -9.471394, 4.6004, 0.005507),
     ],
 )
-def test_awkward_shapes_on_the_line(name, start, log_z, mean, variance, seed):
-    assert_right(on_line(name, start, key=jax.random.key(seed)), log_z, mean, variance**0.5)
+def test_awkward_shapes_on_the_line(name, start, log_z, mean, variance, seed, jit):
+    assert_right(on_line(jit, name, start, key=jax.random.key(seed)), log_z, mean, variance**0.5)
 
 
 @pytest.mark.parametrize(("name", "log_z"), [("two_modes", 0), ("huge", 1500), ("tiny", -1500)])
-def test_underflow_and_overflow_change_only_the_evidence(name, log_z):
-    fit = on_line(name, -4, 4)
+def test_underflow_and_overflow_change_only_the_evidence(name, log_z, jit):
+    fit = on_line(jit, name, -4, 4)
     assert_right(fit, log_z, 1.6, 13.915**0.5)
     assert np.mean(fit.sample(KEY, 50_000) > 0) == pytest.approx(0.7, abs=0.01)
 
 
-def test_one_bad_start_is_reported_and_skipped():
-    fit = on_line("gamma", -1, 1)
+def test_one_bad_start_is_reported_and_skipped(jit):
+    fit = on_line(jit, "gamma", -1, 1)
     assert_right(fit, 0.693147, 3, 3**0.5)
     assert fit.diagnostics.num_bad_starts == 1
     assert "Skipped 1 start" in " ".join(fit.summary().split())
 
 
-def test_large_sum_in_float32():
-    fit = quietly(on_line, "large_sum", 0)
-    if fit.reliable:
-        assert_moments(fit.sample(KEY, 50_000), 1, 1e-3)
-    else:
-        assert "x64" in fit.summary()
+def test_large_sum_in_float32(jit):
+    fit = on_line(jit, "large_sum", 0)
+    assert fit.reliable
+    assert_moments(fit.sample(KEY, 50_000), 1, 1e-3)
+
+
+def test_a_sum_too_large_for_float32_is_flagged(jit):
+    with pytest.warns(il.UnreliableFitWarning, match="x64"):
+        assert not on_line(jit, "larger_sum", 0).reliable
+
+
+def assert_student_quantiles(fit, df):
+    quantiles = np.quantile(fit.sample(KEY, 50_000), [0.05, 0.95])
+    np.testing.assert_allclose(quantiles, stats.t.ppf([0.05, 0.95], df), rtol=0.1)
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("name", "df"), [("student", 3), ("cauchy", 1)])
-def test_heavy_tails(name, df, seed):
-    fit = quietly(on_line, name, 0, key=jax.random.key(seed))
-    quantiles = np.quantile(fit.sample(KEY, 50_000), [0.05, 0.95])
-    close = np.allclose(quantiles, stats.t.ppf([0.05, 0.95], df), rtol=0.1)
-    assert not fit.reliable or (close and abs(fit.log_evidence) < 0.05)
+def test_heavy_tails(seed, jit):
+    fit = on_line(jit, "student", 0, key=jax.random.key(seed))
+    assert_right(fit, 0)
+    assert_student_quantiles(fit, 3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_tails_without_moments(seed, jit):
+    # The verdict compares sds, of which this target has none, so it falls either way.
+    fit = quietly(on_line, jit, "cauchy", 0, key=jax.random.key(seed))
+    assert abs(fit.log_evidence) < 0.05
+    assert_student_quantiles(fit, 1)
 
 
 @pytest.mark.parametrize("name", ["rising", "levelling", "comb", "spike"])
-def test_improper_singular_or_endless_targets_are_flagged(name):
+def test_improper_singular_or_endless_targets_are_flagged(name, jit):
     with pytest.warns(il.UnreliableFitWarning) as caught:
-        fit = on_line(name, 0.5)
+        fit = on_line(jit, name, 0.5)
     assert not fit.reliable and len(caught) == 1
 
 
-def test_objective_zero_at_the_start():
-    assert_right(on_plane("zero_at_start", [1, 1]), 3.144730, 0, 0.5**0.5)
+def test_objective_zero_at_the_start(jit):
+    assert_right(on_plane(jit, "zero_at_start", [1, 1]), 3.144730, 0, 0.5**0.5)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_narrow_valley(seed):
-    fit = on_plane("valley", [-1.2, 1], jax.random.key(seed))
+def test_narrow_valley(seed, jit):
+    fit = on_plane(jit, "valley", [-1.2, 1], jax.random.key(seed))
     assert_right(fit, -1.157855, [1, 1.5], np.sqrt([0.5, 2.505]))
 
 
-def test_minus_infinity_outside_a_region():
-    fit = quietly(on_plane, "disc", [0.1, 0.1])
-    if fit.reliable:
-        assert_right(fit, 0.905125, 0, 0.47879)
+def test_minus_infinity_outside_a_region(jit):
+    assert_right(on_plane(jit, "disc", [0.1, 0.1]), 0.905125, 0, 0.47879)
     with pytest.raises(ValueError, match="no start has a finite log density"):
-        on_plane("disc", [2, 2])
+        on_plane(jit, "disc", [2, 2])
 
 
-def test_a_ring_of_modes():
-    fit = quietly(on_plane, "ring", [1, 0])
-    if fit.reliable:
-        assert_right(fit, math.log(3 * math.pi * math.sqrt(2 * math.pi)), 0, 4.875**0.5)
+def test_a_ring_of_modes_is_right_but_flagged(jit):
+    with pytest.warns(il.UnreliableFitWarning, match="still finding new modes"):
+        fit = on_plane(jit, "ring", [1, 0])
+    assert abs(fit.log_evidence - math.log(3 * math.pi * math.sqrt(2 * math.pi))) < 0.05
+    assert_moments(fit.sample(KEY, 50_000), 0, 4.875**0.5)
 
 
-def test_unidentified_parameters_are_flagged():
-    assert not quietly(on_plane, "unidentified", [1, 0]).reliable
+def test_unidentified_parameters_are_flagged(jit):
+    assert not quietly(on_plane, jit, "unidentified", [1, 0]).reliable
 
 
-def test_collinear_in_float32():
-    fit = quietly(on_plane, "collinear", [1, 0])
-    if fit.reliable:
-        assert_right(fit, -3.007579, 0, np.array([3603.75, 0.0360375]))
-    else:
-        assert "x64" in fit.summary()
+def test_collinear_in_float32(jit):
+    assert_right(on_plane(jit, "collinear", [1, 0]), -3.007579, 0, np.array([3603.75, 0.0360375]))
 
 
-def test_collinear_in_float64(x64):
-    assert_right(on_plane("collinear", [1, 0]), -3.007579, 0, np.array([3603.75, 0.0360375]))
+def test_collinear_in_float64(x64, jit):
+    assert_right(on_plane(jit, "collinear", [1, 0]), -3.007579, 0, np.array([3603.75, 0.0360375]))
 
 
-def test_units_and_mixed_shapes():
+def test_units_and_mixed_shapes(jit):
     def logdensity(position, scales):
         standard = {**position, "d": position["d"] / scales}
         return -0.5 * sum(jnp.sum(leaf**2) for leaf in standard.values())
 
     start = {"a": 1.0, "b": np.ones(1), "c": np.ones(2), "d": np.ones((2, 3))}
-    fit = il.fit(logdensity, start, args=(np.ones((2, 3)),))
+    fit = il.fit(logdensity, start, args=(np.ones((2, 3)),), jit=jit)
     assert_right(fit, 9.189385)
     shapes = jax.tree.map(jnp.shape, fit.sample(KEY, 50_000))
     assert shapes == {name: (50_000, *np.shape(leaf)) for name, leaf in start.items()}
 
     scales = np.array([[1e-6, 1, 1e3], [1e8, 1e-3, 1e-5]])
-    fit = il.fit(logdensity, start, args=(scales,))
+    fit = il.fit(logdensity, start, args=(scales,), jit=jit)
     assert_right(fit, -4.150940 + 3.5 * math.log(2 * math.pi))
     assert_moments(fit.sample(KEY, 50_000)["d"], 0, scales)
 
 
-def test_determinant_underflows():
-    fit = il.fit(lambda x: -(x @ x) / (2 * 0.01**2), np.full(200, 0.01))
+def test_determinant_underflows(jit):
+    fit = il.fit(lambda x: -(x @ x) / (2 * 0.01**2), np.full(200, 0.01), jit=jit)
     assert_right(fit, -737.246331)
     assert_moments(fit.sample(KEY, 5000), 0, 0.01)
 
 
-def test_reverse_mode_only(lenient):
+def test_reverse_mode_only(lenient, jit):
     def logdensity(rate):
         path = odeint(lambda u, _, k: -k * u, 1.0, jnp.array([0.0, 1.0]), rate)
         return -(rate**2) / 2 - 2 * (jnp.log(path[1]) + 1) ** 2
 
-    assert_right(il.fit(logdensity, 0), -0.285780, 0.8, 0.2**0.5)
+    assert_right(il.fit(logdensity, 0, jit=jit), -0.285780, 0.8, 0.2**0.5)
 
 
-def test_forward_mode_only():
+def test_forward_mode_only(jit):
     def logdensity(x):
         halved = jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] / 2), (0, x**2))
         return -halved[1]
 
-    assert_right(il.fit(logdensity, 1), math.log(8 * math.pi) / 2, 0, 2)
+    assert_right(il.fit(logdensity, 1, jit=jit), math.log(8 * math.pi) / 2, 0, 2)
 
 
-def test_bounded_parameters():
+def test_bounded_parameters(jit):
     def logdensity(position, powers, slope):
         q = position["q"]
         return powers[0] * jnp.log(q) + powers[1] * jnp.log1p(-q) + slope * position["box"][0]
@@ -220,7 +230,7 @@ def test_bounded_parameters():
     def fit_from(box, powers):
         constraints = {"q": il.interval(0, 1), "box": il.interval(-1, 1)}
         start = {"q": 0.5, "box": box}
-        return il.fit(logdensity, start, args=(powers, 1.0), constraints=constraints)
+        return il.fit(logdensity, start, args=(powers, 1.0), constraints=constraints, jit=jit)
 
     fit = fit_from([0.999, 0], (6.0, 3.0))
     assert_right(fit, -6.733402 + 1.547734)
@@ -237,18 +247,16 @@ def centred_hierarchy(position):
     return prior + norm.logpdf(0, effects).sum()
 
 
-def test_no_mode_exists():
-    fit = quietly(il.fit, centred_hierarchy, (1, np.zeros(8)), constraints=(il.positive, None))
-    scales = fit.sample(KEY, 50_000)[0]
-    close = abs(fit.log_evidence + 8.375162) < 0.05 and abs(scales.mean() - 0.302515) < 0.024
-    assert close or not fit.reliable
+def test_a_density_without_a_mode_is_flagged(jit):
+    with pytest.warns(il.UnreliableFitWarning):
+        fit = il.fit(centred_hierarchy, (1, np.zeros(8)), constraints=(il.positive, None), jit=jit)
+    assert not fit.reliable
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_funnel(seed):
-    fit = quietly(il.fit, funnel, np.zeros(10), key=jax.random.key(seed))
-    close = abs(fit.log_evidence) < 0.05 and abs(fit.sample(KEY, 50_000)[:, 0].std() - 3) < 0.3
-    assert close or not fit.reliable
+def test_a_funnel_is_flagged(seed, jit):
+    with pytest.warns(il.UnreliableFitWarning, match="far from the target"):
+        assert not il.fit(funnel, np.zeros(10), key=jax.random.key(seed), jit=jit).reliable
 
 
 def funnel(x):
@@ -266,7 +274,13 @@ def test_improper_and_nan_members_under_vmap():
     assert fits.diagnostics.num_evaluations.max() < 10_000
 
 
-def test_nan_in_the_data_is_named():
+def test_nan_in_the_data_is_named(jit):
     data = {"y": np.array([0.1, np.nan, 0.3])}
     with pytest.raises(ValueError, match=r"NaN in args\[0\]\['y'\]"):
-        il.fit(lambda x, data: -jnp.sum((data["y"] - x) ** 2), 0, args=(data,), method=il.Laplace())
+        il.fit(
+            lambda x, data: -jnp.sum((data["y"] - x) ** 2),
+            0,
+            args=(data,),
+            method=il.Laplace(),
+            jit=jit,
+        )

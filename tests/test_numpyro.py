@@ -14,8 +14,8 @@ from numpyro.infer.util import potential_energy
 from scipy import special, stats
 
 import iterlap_jax as il
-from iterlap_jax._adapters.numpyro import _open_model
-from iterlap_jax._adapters.numpyro_model import log_joint
+from iterlap_jax._adapters.numpyro_model import trace_model
+from iterlap_jax._model.arguments import Call
 from tests.helpers import KEY, assert_moments, quietly
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -41,12 +41,12 @@ def exact_evidence(counts):
 
 
 @functools.cache
-def poisson_fit():
-    return il.fit_numpyro(poisson_model, args=(5,), kwargs={"counts": COUNTS})
+def poisson_fit(jit=False):
+    return il.fit_numpyro(poisson_model, args=(5,), kwargs={"counts": COUNTS}, jit=jit)
 
 
-def test_evidence_draws_and_predictions():
-    fit = poisson_fit()
+def test_evidence_draws_and_predictions(jit):
+    fit = poisson_fit(jit)
     assert fit.log_evidence == pytest.approx(exact_evidence(COUNTS), abs=0.01)
     draws = fit.sample(KEY, 20_000)
     assert_moments(draws["rate"], 16 / 5.5, 4 / 5.5, 0.05)
@@ -59,10 +59,10 @@ def test_evidence_draws_and_predictions():
     assert "total" in fit.summary() and "offsets[1]" in fit.summary()
 
 
-def test_new_data_compiles_nothing(compilations):
-    poisson_fit()
+def test_new_data_compiles_nothing(compilations, jit):
+    il.fit_numpyro(poisson_model, args=(5,), kwargs={"counts": COUNTS}, jit=jit)
     compilations.clear()
-    fit = il.fit_numpyro(poisson_model, args=(5,), kwargs={"counts": 2 * COUNTS})
+    fit = il.fit_numpyro(poisson_model, args=(5,), kwargs={"counts": 2 * COUNTS}, jit=jit)
     assert not compilations
     assert fit.log_evidence == pytest.approx(exact_evidence(2 * COUNTS), abs=0.01)
 
@@ -107,8 +107,10 @@ def nested_supports():
     numpyro.sample("inner", dist.TruncatedNormal(high / 2, high / 8, low=0, high=high))
 
 
-def test_a_support_that_depends_on_another_site(tmp_path):
-    fit = quietly(il.fit_numpyro, nested_supports, position={"high": 2}, method=il.Laplace())
+def test_a_support_that_depends_on_another_site(tmp_path, jit):
+    fit = quietly(
+        il.fit_numpyro, nested_supports, position={"high": 2}, method=il.Laplace(), jit=jit
+    )
     draws = fit.sample(KEY, 1000)
     assert fit.log_evidence == pytest.approx(0, abs=0.02) and (draws["inner"] < draws["high"]).all()
     with pytest.raises(ValueError, match="site 'inner': its support depends"):
@@ -139,14 +141,12 @@ def reads_its_data(data):
 @pytest.mark.parametrize("model", [matrices, random_walk, reads_its_data])
 def test_the_unconstrained_density_is_numpyros(model):
     data = COUNTS.astype(np.float32)
-    space = _open_model(model, (data,), None)[0]
+    space, log_joint, *_ = trace_model(Call(model, (data,)))
     point = jnp.linspace(-0.5, 1, space.layout.dim)
     position, log_jacobian = jax.jit(space.constrain)(point)
     free = space.layout.structure.unflatten(space.layout.split(point))
     expected = -float(jax.jit(lambda free: potential_energy(model, (data,), {}, free))(free))
-    assert jax.jit(log_joint)(position, space.model) + log_jacobian == pytest.approx(
-        expected, rel=1e-5
-    )
+    assert log_joint.call_compiled(position) + log_jacobian == pytest.approx(expected, rel=1e-5)
 
 
 def test_discrete_sites_are_summed_out():

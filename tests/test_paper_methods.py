@@ -45,9 +45,11 @@ def used(fit):
     return int(fit.history.num_components.max())
 
 
-def test_laplace_has_one_gaussian_per_distinct_mode():
+def test_laplace_has_one_gaussian_per_distinct_mode(jit):
     starts = np.array([[1.0, -1.0], FAR + 1, FAR - 1])
-    fit = il.fit(TARGET, [0, 0], args=(INDEX["apart"],), starts=starts, method=il.Laplace())
+    fit = il.fit(
+        TARGET, [0, 0], args=(INDEX["apart"],), starts=starts, method=il.Laplace(), jit=jit
+    )
     mixture = fit.mixture.trim()
     np.testing.assert_allclose(mixture.weights, [4 / 7, 3 / 7], atol=1e-4)
     np.testing.assert_allclose(mixture.means, [[0, 0], FAR], atol=1e-2)
@@ -56,8 +58,8 @@ def test_laplace_has_one_gaussian_per_distinct_mode():
     assert fit.history.weight_sum[0] == pytest.approx(3.5 * math.pi, rel=1e-3)
 
 
-def test_laplace_is_flagged_for_a_mode_that_only_scouts_saw_and_for_a_bad_shape():
-    options = {"starts": np.ones((3, 2)), "method": il.Laplace()}
+def test_laplace_is_flagged_for_a_mode_that_only_scouts_saw_and_for_a_bad_shape(jit):
+    options = {"starts": np.ones((3, 2)), "method": il.Laplace(), "jit": jit}
     with pytest.warns(il.UnreliableFitWarning, match="leaves out modes"):
         fit = il.fit(
             TARGET, FAR, args=(INDEX["apart"],), **options | {"starts": np.tile(FAR, (3, 1))}
@@ -208,9 +210,11 @@ def test_other_back_ends_are_used_and_agree(optimizer, solver, lenient, monkeypa
 
     if optimizer == "jaxopt_bfgs":
         monkeypatch.delitem(backends.WEIGHT_SOLVERS, "projected_gradient")
-    monkeypatch.delitem(backends.OPTIMIZERS, "bfgs")
+    monkeypatch.delattr(backends, "minimise_bfgs")
     method = il.ModIterLap(optimizer=optimizer, weight_solver=solver)
-    assert ARC.l1_error(quietly(il.fit, ARC.logdensity_fn, ARC.position, method=method)) < 0.1
+    # These have no form for NumPy, and stay compiled whatever is asked.
+    fit = quietly(il.fit, ARC.logdensity_fn, ARC.position, method=method, jit=False)
+    assert ARC.l1_error(fit) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -14,17 +14,27 @@ from iterlap_jax._running import progress as _progress
 from iterlap_jax.examples import EXAMPLE_2
 
 
-def fit(progress, **options):
+def fit(progress, jit=None, **options):
     method = il.RefinedIterLap(**options)
-    return il.fit(EXAMPLE_2.logdensity_fn, EXAMPLE_2.position, method=method, progress=progress)
+    return il.fit(
+        EXAMPLE_2.logdensity_fn, EXAMPLE_2.position, method=method, progress=progress, jit=jit
+    )
 
 
-def test_the_bar_shows_components_and_error_and_changes_nothing(capsys):
-    shown = fit(True)
+@pytest.fixture(autouse=True)
+def interruptible():
+    # A shell starts background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_the_bar_shows_components_and_error_and_changes_nothing(capsys, jit):
+    shown = fit(True, jit)
     output = capsys.readouterr().err
     assert f"{shown.mixture.num_components}/32 components" in output
     assert f"L1 error {shown.diagnostics.l1_error:.3f}" in output
-    np.testing.assert_array_equal(shown.mixture.means, fit(False).mixture.means)
+    np.testing.assert_array_equal(shown.mixture.means, fit(False, jit).mixture.means)
     assert capsys.readouterr().err == ""
 
 
@@ -33,7 +43,7 @@ def test_only_a_fit_with_a_bar_has_callbacks():
     assert ["callback" in program for program in programs] == [False, True]
 
 
-def test_ctrl_c_stops_a_fit_that_would_run_for_days(monkeypatch):
+def test_ctrl_c_stops_a_fit_that_would_run_for_days(monkeypatch, jit):
     started, new_bar = threading.Event(), _progress.new_bar
 
     def watched_bar(*args):
@@ -49,5 +59,13 @@ def test_ctrl_c_stops_a_fit_that_would_run_for_days(monkeypatch):
     monkeypatch.setattr(_progress, "new_bar", watched_bar)
     threading.Thread(target=press).start()
     with pytest.raises(KeyboardInterrupt):
-        fit(True, num_steps=2 * 10**9)
-    assert fit(True).reliable
+        fit(True, jit, num_steps=2 * 10**9)
+    assert fit(True, jit).reliable
+
+
+def test_ctrl_c_needs_no_bar_on_numpy():
+    fit(False, False)
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        fit(False, False, num_steps=2 * 10**9)
+    assert fit(False, False).reliable

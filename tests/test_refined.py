@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import iterlap_jax as il
-from benchmarks.posterior_models import load
+from benchmarks.posterior_models import MODELS, load
 from iterlap_jax import examples
 from tests.helpers import KEY, assert_moments, one_of, quietly
 
@@ -21,16 +21,22 @@ def moved(x, index, matrix, shift, constant):
     return BASE(matrix @ (x - shift), index) + constant
 
 
-def fit_to(
-    name, seed=0, matrix=((1, 0), (0, 1)), shift=(0, 0), constant=0.0, earlier=None, **options
-):
-    args = INDEX[name], np.array(matrix, float), np.array(shift, float), float(constant)
-    method, key = dataclasses.replace(METHOD, **options), jax.random.key(seed)
-    return il.fit(moved, args[2], args=args, key=key, method=method, warm_start=earlier)
+@pytest.fixture
+def fit_to(jit):
+    def fit(
+        name, seed=0, matrix=((1, 0), (0, 1)), shift=(0, 0), constant=0.0, earlier=None, **options
+    ):
+        args = INDEX[name], np.array(matrix, float), np.array(shift, float), float(constant)
+        method, key = dataclasses.replace(METHOD, **options), jax.random.key(seed)
+        return il.fit(
+            moved, args[2], args=args, key=key, method=method, warm_start=earlier, jit=jit
+        )
+
+    return fit
 
 
 @pytest.mark.parametrize(("name", "example", "goal"), [("arc", ARC, 0.015), ("arcs", ARCS, 0.02)])
-def test_accuracy_with_all_components(name, example, goal):
+def test_accuracy_with_all_components(name, example, goal, fit_to):
     fits = [fit_to(name, seed, tolerance=0) for seed in range(5)]
     errors = [jax.jit(example.l1_error)(fit) for fit in fits]
     assert np.median(errors) < goal
@@ -38,7 +44,7 @@ def test_accuracy_with_all_components(name, example, goal):
     np.testing.assert_allclose([fit.diagnostics.l1_error for fit in fits], errors, rtol=0.3)
 
 
-def test_tolerance_decides_when_to_stop():
+def test_tolerance_decides_when_to_stop(fit_to):
     loose, tight = fit_to("arc"), fit_to("arc", tolerance=0.04)
     assert loose.status == il.Status.CONVERGED and loose.diagnostics.l1_error < 0.15
     assert tight.mixture.num_components > loose.mixture.num_components
@@ -47,7 +53,7 @@ def test_tolerance_decides_when_to_stop():
     assert np.isnan(tight.history.l1_error[rounds:]).all()
 
 
-def test_step_counts_set_the_work_of_each_round():
+def test_step_counts_set_the_work_of_each_round(fit_to):
     history = fit_to("arc", tolerance=0, num_steps=3, num_final_steps=7).history
     *_, ordinary, final = np.diff(history.num_evaluations[: history.num_rounds])
     assert final == 7 * 50 * 32 + 2048 and 0 < ordinary - (3 * 50 * 32 + 2048) < 100
@@ -55,7 +61,7 @@ def test_step_counts_set_the_work_of_each_round():
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", ["arc", "arcs", "gaussian"])
-def test_a_constant_and_an_affine_change_move_only_the_evidence(name, seed):
+def test_a_constant_and_an_affine_change_move_only_the_evidence(name, seed, fit_to):
     random = np.random.default_rng(seed)
     scales = 10.0 ** random.uniform(-5, 5, 2)
     matrix, constant = random.normal(size=(2, 2)) / scales, random.normal(0, 100)
@@ -71,7 +77,7 @@ def test_a_constant_and_an_affine_change_move_only_the_evidence(name, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_result_is_a_distribution_that_agrees_with_its_draws(seed):
+def test_the_result_is_a_distribution_that_agrees_with_its_draws(seed, fit_to):
     fit = fit_to("arcs", seed)
     mixture = fit.mixture
     assert mixture.weights.shape == (50,) and (mixture.weights >= 0).all()
@@ -83,25 +89,25 @@ def test_the_result_is_a_distribution_that_agrees_with_its_draws(seed):
     assert_moments(fit.sample(KEY, 100_000), mean, np.sqrt(masses @ (points - mean) ** 2), 0.02)
 
 
-def test_the_standard_error_covers_the_true_evidence():
+def test_the_standard_error_covers_the_true_evidence(fit_to):
     fits = [fit_to("arc", seed) for seed in range(30)]
     scores = np.array([fit.log_evidence / fit.log_evidence_error for fit in fits])
     assert np.abs(scores).max() < 4 and 0.3 < scores.std() < 1.5
 
 
-def test_keys(compilations):
+def test_keys(compilations, fit_to, jit):
     args = INDEX["arc"], np.eye(2), np.zeros(2), 0.0
-    first = il.fit(moved, np.zeros(2), args=args, method=METHOD)
+    first = il.fit(moved, np.zeros(2), args=args, method=METHOD, jit=jit)
     legacy_key, _ = jax.random.PRNGKey(0), fit_to("arc")
     compilations.clear()
-    legacy = il.fit(moved, [0, 0], args=args, method=METHOD, key=legacy_key)
+    legacy = il.fit(moved, [0, 0], args=args, method=METHOD, key=legacy_key, jit=jit)
     assert np.array_equal(first.mixture.means, legacy.mixture.means)
     assert not np.array_equal(first.mixture.means, fit_to("arc", 1).mixture.means)
     fit_to("arcs", shift=(1, 2), tolerance=0.1)
     assert not compilations
 
 
-def test_continuing_with_more_components_or_new_data():
+def test_continuing_with_more_components_or_new_data(fit_to):
     earlier = fit_to("arc")
     finer = fit_to("arc", earlier=earlier, tolerance=0.04)
     assert finer.history.num_components[0] == earlier.mixture.num_components
@@ -115,7 +121,7 @@ def test_continuing_with_more_components_or_new_data():
         il.fit(ARC.logdensity_fn, [0, 0], method=il.Laplace(), warm_start=earlier)
 
 
-def test_summary_gives_a_table_and_the_verdict():
+def test_summary_gives_a_table_and_the_verdict(fit_to):
     fit = fit_to("gaussian", shift=(5, -3))
     rows = {line.split()[0]: line.split()[1:] for line in fit.summary().splitlines() if line}
     np.testing.assert_allclose(np.array(rows["x[0]"], float), [5, 1, 3.36, 5, 6.64], atol=0.12)
@@ -124,14 +130,15 @@ def test_summary_gives_a_table_and_the_verdict():
     assert "NOT RELIABLE" in poor.summary() and "max_components" in poor.summary()
 
 
-def test_a_number_of_draws_and_one_component_only():
+def test_a_number_of_draws_and_one_component_only(jit):
     method = il.RefinedIterLap(max_components=1, num_draws=10, num_scouts=0)
-    history = quietly(il.fit, ARC.logdensity_fn, ARC.position, method=method).history
+    history = quietly(il.fit, ARC.logdensity_fn, ARC.position, method=method, jit=jit).history
     assert np.diff(history.num_evaluations[: history.num_rounds]).tolist() == [100 * 10 + 2048]
 
 
-def test_a_real_posterior_from_zero(posteriors_folder, x64, lenient):
-    posterior = load(posteriors_folder, "GARCH")
-    fit = il.fit(posterior.model.logdensity_fn, posterior.start, args=(posterior.data,))
-    assert max(posterior.errors(fit.sample(KEY, 50_000))) < 0.06
+@pytest.mark.parametrize(("name", "jit"), [*((name, False) for name in MODELS), ("GARCH", True)])
+def test_real_posteriors_from_zero(name, jit, posteriors_folder, x64, lenient):
+    posterior = load(posteriors_folder, name)
+    fit = il.fit(posterior.model.logdensity_fn, posterior.start, args=(posterior.data,), jit=jit)
+    assert max(posterior.errors(fit.sample(KEY, 50_000))) < (0.06 if name == "GARCH" else 0.1)
     assert fit.reliable and fit.mixture.means.dtype == jnp.float64

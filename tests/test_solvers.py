@@ -9,7 +9,12 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from iterlap_jax._numerics.solvers.backends import OPTIMIZERS, WEIGHT_SOLVERS, solve_nnls
+from iterlap_jax._numerics.solvers.backends import (
+    OPTIMIZERS,
+    WEIGHT_SOLVERS,
+    minimise_in_frames,
+    solve_nnls,
+)
 from iterlap_jax._numerics.solvers.bfgs import minimise_bfgs
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -22,16 +27,26 @@ def rosenbrock(x):
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_vmapped_searches_reach_scipys_minimum(name, lenient):
     starts = np.array([[-1.2, 1, 1], [0, 0, 0], [2, -1, 3]])
-    search = jax.vmap(lambda x: OPTIMIZERS[name](jax.value_and_grad(rosenbrock), x, 2000, 1e-18))
+    objective, ones = jax.vmap(jax.value_and_grad(rosenbrock)), np.ones(3)
+
+    def search(starts):
+        frames = jnp.broadcast_to(jnp.eye(3), (3, 3, 3))
+        return minimise_in_frames(name, objective, starts, frames, 2000 * ones, 1e-18 * ones, ones)
+
     expected = [
         optimize.minimize(optimize.rosen, x, jac=optimize.rosen_der, tol=1e-10).x for x in starts
     ]
     np.testing.assert_allclose(jax.jit(search)(starts).position, expected, atol=1e-5)
 
 
-def test_bfgs_backs_away_from_nan_and_skips_a_bad_start():
-    objective = jax.value_and_grad(lambda x: jnp.sum(x - 0.01 * jnp.log(x)))
-    found = jax.vmap(lambda x: minimise_bfgs(objective, x, 200, 1e-16))(np.array([[5.0], [-1.0]]))
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "compiled"])
+def test_bfgs_backs_away_from_nan_and_skips_a_bad_start(xp):
+    def objective(x):
+        return (x - 0.01 * xp.log(x)).sum(axis=1), 1 - 0.01 / x
+
+    ones = xp.ones(2)
+    with np.errstate(all="ignore"):
+        found = minimise_bfgs(objective, xp.array([[5.0], [-1.0]]), 200 * ones, 1e-16 * ones, ones)
     assert found.position[0, 0] == pytest.approx(0.01, rel=1e-4)
     assert found.value[1] == np.inf and found.num_evaluations[1] == 1
 

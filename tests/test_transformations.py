@@ -10,7 +10,6 @@ import pytest
 from jax.scipy.stats import norm
 
 import iterlap_jax as il
-from iterlap_jax._model.closure import close_over
 from tests.helpers import KEY
 
 DATA = np.array([1.3, -2.1, 0.4], np.float32)
@@ -89,18 +88,3 @@ def test_a_million_rows_are_evaluated_a_few_points_at_a_time():
         np.prod(list(map(int, s.split("x")))) for s in re.findall(r"tensor<([\dx]+)xf32>", text)
     ]
     assert max(sizes) <= 4 * 10**6
-
-
-def test_rebinding_captured_data_is_seen_as_a_new_function():
-    data = np.ones(3)
-
-    def helper(x):
-        return x @ data
-
-    def logdensity(x):
-        return helper(x)
-
-    before = jax.tree.structure(close_over(logdensity))
-    assert before == jax.tree.structure(close_over(logdensity))
-    data = np.zeros(3)
-    assert before != jax.tree.structure(close_over(logdensity))
