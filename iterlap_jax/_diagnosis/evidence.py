@@ -26,7 +26,7 @@ def with_gradient(
 
 def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     density, _, points, log_weights = primals
-    constants, structure = jax.tree.flatten(density)
+    constants = jax.tree.leaves(density)
     # Only constants that move are differentiated: the slope in another, such as an exponent, can
     # be NaN, and zero times NaN would spoil the sum.
     moves = {
@@ -39,7 +39,9 @@ def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     points = jnp.where(counts[:, None], points, points[argmax(log_weights)][None])
 
     def change(moved: dict[int, Array]) -> Array:
-        changed = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(constants))
+        changed = jax.tree.unflatten(
+            jax.tree.structure(density), [moved.get(i, leaf) for i, leaf in enumerate(constants)]
+        )
         values = map_in_chunks(jax.checkpoint(lambda point: changed(point)), density.width, points)
         return jax.nn.logsumexp(log_weights + (values - lax.stop_gradient(values)))
 

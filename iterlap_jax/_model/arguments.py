@@ -108,19 +108,24 @@ def trace_call(
                 traced = trace(form)
             except Exception as error:
                 errors.append(error)
-                if isinstance(error, NEEDS_VALUES):
+                if _wants_a_value(error):
                     continue
                 break
             if converted and evaluate is not None:
                 _check_agreement(call, form, lambda form, traced=traced: evaluate(form, traced))  # type: ignore[misc]
             return traced
-    error = next((error for error in errors if not isinstance(error, NEEDS_VALUES)), errors[0])
-    if isinstance(error, NEEDS_VALUES):
-        error.add_note(
+    failure = next((error for error in errors if not _wants_a_value(error)), errors[0])
+    if _wants_a_value(failure):
+        failure.add_note(
             "The position is traced, and so are the arrays of fit_batch and the arguments of an "
             "enclosing jit or vmap. Use jax.numpy and jnp.where on them."
         )
-    raise error
+    raise failure
+
+
+def _wants_a_value(error: Exception) -> bool:
+    # For a traced shape JAX raises a plain TypeError.
+    return isinstance(error, NEEDS_VALUES) or "concrete values" in str(error)
 
 
 def _conversions(call: Call) -> Iterator[frozenset[str]]:

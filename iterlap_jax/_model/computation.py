@@ -42,7 +42,7 @@ class Step:
 class Block:
     """Steps in order. The inputs fill the first local slots, and each step's results the next."""
 
-    input_types: tuple[Hashable, ...]
+    input_types: tuple[tuple[Any, Any], ...]
     steps: tuple[Step, ...]
     outputs: tuple[Operand, ...]
 
@@ -150,7 +150,7 @@ class Reader:
             return Reader(lifts=False, reads_rules=False).read(jax.make_jaxpr(derivative)(*types))
         except Exception as error:
             # Some rules exist to refuse a derivative that is never asked for.
-            return type(error)
+            return type(error).__name__
 
 
 def run(block: Block, constants: Constants, inputs: Sequence[Array]) -> list[Array]:

@@ -7,6 +7,7 @@ its runner, or None to leave the equation closed.
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
@@ -24,7 +25,7 @@ def inner_jaxprs(equation: Any) -> Iterator[Any]:
 
 def _holds_arrays(closed: Any) -> bool:
     return bool(getattr(closed, "consts", ())) or any(
-        any(isinstance(atom, Literal) and atom.aval.shape for atom in equation.invars)
+        any(isinstance(atom, Literal) and np.ndim(atom.val) for atom in equation.invars)
         or any(map(_holds_arrays, inner_jaxprs(equation)))
         for equation in closed.eqns
     )

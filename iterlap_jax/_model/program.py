@@ -18,6 +18,8 @@ from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, jitted, on_rows
 from iterlap_jax._numerics.hardware import on_cpu, widths_for
 from iterlap_jax._numerics.linalg import precise
 
+_CHEAP_SIZE = 2**16
+
 
 class _Identity:
     """Shared by equal codes, so that comparing them is quick."""
@@ -60,7 +62,8 @@ class _TracedCode(Code):
     def __init__(
         self, block: Block, constants: Constants, output_structure: Any, size: int
     ) -> None:
-        leaves, self._structure = jax.tree.flatten(constants)
+        self._structure: Any = jax.tree.structure(constants)
+        leaves = jax.tree.leaves(constants)
         self._types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         self.block = block
         super().__init__((block, self._types), output_structure, size)
@@ -127,6 +130,11 @@ class Program:
     def map(self, *rows: Any) -> Any:
         """The results for arguments on a leading axis, in JAX or NumPy as they are."""
         return on_rows(_map, self, rows, width=min(ROWS_AT_ONCE, self.width))
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether an evaluation takes microseconds, about as long as it takes to call one."""
+        return self.code.size < _CHEAP_SIZE
 
     @property
     def width(self) -> int:

@@ -19,12 +19,6 @@ from iterlap_jax._numerics.hardware import widths_for
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import map_in_chunks, pad_rows
 
-# From NumPy, the density is compiled for this many points at once.
-_POINTS_PER_CALL = 32
-# A density that produces fewer numbers than this is cheap: evaluating it with a needless gradient,
-# or at needless points, costs less than compiling another program would.
-_CHEAP_SIZE = 2**16
-
 
 class Target(abc.ABC):
     """A log density of flat points. It is cut off from outer derivatives."""
@@ -68,7 +62,7 @@ class TracedTarget(Target):
 
     def __init__(self, density: Program, point: Any) -> None:
         self._derivatives = _derivatives(density, point)
-        self.width = density.width
+        self.width = min(density.width, widths_for(jnp).points)
         self.num_searches = min(self.width, widths_for(jnp).searches)
 
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
@@ -102,7 +96,8 @@ class CompiledTarget(Target):
     def __init__(self, density: Program, point: np.ndarray) -> None:
         self._density = jax.device_put(density, jax.device_put(point).device)
         self._dtype, self.width = point.dtype, density.width
-        is_cheap = density.code.size < _CHEAP_SIZE
+        # For a cheap density, a needless gradient or point costs less than another program would.
+        is_cheap = density.is_cheap
         lanes = widths_for(np)
         self.num_searches = (
             min(lanes.searches, 1 + lanes.entries // point.size**2) if is_cheap else 1
@@ -113,7 +108,7 @@ class CompiledTarget(Target):
             program = compile_ahead(function, self._density, *fixed, rows)
             return functools.partial(self._call, program, width)
 
-        width = min(self.width, _POINTS_PER_CALL)
+        width = min(self.width, lanes.points)
         self._one_gradient = prepare(_gradients_of, width if is_cheap else 1)
         self._products = prepare(_products_of, max(1, min(point.size, width // 2)), point)
         self._gradients = prepare(_gradients_of, width)

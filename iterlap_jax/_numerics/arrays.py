@@ -70,3 +70,11 @@ def finite_or(values: Array, fallback: Array | float) -> Array:
     """`values`, with NaN and infinite entries replaced."""
     xp = namespace(values)
     return xp.where(xp.isfinite(values), values, fallback)
+
+
+def unfused(values: Array) -> Array:
+    """`values`, computed on their own.
+
+    Fused into a consumer with a short last axis, a costly function is not vectorised on a CPU.
+    """
+    return values if namespace(values) is np else lax.optimization_barrier(values)

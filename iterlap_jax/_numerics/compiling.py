@@ -17,6 +17,7 @@ import numpy as np
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.hardware import compiler_options
 from iterlap_jax._numerics.loops import in_chunks
 
 T = TypeVar("T")
@@ -51,7 +52,7 @@ def has_x64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
-def signature(*args: Any) -> Hashable:
+def signature(*args: Any) -> tuple[Any, ...]:
     """What decides whether one compiled program serves two calls."""
     leaves, structure = jax.tree.flatten(args)
     types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
@@ -62,13 +63,10 @@ def jitted(
     function: Callable[..., Any],
     *args: Any,
     cache: Recent = SMALL_PROGRAMS,
-    quick_compile: bool = False,
-    **static: Hashable,
+    options: dict[str, Any] | None = None,
+    **static: Any,
 ) -> Any:
-    """`jax.jit` of `function` with its `static` keywords bound, for arguments like `args`.
-
-    `quick_compile` is allowed only outside any transformation.
-    """
+    """`jax.jit` of `function` with its `static` keywords bound, for arguments like `args`."""
 
     def make() -> Any:
         # JAX holds its own caches weakly, by function. This one dies with its entry.
@@ -76,18 +74,17 @@ def jitted(
             return function(*args, **static)
 
         program.__name__ = function.__name__
-        # This level compiled 6 to 24% faster on three posteriors, and ran as fast.
-        options = {"xla_backend_optimization_level": 1} if quick_compile else None
-        return jax.jit(program, compiler_options=options)
+        return jax.jit(program, compiler_options=options or None)
 
-    return cache.get((function, signature(*args), quick_compile, *static.items()), make)
+    settings = *(options or {}).items(), *static.items()
+    return cache.get((function, signature(*args), settings), make)
 
 
 def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:
     """Like `jax.jit`, with static keyword arguments."""
 
     @functools.wraps(function)
-    def call(*args: Any, **static: Hashable) -> T:
+    def call(*args: Any, **static: Any) -> T:
         return jitted(function, *args, **static)(*args)
 
     return call
@@ -98,7 +95,7 @@ def compile_ahead(function: Callable[..., Any], *args: Any, **static: Hashable) 
 
     def start() -> Future[Any]:
         lowered = jax.jit(lambda *args: function(*args, **static)).lower(*args)
-        return _in_background(lowered.compile)
+        return _in_background(functools.partial(lowered.compile, compiler_options(quickly=True)))
 
     placement = jax.config.jax_default_device
     key = compile_ahead, function, signature(*args), placement, *static.items()

@@ -10,11 +10,14 @@ from jax import Array
 
 from iterlap_jax._numerics.arrays import count_true, largest, namespace
 from iterlap_jax._numerics.hardware import widths_for
-from iterlap_jax._numerics.linalg import diagonal, triangular_factors
+from iterlap_jax._numerics.linalg import diagonal, times, triangular_factors
 from iterlap_jax._numerics.loops import block_for, fold_blocks, in_chunks, round_up, take_block
 
 # Stands in for log 0 wherever -inf would give NaN in a difference.
 LOG_ZERO = -1e30
+_MANY_POINTS = 256
+# A sum of so few columns compiles to one loop, which at d = 5 ran 5 times faster than a product.
+_MAX_UNROLLED_DIM = 8
 
 
 class Gaussians(NamedTuple):
@@ -55,11 +58,6 @@ class Components(NamedTuple):
     def capacity(self) -> int:
         """The number of rows."""
         return len(self.rows.log_weight)
-
-    @property
-    def block_size(self) -> int:
-        """How many rows are evaluated together."""
-        return block_for(self.count, widths_for(namespace(self.count)).components)
 
 
 def gaussian_from_root(log_weight: Array, mean: Array, root: Array) -> Gaussians:
@@ -135,7 +133,10 @@ def _mix(
     exponentials to the weighted sums. `zeros` has the shapes of the total and of those sums,
     which end in the total's.
     """
-    xp, size = namespace(zeros), components.block_size
+    xp, widths = namespace(zeros), widths_for(namespace(zeros))
+    # With many points a narrow block already keeps the hardware busy, and has fewer idle rows.
+    limit = widths.components if zeros[0].size < _MANY_POINTS else widths.components_at_many_points
+    size = block_for(components.count, limit)
 
     def add_block(offset: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         top, sums = carry
@@ -205,12 +206,16 @@ def log_density_hessian(components: Components, point: Array, score: Array, fram
 
 def place(means: Array, scales: Array, indices: Array, noise: Array) -> Array:
     """`mean + scale @ noise`, each row of `noise` with its own component."""
+    dim = noise.shape[1]
 
     def place_some(indices: Array, noise: Array) -> Array:
-        return means[indices] + (scales[indices] * noise[:, None]).sum(axis=-1)
+        if dim > _MAX_UNROLLED_DIM:
+            return means[indices] + times(scales[indices], noise)
+        columns = (scales[:, :, axis][indices] * noise[:, axis, None] for axis in range(dim))
+        return sum(columns, means[indices])
 
     # Every draw gathers a d x d factor, so large d takes few draws at a time.
-    return in_chunks(place_some, max(1, 2**20 // noise.shape[-1] ** 2), indices, noise)
+    return in_chunks(place_some, max(1, 2**20 // dim**2), indices, noise)
 
 
 def pick(weights: Array, quantiles: Array) -> Array:

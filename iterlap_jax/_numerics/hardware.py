@@ -1,6 +1,6 @@
 """How much work is done together, which depends on what runs it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,8 @@ class Widths(NamedTuple):
     """The most of each thing that is processed at once."""
 
     components: int  # Whose densities are evaluated.
+    components_at_many_points: int
+    points: int  # At which the density is evaluated.
     moves: int  # Components that take a refinement step.
     searches: int
     entries: int  # Intermediate numbers in a chunk of evaluations.
@@ -20,9 +22,33 @@ class Widths(NamedTuple):
 
 # NumPy pays for every operation, so it takes many lanes at once. Compiled CPU code prefers
 # narrow blocks to idle lanes: chunks of 8 and 32 members were no faster than single fits.
-_NUMPY = Widths(components=8, moves=32, searches=32, entries=2**22, members=1)
-_CPU = Widths(components=8, moves=1, searches=4, entries=2**22, members=1)
-_ACCELERATOR = Widths(components=32, moves=32, searches=256, entries=2**28, members=1024)
+_NUMPY = Widths(
+    components=8,
+    components_at_many_points=4,
+    points=32,
+    moves=32,
+    searches=32,
+    entries=2**22,
+    members=1,
+)
+_CPU = Widths(
+    components=8,
+    components_at_many_points=2,
+    points=256,
+    moves=1,
+    searches=4,
+    entries=2**22,
+    members=1,
+)
+_ACCELERATOR = Widths(
+    components=32,
+    components_at_many_points=32,
+    points=2**20,
+    moves=32,
+    searches=256,
+    entries=2**28,
+    members=1024,
+)
 
 
 def on_cpu() -> bool:
@@ -33,3 +59,22 @@ def on_cpu() -> bool:
 def widths_for(xp: Namespace) -> Widths:
     """The widths that suit an array library, on the default device."""
     return _NUMPY if xp is np else _CPU if on_cpu() else _ACCELERATOR
+
+
+def compiler_options(*, quickly: bool = False, one_core: bool = False) -> dict[str, Any]:
+    """XLA's options for an outermost program; no other may have any.
+
+    `quickly` is for a large program that may run only once. `one_core` is for one that runs on
+    several threads at once, which leaves no core for its kernels to spread to.
+    """
+    if not on_cpu():
+        return {}
+    # Where the CPU has vectors this wide, a batch of regressions ran a fifth faster.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if quickly and not jax.config.values["jax_disable_most_optimizations"]:
+        # This level compiled 6 to 24% faster on three posteriors, and ran as fast.
+        options["xla_backend_optimization_level"] = 1
+    if one_core:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_multi_thread_eigen"] = False
+    return options

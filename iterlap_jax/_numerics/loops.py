@@ -71,7 +71,7 @@ def block_for(count: Array, limit: int) -> int:
     return next(size for size in range(limit, 0, -1) if count % size == 0)
 
 
-def take_block(buffers: T, offset: Array, block: int) -> T:
+def take_block(buffers: T, offset: Array | int, block: int) -> T:
     """`block` rows of every leaf, from `offset` on."""
 
     def take(leaf: Array) -> Array:
@@ -95,7 +95,7 @@ def put_block(buffers: T, rows: T, offset: Array) -> T:
     return jax.tree.map(put, buffers, rows)
 
 
-def take_row(buffers: T, index: Array) -> T:
+def take_row(buffers: T, index: Array | int) -> T:
     """One row of every leaf."""
     return jax.tree.map(lambda leaf: leaf[0], take_block(buffers, index, 1))
 
@@ -133,7 +133,7 @@ def in_chunks(function: Callable[..., T], width: int, *rows: Any) -> T:
     if size <= width:
         return function(*rows)
     if namespace(rows) is np:
-        parts = [function(*take_block(rows, np.int32(i), width)) for i in range(0, size, width)]
+        parts = [function(*take_block(rows, i, width)) for i in range(0, size, width)]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     # `lax.map(batch_size=...)` would compile `function` again for the remainder.
     num_chunks = -(-size // width)
@@ -161,5 +161,5 @@ def map_in_chunks(function: Callable[..., T], width: int, *rows: Any) -> T:
     if namespace(rows) is jnp:
         return in_chunks(jax.vmap(function), width, *rows)
     size = len(jax.tree.leaves(rows)[0])
-    results = [function(*take_row(rows, np.int32(index))) for index in range(size)]
+    results = [function(*take_row(rows, index)) for index in range(size)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 from scipy.stats import qmc
 
 from iterlap_jax._numerics import threefry
-from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.arrays import namespace, unfused
 
 _MANTISSA_BITS = 23
 
@@ -56,7 +56,7 @@ def uniforms(seed: Array, num_points: int, dim: int) -> Array:
 
 def to_normal(points: Array, dtype: DTypeLike) -> Array:
     """Standard normal quantiles of uniform points."""
-    return threefry.to_normal(2 * points - 1).astype(dtype)
+    return unfused(threefry.to_normal(2 * points.ravel() - 1)).reshape(points.shape).astype(dtype)
 
 
 def normals(seed: Array, num_points: int, dim: int, dtype: DTypeLike) -> Array:

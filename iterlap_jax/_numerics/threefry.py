@@ -37,14 +37,14 @@ def _words(key_data: Array, size: int) -> tuple[Array, Array]:
     return _threefry(key_data, xp.zeros(size, np.uint32), xp.arange(size, dtype=np.uint32))
 
 
-def symmetric_uniforms(key_data: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def symmetric_uniforms(key_data: Array, size: int, dtype: Any) -> Array:
     """Uniform numbers strictly between -1 and 1."""
-    high, low = _words(key_data, math.prod(shape))
+    high, low = _words(key_data, size)
     if dtype == np.float32:
         unit = ((high ^ low) >> 9).astype(dtype) * 2.0**-23
     else:
         unit = high.astype(dtype) * 2.0**-32 + (low >> 12).astype(dtype) * 2.0**-52
-    return (2 * unit - (1 - float(np.finfo(dtype).epsneg))).reshape(shape)
+    return 2 * unit - (1 - float(np.finfo(dtype).epsneg))
 
 
 def to_normal(symmetric: Array) -> Array:

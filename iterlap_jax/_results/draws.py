@@ -10,9 +10,10 @@ from jax import Array
 
 from iterlap_jax._checks import check_integer, inside_transformation, key_data
 from iterlap_jax._model.space import Space
-from iterlap_jax._numerics.compiling import bounded_jit
+from iterlap_jax._numerics.arrays import unfused
+from iterlap_jax._numerics.compiling import jitted
 from iterlap_jax._numerics.components import pick, place
-from iterlap_jax._numerics.hardware import on_cpu
+from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._numerics.threefry import symmetric_uniforms, to_normal
 
@@ -32,14 +33,16 @@ def sample(mixture: Mixture, space: Space | None, key: Array, num_samples: int) 
     """Draws as `space` presents them, or flat without one. A batch has its own axes first."""
     words, size = key_data(key), check_integer("num_samples", num_samples, 0)
     is_small = mixture.weights.ndim == 1 and size * mixture.means.shape[1] <= _MAX_NUMPY_ENTRIES
-    if not (is_small and on_cpu()) or inside_transformation(mixture, space, key):
-        return _sample_compiled(mixture, space, key, size=size)
+    if inside_transformation(mixture, space, key):
+        return jitted(_sample_in_jax, mixture, space, key, size=size)(mixture, space, key)
+    if not (is_small and on_cpu()):
+        program = jitted(_sample_in_jax, mixture, space, key, options=compiler_options(), size=size)
+        return program(mixture, space, key)
     with np.errstate(all="ignore"):
         return jax.device_put(_present(jax.device_get(mixture), space, np.asarray(words), size))
 
 
-@bounded_jit
-def _sample_compiled(mixture: Mixture, space: Space | None, key: Array, *, size: int) -> Any:
+def _sample_in_jax(mixture: Mixture, space: Space | None, key: Array, *, size: int) -> Any:
     batch_shape = mixture.weights.shape[:-1]
     keys = jax.random.split(key, batch_shape) if batch_shape else key
     return over_batch(
@@ -54,8 +57,10 @@ def _present(mixture: Mixture, space: Space | None, words: Any, size: int) -> An
 
 def _noise(mixture: Mixture, words: Array, size: int) -> tuple[Array, Array]:
     """The component of each draw, and its standard normal offset."""
-    uniforms = symmetric_uniforms(words, (size, mixture.means.shape[1] + 1), mixture.means.dtype)
-    return pick(mixture.weights, 0.5 * (uniforms[:, 0] + 1)), to_normal(uniforms[:, 1:])
+    width = mixture.means.shape[1] + 1
+    uniforms = symmetric_uniforms(words, size * width, mixture.means.dtype)
+    offsets = unfused(to_normal(uniforms)).reshape(size, width)[:, 1:]
+    return pick(mixture.weights, 0.5 * (uniforms[::width] + 1)), offsets
 
 
 def propose(mixture: Mixture, key: Array, size: int, df: float | None) -> Array:

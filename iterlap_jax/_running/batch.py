@@ -109,7 +109,12 @@ def _trace_member(
     logdensity_fn: Callable[..., Any], args: tuple[Any, ...], arrays: dict[str, Any], space: Space
 ) -> Program:
     """The density of a point and of one row of each of `arrays`."""
-    row_types = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays.values()]
+    row_types = [
+        jax.ShapeDtypeStruct(
+            array.shape[1:], jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+        )
+        for array in arrays.values()
+    ]
 
     def with_leaves(args: tuple[Any, ...], leaves: dict[str, Any]) -> tuple[Any, ...]:
         return map_named(leaves.get, "args", args)

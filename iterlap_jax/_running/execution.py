@@ -9,14 +9,15 @@
 """
 
 import dataclasses
+from typing import Any
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._numerics.compiling import WHOLE_FITS, Recent, jitted, signature
-from iterlap_jax._numerics.hardware import on_cpu
+from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running import progress
 from iterlap_jax._running.members import Batch, fit_members, fit_on_devices
-from iterlap_jax._running.pipeline import Inputs, run_on_numpy, run_traced
+from iterlap_jax._running.pipeline import Inputs, run_on_numpy, run_traced, stay_silent
 
 # NumPy adds 5 to 10 µs to an evaluation, so this many cost about as much as compiling the fit.
 _EVALUATIONS_BEFORE_COMPILING = 1_000_000
@@ -73,8 +74,7 @@ def _run_at_once(inputs: Inputs, shows_bar: bool) -> Findings:
 
 
 def _run_compiled(inputs: Inputs, shows_bar: bool) -> Findings:
-    options = {"report": progress.report_by_callback} if shows_bar else {}
-    program = jitted(run_traced, inputs, cache=WHOLE_FITS, quick_compile=on_cpu(), **options)
+    program = _program(inputs, shows_bar, compiler_options(quickly=True))
     if not shows_bar:
         return program(inputs)
     compiled = program.lower(inputs).compile()
@@ -82,9 +82,12 @@ def _run_compiled(inputs: Inputs, shows_bar: bool) -> Findings:
 
 
 def _run_nested(inputs: Inputs, shows_bar: bool) -> Findings:
-    if not shows_bar:
-        return jitted(run_traced, inputs, cache=WHOLE_FITS)(inputs)
-    program = jitted(run_traced, inputs, cache=WHOLE_FITS, report=progress.report_by_callback)
-    findings = program(inputs)
-    progress.close_after(findings.diagnostics.l1_error)
+    findings = _program(inputs, shows_bar, {})(inputs)
+    if shows_bar:
+        progress.close_after(findings.diagnostics.l1_error)
     return findings
+
+
+def _program(inputs: Inputs, shows_bar: bool, options: dict[str, Any]) -> Any:
+    report = progress.report_by_callback if shows_bar else stay_silent
+    return jitted(run_traced, inputs, cache=WHOLE_FITS, options=options, report=report)

@@ -12,7 +12,7 @@ from jax import Array
 
 from iterlap_jax._model.program import trace
 from iterlap_jax._numerics.compiling import WHOLE_FITS, jitted, with_this_threads_precision
-from iterlap_jax._numerics.hardware import on_cpu
+from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._numerics.loops import map_in_chunks
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running.pipeline import Inputs, run_traced
@@ -84,7 +84,9 @@ def fit_on_devices(batch: Batch, shows_bar: bool) -> Findings:
         return dataclasses.replace(batch, members=members)
 
     first = padded_from(0)
-    program = jitted(_fit_sharded, first, cache=WHOLE_FITS, mesh=mesh).lower(first).compile()
+    options = compiler_options(one_core=batch.shared.density.is_cheap)
+    sharded = jitted(_fit_sharded, first, cache=WHOLE_FITS, options=options, mesh=mesh)
+    program = sharded.lower(first).compile()
 
     @with_this_threads_precision
     def fit_from(offset: int) -> Findings:
