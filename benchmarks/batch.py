@@ -1,6 +1,7 @@
-"""Many logistic regressions (d = 5, 100 rows each): fit_batch, a loop of fits and vmapped NUTS."""
+"""Many logistic regressions (d = 5, 100 rows each): fit_batch against NUTS at its best."""
 
 import argparse
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ from jax import Array
 
 import iterlap_jax as il
 from benchmarks import common, peers
+from iterlap_jax._numerics.hardware import compiler_options, on_cpu
+from iterlap_jax._running.members import count_cores
 
 DIM = 5
 START = np.zeros(DIM)
@@ -21,8 +24,8 @@ def logistic(coefficients: Array, data: tuple[Array, Array]) -> Array:
     return jnp.sum(outcomes * logits - jax.nn.softplus(logits)) - coefficients @ coefficients / 12.5
 
 
-def simulate(size: int, num_rows: int = 100) -> tuple[Array, Array]:
-    random = np.random.default_rng(0)
+def simulate(size: int, num_rows: int = 100, seed: int = 0) -> tuple[Array, Array]:
+    random = np.random.default_rng(seed)
     features = random.standard_normal((size, num_rows, DIM))
     logits = np.einsum("bnd,bd->bn", features, random.standard_normal((size, DIM)))
     return jnp.asarray(features), jnp.asarray(random.logistic(size=logits.shape) < logits, float)
@@ -46,46 +49,55 @@ def reference_moments(fits: il.Fit, data: Any) -> Array:
     return jax.lax.map(of_member, (fits, data))
 
 
+def nuts_for(data: Any, **options: Any) -> Any:
+    """NUTS for all members: one at a time on each core of a CPU, vmapped on an accelerator."""
+    sample = peers.nuts(logistic, DIM)
+    if not on_cpu():
+        together = jax.jit(jax.vmap(sample))
+        return lambda key: together(jax.random.split(key, len(data[0])), data)
+    alone = jax.jit(lambda *args: sample(*args), compiler_options=options or None)
+    rows = list(zip(*jax.device_get(data), strict=True))
+
+    def run(key: Array) -> list[Array]:
+        keys = list(jax.random.split(key, len(rows)))
+        with ThreadPoolExecutor(count_cores()) as pool:
+            return list(pool.map(lambda *args: alone(*args).block_until_ready(), keys, rows))
+
+    alone(jax.random.key(0), rows[0])
+    return run
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=1000)
-    size = parser.parse_args().size
+    parser.add_argument("--keys", type=int, default=3)
+    options = parser.parse_args()
     common.configure()
-    data = simulate(size)
-    rows = [jax.tree.map(lambda leaf, i=i: leaf[i], data) for i in range(size)]
+    data = simulate(options.size)
 
     def batched(key: Array) -> Array:
         return il.fit_batch(logistic, START, args=(data,), key=key).sample(key, peers.NUM_DRAWS)
 
-    def looped(key: Array) -> list[Array]:
-        return [
-            il.fit(logistic, START, args=(row,), key=own).sample(own, peers.NUM_DRAWS)
-            for own, row in zip(jax.random.split(key, size), rows, strict=True)
-        ]
-
-    # One call of NUTS takes minutes, so it is compiled ahead and run once.
-    keys, nuts = jax.random.split(jax.random.key(0), size), jax.vmap(peers.nuts(logistic, DIM))
-    program, compile_seconds = common.timed(lambda: jax.jit(nuts).lower(keys, data).compile())
-    draws, seconds = common.timed(program, keys, data)
-    runs = {
-        "fit_batch": common.run_keys(batched, 3),
-        "loop of fit": common.run_keys(looped, 1),
-        "vmapped NUTS": common.Runs([draws], compile_seconds + seconds, seconds),
+    batched(jax.random.key(0))
+    samplers = {
+        "fit_batch": batched,
+        "NUTS": nuts_for(data),
+        "NUTS with our compiler options": nuts_for(data, **compiler_options(one_core=True)),
     }
     fits = il.fit_batch(logistic, START, args=(data,))
     exact = reference_moments(fits, data)
-    common.header("", "compile, s", "run, s", "run ÷ fit_batch", "mean error, sd", "sd error")
-    for name, run in runs.items():
-        errors = np.abs(moments(np.asarray(run.results[0])) - exact) / exact[:, 1:]
-        mean_error, sd_error = np.median(errors.max(axis=-1), axis=0)
-        common.row(
-            *(name, run.compile_seconds, run.run_seconds),
-            *(
-                run.run_seconds / runs["fit_batch"].run_seconds,
-                f"{mean_error:.3f}",
-                f"{sd_error:.1%}",
-            ),
-        )
+
+    def measure(sampler: Any, seed: int) -> list[float]:
+        draws, seconds = common.timed(sampler, jax.random.key(seed))
+        errors = np.abs(moments(np.asarray(draws)) - exact) / exact[:, 1:]
+        return [seconds, *np.median(errors.max(axis=-1), axis=0)]
+
+    # The samplers take turns, so that a slow spell of the machine meets all.
+    runs = [[measure(each, seed) for each in samplers.values()] for seed in range(options.keys)]
+    medians = np.median(runs, axis=0).tolist()
+    common.header("", "run, s", "÷ fit_batch", "mean error, sd", "sd error")
+    for name, (seconds, mean_error, sd_error) in zip(samplers, medians, strict=True):
+        common.row(name, seconds, seconds / medians[0][0], f"{mean_error:.3f}", f"{sd_error:.1%}")
     print(f"\n{fits.summary()}")
 
 

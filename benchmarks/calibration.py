@@ -116,6 +116,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--verbose", action="store_true", help="describe each fit that fails")
+    parser.add_argument("--jit", action="store_true", help="compile the whole fit")
     options = parser.parse_args()
     common.configure(x64=not options.float32)
 
@@ -125,7 +126,9 @@ def main() -> None:
             random = np.random.default_rng([options.seed, dim, family])
             for repeat in range(options.repeats):
                 target, start, log_z = generate(random, family, dim)
-                fit = il.fit(logdensity, start, args=(target,), key=jax.random.key(repeat))
+                fit = il.fit(
+                    logdensity, start, args=(target,), key=jax.random.key(repeat), jit=options.jit
+                )
                 error = abs(fit.log_evidence - log_z)
                 wrong = bool(fit.reliable and error > max(0.05, 4 * fit.log_evidence_error))
                 apart = name == _STRESS_FAMILY

@@ -27,12 +27,14 @@ class Runs(NamedTuple):
         return max(0.0, round(self.first_seconds - self.run_seconds, 1))
 
 
-def configure(x64: bool = True) -> None:
+def configure(x64: bool = True, quiet: bool = False) -> None:
     """Set the precision, turn the disk cache off, and name the device."""
     jax.config.update("jax_enable_x64", x64)
     jax.config.update("jax_enable_compilation_cache", False)
     warnings.simplefilter("ignore", il.UnreliableFitWarning)
     device = jax.devices()[0]
+    if quiet:
+        return
     print(
         f"{jax.device_count()} x {device.device_kind} ({os.cpu_count()} CPU cores), "
         f"jax {jax.__version__}, Python {platform.python_version()}, float{64 if x64 else 32}\n"

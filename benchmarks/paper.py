@@ -61,7 +61,12 @@ def report(case: Case, num_keys: int) -> None:
     target = case.example
     runs = common.run_keys(
         lambda key: il.fit(
-            target.logdensity_fn, target.position, starts=target.starts, key=key, method=case.method
+            target.logdensity_fn,
+            target.position,
+            starts=target.starts,
+            key=key,
+            method=case.method,
+            jit=True,
         ),
         num_keys,
     )

@@ -14,7 +14,7 @@ from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
 
 NUM_DRAWS = 4000
-_WARMUP_STEPS = 1000
+WARMUP_STEPS = 1000
 _NUM_PATHS = 8
 _SVI_STEPS = 10_000
 
@@ -36,7 +36,7 @@ def nuts(logdensity_fn: Density, dim: int) -> Sampler:
             is_mass_matrix_diagonal=False,
             adaptation_info_fn=blackjax.adaptation.base.get_filter_adapt_info_fn(),
         )
-        (state, parameters), _ = warmup.run(warmup_key, jnp.zeros(dim), _WARMUP_STEPS)
+        (state, parameters), _ = warmup.run(warmup_key, jnp.zeros(dim), WARMUP_STEPS)
         kernel = blackjax.nuts(density, **parameters)
 
         def step(state: Any, key: Array) -> tuple[Any, Array]:

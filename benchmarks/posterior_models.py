@@ -16,7 +16,7 @@ from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.stats import cauchy, norm
 
 Data = dict[str, Array]
-_AR_ORDER = 5
+AR_ORDER = 5
 _STEPS_PER_YEAR = 10
 
 
@@ -86,13 +86,14 @@ def _poisson_process(u: Array, data: Data) -> Array:
 
 def _autoregression(u: Array, data: Data) -> Array:
     series, scale = data["y"], jnp.exp(u[-1])
-    lags = jnp.stack([series[_AR_ORDER - lag : -lag] for lag in range(1, _AR_ORDER + 1)])
+    lags = jnp.stack([series[AR_ORDER - lag : -lag] for lag in range(1, AR_ORDER + 1)])
     prior = norm.logpdf(u[:-1], 0, 10).sum() + cauchy.logpdf(scale, 0, 2.5) + u[-1]
-    return prior + norm.logpdf(series[_AR_ORDER:], u[0] + u[1:-1] @ lags, scale).sum()
+    return prior + norm.logpdf(series[AR_ORDER:], u[0] + u[1:-1] @ lags, scale).sum()
 
 
-def _lotka_volterra(u: Array, data: Data) -> Array:
-    rates, size = jnp.exp(u[:4]), 1 / _STEPS_PER_YEAR
+def log_populations(rates: Array, initial: Array, num_years: int) -> Array:
+    """The logs of both populations, from the `initial` logs on, a year apart."""
+    size = 1 / _STEPS_PER_YEAR
     growth, coupling = jnp.stack([rates[0], -rates[2]]), jnp.stack([-rates[1], rates[3]])
 
     def slope(logs: Array) -> Array:
@@ -106,9 +107,13 @@ def _lotka_volterra(u: Array, data: Data) -> Array:
         logs += size / 6 * (first + 2 * second + 2 * third + fourth)
         return logs, logs
 
-    # The observations are one year apart.
-    path = lax.scan(runge_kutta, u[4:6], length=_STEPS_PER_YEAR * len(data["ts"]))[1]
-    predicted = jnp.vstack([u[4:6], path[_STEPS_PER_YEAR - 1 :: _STEPS_PER_YEAR]])
+    path = lax.scan(runge_kutta, initial, length=_STEPS_PER_YEAR * num_years)[1]
+    return jnp.vstack([initial, path[_STEPS_PER_YEAR - 1 :: _STEPS_PER_YEAR]])
+
+
+def _lotka_volterra(u: Array, data: Data) -> Array:
+    rates = jnp.exp(u[:4])
+    predicted = log_populations(rates, u[4:6], len(data["ts"]))
     observed = jnp.log(jnp.vstack([data["y_init"], data["y"]]))
     prior = norm.logpdf(rates, jnp.array([1, 0.05, 1, 0.05]), jnp.array([0.5, 0.05, 0.5, 0.05]))
     prior = prior.sum() + u[:4].sum() + norm.logpdf(u[4:6], np.log(10)).sum()
@@ -154,8 +159,12 @@ class Posterior(NamedTuple):
         return np.zeros(self.model.dim)
 
     def errors(self, draws: Array) -> tuple[float, float]:
+        """The errors of draws of u."""
+        return self.errors_of(jax.vmap(self.model.parameters, (0, None))(draws, self.data))
+
+    def errors_of(self, parameters: Array) -> tuple[float, float]:
         """The worst error of a mean, in reference sds, and the worst relative error of an sd."""
-        values = np.asarray(jax.vmap(self.model.parameters, (0, None))(draws, self.data))
+        values = np.asarray(parameters)
         mean_errors = np.abs(values.mean(axis=0) - self.mean) / self.sd
         return float(mean_errors.max()), float(np.abs(values.std(axis=0) / self.sd - 1).max())
 

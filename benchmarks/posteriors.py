@@ -12,11 +12,16 @@ from benchmarks.posterior_models import MODELS, Posterior, load
 _NUM_DRAWS = 50_000
 
 
-def report(name: str, posterior: Posterior, method_name: str, num_keys: int) -> None:
+def report(name: str, posterior: Posterior, method_name: str, num_keys: int, jit: bool) -> None:
     method, model = getattr(il, method_name)(), posterior.model
     runs = common.run_keys(
         lambda key: il.fit(
-            model.logdensity_fn, posterior.start, args=(posterior.data,), key=key, method=method
+            model.logdensity_fn,
+            posterior.start,
+            args=(posterior.data,),
+            key=key,
+            method=method,
+            jit=jit,
         ),
         num_keys,
     )
@@ -41,6 +46,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=["RefinedIterLap", "ModIterLap"])
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--keys", type=int, default=5)
+    parser.add_argument("--jit", action="store_true", help="compile the whole fit")
     options = parser.parse_args()
     common.configure()
     common.header(
@@ -49,7 +55,7 @@ def main() -> None:
     )
     for method_name in options.methods:
         for name in options.models:
-            report(name, load(options.folder, name), method_name, options.keys)
+            report(name, load(options.folder, name), method_name, options.keys, options.jit)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def capacity() -> None:
     seconds = []
     for size in (8, 256):
         method = il.RefinedIterLap(max_components=size)
-        fit = functools.partial(il.fit, three_modes, np.zeros(5), method=method)
+        fit = functools.partial(il.fit, three_modes, np.zeros(5), method=method, jit=True)
         runs = common.run_keys(lambda key, fit=fit: fit(key=key), 31)
         seconds.append(runs.run_seconds)
         common.row(
@@ -102,7 +102,7 @@ def density_share(folder: Path) -> None:
 
     seconds = []
     for density, args in ((once, (posterior.data,)), (twice, (posterior.data, 0.0))):
-        fit = functools.partial(il.fit, density, posterior.start, args=args)
+        fit = functools.partial(il.fit, density, posterior.start, args=args, jit=True)
         seconds.append(common.run_keys(lambda key, fit=fit: fit(key=key), 9).run_seconds)
     common.header("run, s", "with the density doubled, s", "share inside the density")
     common.row(*seconds, f"{seconds[1] / seconds[0] - 1:.0%}")

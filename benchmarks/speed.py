@@ -1,6 +1,7 @@
-"""The default fit, with its diagnostics and 4,000 draws, against NUTS, Pathfinder and ADVI."""
+"""Later calls of the default fit, with its diagnostics and 4,000 draws, against other samplers."""
 
 import argparse
+import functools
 import math
 import statistics
 from pathlib import Path
@@ -14,23 +15,27 @@ import iterlap_jax as il
 from benchmarks import common, peers
 from benchmarks.posterior_models import MODELS, Posterior, load
 
-OURS = "iterlap_jax"
+OURS = "under jax.jit"
 _two_keys = jax.jit(lambda key: tuple(jax.random.split(key)))
 
 
-def ours(logdensity_fn: peers.Density, dim: int) -> peers.Sampler:
-    """As a user would write it, with no `jit` around."""
+def plain_calls(logdensity_fn: peers.Density, dim: int, jit: bool | None = None) -> peers.Sampler:
+    """With no `jax.jit` around, so each call traces the density."""
     start = [0.0] * dim
 
     def sample(key: Array, data: Any) -> Array:
         fit_key, key = _two_keys(key)
-        return il.fit(logdensity_fn, start, args=(data,), key=fit_key).sample(key, peers.NUM_DRAWS)
+        return il.fit(logdensity_fn, start, args=(data,), key=fit_key, jit=jit).sample(
+            key, peers.NUM_DRAWS
+        )
 
     return sample
 
 
 SAMPLERS = {
-    OURS: ours,
+    OURS: lambda *target: jax.jit(plain_calls(*target)),
+    "plain, compiled": functools.partial(plain_calls, jit=True),
+    "plain, on NumPy": functools.partial(plain_calls, jit=False),
     "NUTS": peers.nuts,
     "Pathfinder": peers.pathfinder,
     "AutoMultivariateNormal": peers.auto_normal,
@@ -38,7 +43,6 @@ SAMPLERS = {
 
 
 class Measurement(NamedTuple):
-    first_seconds: float
     run_seconds: float
     mean_error: float
     sd_error: float
@@ -50,19 +54,17 @@ def measure(sampler_name: str, posterior: Posterior, num_keys: int) -> Measureme
     runs = common.run_keys(lambda key: sample(key, posterior.data), num_keys)
     errors = zip(*map(posterior.errors, runs.results), strict=True)
     medians = (common.median(math.inf if math.isnan(e) else e for e in kind) for kind in errors)
-    return Measurement(runs.first_seconds, runs.run_seconds, *medians)
+    return Measurement(runs.run_seconds, *medians)
 
 
 def plot(results: dict[str, dict[str, Measurement]], path: Path) -> None:
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    titles = {"run_seconds": "later calls, s", "first_seconds": "first call, s"}
-    for ax, (field, title) in zip(figure.subplots(1, 2, sharey=True), titles.items(), strict=True):
-        for (name, rows), marker in zip(results.items(), "os^x", strict=False):
-            errors = [min(max(row.mean_error, row.sd_error), 10) for row in rows.values()]
-            ax.loglog([getattr(row, field) for row in rows.values()], errors, marker, label=name)
-        ax.set(xlabel=title)
-    figure.axes[0].set(ylabel="worst error of a mean or sd (cut off at 10)")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure = Figure(figsize=(7.5, 4), layout="constrained")
+    ax = figure.subplots()
+    for (name, rows), marker in zip(results.items(), "o.+s^x", strict=False):
+        errors = [min(max(row.mean_error, row.sd_error), 10) for row in rows.values()]
+        ax.loglog([row.run_seconds for row in rows.values()], errors, marker, label=name)
+    ax.set(xlabel="later calls, s", ylabel="worst error of a mean or sd (cut off at 10)")
+    figure.legend(loc="outside right upper", frameon=False)
     figure.savefig(path, dpi=100)
 
 
@@ -78,27 +80,20 @@ def main() -> None:
     common.configure()
 
     results: dict[str, dict[str, Measurement]] = {name: {} for name in (OURS, *options.peers)}
-    common.header(
-        *("posterior", "sampler", "compile, s", "run, s", "mean error, sd", "sd error"),
-        *("first call ÷ ours", "run ÷ ours"),
-    )
+    common.header("posterior", "sampler", "run, s", "÷ ours", "mean error, sd", "sd error")
     for model in MODELS:
         for name, rows in results.items():
             row = rows[model] = measure(name, load(options.folder, model), options.keys)
-            own = results[OURS][model]
             common.row(
-                *(model, name, row.first_seconds - row.run_seconds, row.run_seconds),
+                *(model, name, row.run_seconds, row.run_seconds / results[OURS][model].run_seconds),
                 *(f"{row.mean_error:.2g}", f"{row.sd_error:.1%}"),
-                *(row.first_seconds / own.first_seconds, row.run_seconds / own.run_seconds),
             )
 
     print()
-    common.header("geometric mean", "first call ÷ ours", "run ÷ ours")
+    common.header("geometric mean", "÷ ours")
     for name in options.peers:
-        pairs = [(results[name][model], results[OURS][model]) for model in MODELS]
-        common.row(
-            name, *(statistics.geometric_mean(a[i] / b[i] for a, b in pairs) for i in (0, 1))
-        )
+        ratios = (results[name][m].run_seconds / results[OURS][m].run_seconds for m in MODELS)
+        common.row(name, statistics.geometric_mean(ratios))
     if options.plot:
         plot(results, options.plot)
 
