@@ -46,6 +46,14 @@ def map_named(change: Callable[[str, Any], Any], name: str, tree: Any) -> Any:
     return jax.tree.map_with_path(visit, tree, is_leaf=lambda item: type(item) is dict)
 
 
+def named_arrays(**trees: Any) -> dict[str, Any]:
+    """The arrays of numbers in `trees`, by names such as `args[0]['y']`."""
+    found: dict[str, Any] = {}
+    for name, tree in trees.items():
+        map_named(lambda name, leaf: found.setdefault(name, as_array(leaf)), name, tree)
+    return {name: array for name, array in found.items() if array is not None}
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
     """The user's function with its data. Arguments of the call come before `args`."""
@@ -85,8 +93,7 @@ class Call:
 
     def arrays(self) -> dict[str, Any]:
         """The leaves that are arrays of numbers, by name."""
-        found = {name: as_array(leaf) for name, leaf in self.leaves().items()}
-        return {name: array for name, array in found.items() if array is not None}
+        return named_arrays(function=self.function, args=self.args, kwargs=self.kwargs)
 
 
 def trace_call(

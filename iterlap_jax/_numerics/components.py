@@ -18,6 +18,8 @@ LOG_ZERO = -1e30
 _MANY_POINTS = 256
 # A sum of so few columns compiles to one loop, which at d = 5 ran 5 times faster than a product.
 _MAX_UNROLLED_DIM = 8
+# Comparing with every row, instead of bisecting, made a batch's draws a quarter faster.
+_MAX_UNROLLED_ROWS = 32
 
 
 class Gaussians(NamedTuple):
@@ -222,6 +224,10 @@ def pick(weights: Array, quantiles: Array) -> Array:
     """Indices at `quantiles` of the weights. A row of weight zero is never picked."""
     xp = namespace(weights, quantiles)
     cumulative = xp.cumsum(weights)
-    indices = xp.searchsorted(cumulative, quantiles * cumulative[-1], side="right")
+    levels = quantiles * cumulative[-1]
+    if xp is not np and len(weights) <= _MAX_UNROLLED_ROWS:
+        indices = sum((levels >= cumulative[row]).astype(np.int32) for row in range(len(weights)))
+    else:
+        indices = xp.searchsorted(cumulative, levels, side="right")
     last_used = xp.where(weights > 0, xp.arange(len(weights), dtype=np.int32), 0).max()
     return xp.minimum(indices, last_used).astype(np.int32)

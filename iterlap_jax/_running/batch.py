@@ -18,7 +18,7 @@ from iterlap_jax._checks import (
     is_traced,
 )
 from iterlap_jax._fitting.method import Method
-from iterlap_jax._model.arguments import Call, map_named, trace_call
+from iterlap_jax._model.arguments import Call, map_named, named_arrays, trace_call
 from iterlap_jax._model.density import flat_log_density
 from iterlap_jax._model.narrowing import ADVICE, loss_from_narrowing
 from iterlap_jax._model.program import Program, trace
@@ -75,7 +75,7 @@ def fit_batch(
     """
     check_flag("progress", progress)
     check_callable("logdensity_fn", logdensity_fn)
-    arrays = Call(len, check_args(args)).arrays()
+    arrays = named_arrays(args=check_args(args))
     size, space = _batch_size(arrays), describe(position, constraints)
     points = read_starts(space, position, starts, method)
     density = _trace_member(logdensity_fn, args, arrays, space)

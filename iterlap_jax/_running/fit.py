@@ -89,10 +89,8 @@ def fit(
         7.9189 True
     """
     check_callable("logdensity_fn", logdensity_fn)
-    call, space = (
-        Call(logdensity_fn, check_args(args)),
-        space_for(position, constraints, warm_start),
-    )
+    call = Call(logdensity_fn, check_args(args))
+    space = space_for(position, constraints, warm_start)
     points = read_starts(space, position, starts, method, warm_start)
     inputs = gather(trace_density(call, space, points[0]), space, points, key, method, warm_start)
     return execute(inputs, call, jit, progress)

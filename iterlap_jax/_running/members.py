@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,6 +22,9 @@ from iterlap_jax._running.progress import new_bar
 _AXIS = "members"
 # Chunks per device in one call. Between calls the bar moves and Ctrl-C works.
 _CHUNKS_PER_CALL = 4
+# For single cheap fits, the call itself would otherwise take a tenth of the time.
+_CHEAP_FITS_PER_CALL = 16
+_PADDING = -1  # The index of a member that only fills a call.
 
 
 class Members(NamedTuple):
@@ -48,7 +52,11 @@ def fit_members(batch: Batch) -> Findings:
     def fit_one(member: Members) -> Findings:
         origin = shared.space.layout.origin
         density = trace(lambda point: shared.density(point, member.arrays), origin)
-        found = run_traced(dataclasses.replace(shared, density=density, key_data=member.key_data))
+        # Without a finite start, a fit ends at once.
+        starts = jnp.where(member.index == _PADDING, np.nan, shared.starts)
+        found = run_traced(
+            dataclasses.replace(shared, density=density, starts=starts, key_data=member.key_data)
+        )
         return dataclasses.replace(found, batch_index=member.index)
 
     # Without vmap, a loop that has finished or a branch that is not taken costs nothing.
@@ -75,32 +83,38 @@ def fit_on_devices(batch: Batch, shows_bar: bool) -> Findings:
         raise ValueError(f"args has {size} rows, fewer than the {jax.process_count()} processes")
     rows = np.array_split(np.arange(size), jax.process_count())[jax.process_index()]
     mesh = jax.sharding.Mesh(np.array(devices), (_AXIS,))
-    call_size = len(devices) * batch.chunk_size * _CHUNKS_PER_CALL
+    is_cheap = batch.shared.density.is_cheap
+    per_device = max(batch.chunk_size * _CHUNKS_PER_CALL, _CHEAP_FITS_PER_CALL if is_cheap else 0)
+    call_size = len(devices) * per_device
+    # One fit keeps only one core busy, so a CPU takes several calls at once.
+    num_threads = max(1, count_cores() // len(devices)) if on_cpu() else 1
+    shares = np.array_split(rows, max(min(num_threads, len(rows)), -(-len(rows) // call_size)))
+    # Members are dealt to the devices in turn, so that a call with room to spare uses them all.
+    slots = np.arange(call_size).reshape(len(devices), per_device).T.ravel()
     batch = jax.device_get(batch)
 
-    def padded_from(offset: int) -> Batch:
-        wanted = np.resize(rows[offset : offset + call_size], call_size)
-        members = jax.tree.map(lambda leaf: leaf[wanted], batch.members)
-        return dataclasses.replace(batch, members=members)
+    def padded(share: np.ndarray) -> Batch:
+        index = np.full(call_size, _PADDING, np.int32)
+        index[slots[: len(share)]] = share
+        members = jax.tree.map(lambda leaf: leaf[index], batch.members)
+        return dataclasses.replace(batch, members=members._replace(index=index))
 
-    first = padded_from(0)
-    options = compiler_options(one_core=batch.shared.density.is_cheap)
+    first = padded(shares[0])
+    options = compiler_options(one_core=is_cheap)
     sharded = jitted(_fit_sharded, first, cache=WHOLE_FITS, options=options, mesh=mesh)
     program = sharded.lower(first).compile()
 
     @with_this_threads_precision
-    def fit_from(offset: int) -> Findings:
-        found = program(padded_from(offset))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows) - offset], found)
+    def fit_share(share: np.ndarray) -> Findings:
+        found = program(padded(share))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[slots[: len(share)]], found)
 
-    # One fit keeps only one core busy, so a CPU takes several calls at once.
-    num_threads = max(1, count_cores() // len(devices)) if on_cpu() else 1
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(new_bar(len(rows), "fits")) if shows_bar else None
         pool = ThreadPoolExecutor(num_threads)
         stack.callback(pool.shutdown, cancel_futures=True)
         parts = []
-        for part in pool.map(fit_from, range(0, len(rows), call_size)):
+        for part in pool.map(fit_share, shares):
             parts.append(part)
             if bar is not None:
                 bar.update(len(part.status))
