@@ -4,6 +4,7 @@ A whole fit takes far longer to compile than to run, so tests of the compiled pa
 targets by an argument, and vary options that are passed as data, wherever they can.
 """
 
+import gc
 import os
 
 # Two test processes already fill two cores, and idle BLAS threads spin.
@@ -28,6 +29,12 @@ hypothesis.settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiles a third faster. The benchmarks, the notebooks and the subprocess tests optimise fully.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+if jax.__version_info__[:2] == (0, 10):
+    # Its older code generator compiles in half the time. Later versions have only the newer one.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Tracing makes millions of objects, few of them in cycles.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(params=[False, True], ids=["numpy", "compiled"])

@@ -108,4 +108,4 @@ def fit(scale):
 scales = jnp.linspace(1, 2, 4000)
 print(jnp.abs(jax.jit(jax.vmap(fit))(scales) - 4.5 * jnp.log(jnp.pi / scales)).max())
 """
-    assert float(finish(start_python("-c", code))) < 1e-3
+    assert float(finish(start_python("-c", code, env=os.environ | {"XLA_FLAGS": ""}))) < 1e-3

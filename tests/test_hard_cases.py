@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
+from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm, poisson
 from jax.scipy.stats import t as student
 from scipy import stats
@@ -52,6 +53,30 @@ PLANE, ON_PLANE = one_of(
     unidentified=lambda x: -0.5 * (x[0] + x[1]) ** 2,
     ring=lambda x: -0.5 * ((jnp.sqrt(x @ x) - 3) / 0.5) ** 2,
 )
+
+
+def centred_hierarchy(x):
+    log_scale, effects = x[0], x[1:]
+    scale = jnp.exp(log_scale)
+    prior = math.log(2) + norm.logpdf(scale) + log_scale + norm.logpdf(effects, 0, scale).sum()
+    return prior + norm.logpdf(0, effects).sum()
+
+
+SPACE, IN_SPACE = one_of(
+    gaussian=lambda x: -x @ x / 2,
+    funnel=lambda x: norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum(),
+    centred_hierarchy=centred_hierarchy,
+)
+SHAPES = {"a": (), "b": (1,), "c": (2,), "d": (2, 3)}
+
+
+def in_space(jit, name, start, scales=1.0, key=None):
+    def logdensity(position, index, scales):
+        return SPACE(ravel_pytree(position | {"d": position["d"] / scales})[0], index)
+
+    position = {name: np.full(shape, start, float) for name, shape in SHAPES.items()}
+    args = IN_SPACE[name], np.full(SHAPES["d"], scales)
+    return il.fit(logdensity, position, args=args, key=key, jit=jit)
 
 
 def on_line(jit, name, start, other=None, key=None):
@@ -184,18 +209,13 @@ def test_collinear_in_float64(x64, jit):
 
 
 def test_units_and_mixed_shapes(jit):
-    def logdensity(position, scales):
-        standard = {**position, "d": position["d"] / scales}
-        return -0.5 * sum(jnp.sum(leaf**2) for leaf in standard.values())
-
-    start = {"a": 1.0, "b": np.ones(1), "c": np.ones(2), "d": np.ones((2, 3))}
-    fit = il.fit(logdensity, start, args=(np.ones((2, 3)),), jit=jit)
+    fit = in_space(jit, "gaussian", 1)
     assert_right(fit, 9.189385)
     shapes = jax.tree.map(jnp.shape, fit.sample(KEY, 50_000))
-    assert shapes == {name: (50_000, *np.shape(leaf)) for name, leaf in start.items()}
+    assert shapes == {name: (50_000, *shape) for name, shape in SHAPES.items()}
 
     scales = np.array([[1e-6, 1, 1e3], [1e8, 1e-3, 1e-5]])
-    fit = il.fit(logdensity, start, args=(scales,), jit=jit)
+    fit = in_space(jit, "gaussian", 1, scales)
     assert_right(fit, -4.150940 + 3.5 * math.log(2 * math.pi))
     assert_moments(fit.sample(KEY, 50_000)["d"], 0, scales)
 
@@ -241,26 +261,15 @@ def test_bounded_parameters(jit):
         fit_from([1, 0], (6.0, 3.0))
 
 
-def centred_hierarchy(position):
-    scale, effects = position
-    prior = math.log(2) + norm.logpdf(scale) + norm.logpdf(effects, 0, scale).sum()
-    return prior + norm.logpdf(0, effects).sum()
-
-
 def test_a_density_without_a_mode_is_flagged(jit):
     with pytest.warns(il.UnreliableFitWarning):
-        fit = il.fit(centred_hierarchy, (1, np.zeros(8)), constraints=(il.positive, None), jit=jit)
-    assert not fit.reliable
+        assert not in_space(jit, "centred_hierarchy", 0).reliable
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_funnel_is_flagged(seed, jit):
     with pytest.warns(il.UnreliableFitWarning, match="far from the target"):
-        assert not il.fit(funnel, np.zeros(10), key=jax.random.key(seed), jit=jit).reliable
-
-
-def funnel(x):
-    return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+        assert not in_space(jit, "funnel", 0, key=jax.random.key(seed)).reliable
 
 
 def test_improper_and_nan_members_under_vmap():

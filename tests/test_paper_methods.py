@@ -29,6 +29,7 @@ TARGET, INDEX = one_of(
     flat_top=flat_top,
     tiny=lambda x: ARC.logdensity_fn(x) - 1500,
     ridge=lambda x: -jnp.log1p(x @ x),
+    spike=lambda x: jnp.logaddexp(-x @ x / 2, math.log(1e4) - 1e4 * jnp.sum((x - 5) ** 2) / 2),
 )
 MODIFIED = il.ModIterLap(max_components=50)
 
@@ -36,6 +37,7 @@ MODIFIED = il.ModIterLap(max_components=50)
 def fit_to(name, method, seed=0, **changes):
     start, other = {
         "arcs": (ARCS.position, ARCS.starts),
+        "spike": (np.full(2, 0.1), np.full((1, 2), 5.0)),
     }.get(name, (np.full(2, 0.1), np.zeros((1, 2))))
     method, key = dataclasses.replace(method, **changes), jax.random.key(seed)
     return quietly(il.fit, TARGET, start, args=(INDEX[name],), starts=other, key=key, method=method)
@@ -132,13 +134,22 @@ def test_precisions_follow_kappa_a_and_kappa_b():
         ("arc", "adapt_hessian", False),
         ("arc", "duplicate_radius", 1.0),
         ("arc", "mean_weight", 100.0),
-        ("arc", "scale_weight_problem", False),
     ],
 )
 def test_option_changes_the_fit(name, option, value):
     default, changed = fit_to(name, MODIFIED), fit_to(name, MODIFIED, **{option: value})
     assert not np.allclose(default.mixture.means, changed.mixture.means, atol=0.01)
     assert np.isfinite(changed.log_evidence)
+
+
+def test_scaling_the_weight_problem_keeps_a_low_mode_beside_a_tall_one():
+    # The modes have equal mass. Outside the log domain their columns differ 10,000-fold.
+    def mass_of_low_mode(**options):
+        mixture = fit_to("spike", MODIFIED, log_domain=False, **options).mixture
+        return mixture.weights @ (mixture.means[:, 0] < 4)
+
+    assert mass_of_low_mode() == pytest.approx(0.5, abs=0.01)
+    assert mass_of_low_mode(scale_weight_problem=False) < 0.01
 
 
 def test_repair_admits_a_minimum_whose_hessian_is_singular():

@@ -59,9 +59,9 @@ def test_step_counts_set_the_work_of_each_round(fit_to):
     assert final == 7 * 50 * 32 + 2048 and 0 < ordinary - (3 * 50 * 32 + 2048) < 100
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("seed", "jit"), [(0, False), *((seed, True) for seed in range(4))])
 @pytest.mark.parametrize("name", ["arc", "arcs", "gaussian"])
-def test_a_constant_and_an_affine_change_move_only_the_evidence(name, seed, fit_to):
+def test_a_constant_and_an_affine_change_move_only_the_evidence(name, seed, jit, fit_to):
     random = np.random.default_rng(seed)
     scales = 10.0 ** random.uniform(-5, 5, 2)
     matrix, constant = random.normal(size=(2, 2)) / scales, random.normal(0, 100)
