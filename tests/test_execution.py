@@ -52,6 +52,12 @@ def test_both_paths_give_the_same_fit_in_the_same_types(wide):
     assert float(at_once.log_evidence) == pytest.approx(float(compiled.log_evidence), abs=1e-3)
 
 
+def test_a_fit_works_while_jit_is_disabled():
+    with jax.disable_jit():
+        fit = il.fit(lambda x: -x * x / 8, 1.0, method=SMALL)
+    assert fit.log_evidence == pytest.approx(0.5 * np.log(8 * np.pi), abs=1e-3)
+
+
 def test_a_costly_density_is_evaluated_a_few_points_at_a_time():
     rows = np.random.default_rng(0).normal(3, 1, 200_000).astype(np.float32)
     fit = il.fit(lambda x, rows: -jnp.mean((rows - x) ** 2), 0.0, args=(rows,), method=SMALL)

@@ -105,7 +105,7 @@ def compile_ahead(function: Callable[..., Any], *args: Any, **static: Hashable) 
 def _in_background(task: Callable[[], T]) -> Future[T]:
     """Run `task` on a thread of its own."""
     future: Future[T] = Future()
-    task = with_this_threads_precision(task)
+    task = with_this_threads_settings(task)
 
     def run() -> None:
         try:
@@ -117,12 +117,12 @@ def _in_background(task: Callable[[], T]) -> Future[T]:
     return future
 
 
-def with_this_threads_precision(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` for another thread, which would not inherit a local x64 setting."""
-    x64 = has_x64()
+def with_this_threads_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` for another thread, which would not inherit JAX's local settings."""
+    x64, jit_is_off = has_x64(), jax.config.jax_disable_jit
 
     def call(*args: Any) -> T:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.disable_jit(jit_is_off):
             return function(*args)
 
     return call

@@ -11,6 +11,8 @@
 import dataclasses
 from typing import Any
 
+import jax
+
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._numerics.compiling import WHOLE_FITS, Recent, jitted, signature
 from iterlap_jax._numerics.hardware import compiler_options, on_cpu
@@ -44,6 +46,8 @@ class _Usage:
 _USAGE = Recent(WHOLE_FITS.capacity // 2)
 
 
+# JAX refuses to call a compiled program while the user has turned `jit` off.
+@jax.disable_jit(False)
 def run_fit(inputs: Inputs, jit: bool | None, shows_bar: bool) -> Findings:
     """Run one fit."""
     if inside_transformation(inputs):
@@ -59,6 +63,7 @@ def run_fit(inputs: Inputs, jit: bool | None, shows_bar: bool) -> Findings:
     return findings
 
 
+@jax.disable_jit(False)
 def run_batch(batch: Batch, shows_bar: bool) -> Findings:
     """Run the fits of a batch."""
     if inside_transformation(batch):

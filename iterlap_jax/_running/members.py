@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._model.program import trace
-from iterlap_jax._numerics.compiling import WHOLE_FITS, jitted, with_this_threads_precision
+from iterlap_jax._numerics.compiling import WHOLE_FITS, jitted, with_this_threads_settings
 from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._numerics.loops import map_in_chunks
 from iterlap_jax._results.findings import Findings
@@ -104,7 +104,7 @@ def fit_on_devices(batch: Batch, shows_bar: bool) -> Findings:
     sharded = jitted(_fit_sharded, first, cache=WHOLE_FITS, options=options, mesh=mesh)
     program = sharded.lower(first).compile()
 
-    @with_this_threads_precision
+    @with_this_threads_settings
     def fit_share(share: np.ndarray) -> Findings:
         found = program(padded(share))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[slots[: len(share)]], found)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from iterlap_jax._checks import require
 from iterlap_jax._fitting.outcome import Report
-from iterlap_jax._numerics.compiling import with_this_threads_precision
+from iterlap_jax._numerics.compiling import with_this_threads_settings
 
 T = TypeVar("T")
 
@@ -88,7 +88,7 @@ def run_with_bar(program: Callable[[], T], total: int) -> T:
     with showing(total), ThreadPoolExecutor(1) as pool:
         try:
             running = pool.submit(
-                with_this_threads_precision(lambda: jax.block_until_ready(program()))
+                with_this_threads_settings(lambda: jax.block_until_ready(program()))
             )
             while not wait([running], timeout=0.1).done:
                 pass
