@@ -1,6 +1,7 @@
 """Many logistic regressions (d = 5, 100 rows each): fit_batch against NUTS at its best."""
 
 import argparse
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -88,16 +89,19 @@ def main() -> None:
     exact = reference_moments(fits, data)
 
     def measure(sampler: Any, seed: int) -> list[float]:
+        start = time.process_time()
         draws, seconds = common.timed(sampler, jax.random.key(seed))
+        cpu_seconds = time.process_time() - start
         errors = np.abs(moments(np.asarray(draws)) - exact) / exact[:, 1:]
-        return [seconds, *np.median(errors.max(axis=-1), axis=0)]
+        return [seconds, cpu_seconds, *np.median(errors.max(axis=-1), axis=0)]
 
     # The samplers take turns, so that a slow spell of the machine meets all.
     runs = [[measure(each, seed) for each in samplers.values()] for seed in range(options.keys)]
     medians = np.median(runs, axis=0).tolist()
-    common.header("", "run, s", "÷ fit_batch", "mean error, sd", "sd error")
-    for name, (seconds, mean_error, sd_error) in zip(samplers, medians, strict=True):
-        common.row(name, seconds, seconds / medians[0][0], f"{mean_error:.3f}", f"{sd_error:.1%}")
+    common.header("", "run, s", "÷ fit_batch", "CPU time ÷ fit_batch", "mean error, sd", "sd error")
+    for name, (seconds, cpu, mean_error, sd_error) in zip(samplers, medians, strict=True):
+        ratios = seconds / medians[0][0], cpu / medians[0][1]
+        common.row(name, seconds, *ratios, f"{mean_error:.3f}", f"{sd_error:.1%}")
     print(f"\n{fits.summary()}")
 
 
