@@ -32,7 +32,8 @@ def capacity() -> None:
     seconds = []
     for size in (8, 256):
         method = il.RefinedIterLap(max_components=size)
-        fit = functools.partial(il.fit, three_modes, np.zeros(5), method=method, jit=True)
+        # Under `jit`, since tracing the density would take longer than this fit.
+        fit = jax.jit(functools.partial(il.fit, three_modes, np.zeros(5), method=method))
         runs = common.run_keys(lambda key, fit=fit: fit(key=key), 31)
         seconds.append(runs.run_seconds)
         common.row(

@@ -32,10 +32,12 @@ def plain_calls(logdensity_fn: peers.Density, dim: int, jit: bool | None = None)
     return sample
 
 
-SAMPLERS = {
+OUR_FORMS = {
     OURS: lambda *target: jax.jit(plain_calls(*target)),
     "plain, compiled": functools.partial(plain_calls, jit=True),
     "plain, on NumPy": functools.partial(plain_calls, jit=False),
+}
+SAMPLERS = OUR_FORMS | {
     "NUTS": peers.nuts,
     "Pathfinder": peers.pathfinder,
     "AutoMultivariateNormal": peers.auto_normal,
@@ -62,7 +64,8 @@ def plot(results: dict[str, dict[str, Measurement]], path: Path) -> None:
     ax = figure.subplots()
     for (name, rows), marker in zip(results.items(), "o.+s^x", strict=False):
         errors = [min(max(row.mean_error, row.sd_error), 10) for row in rows.values()]
-        ax.loglog([row.run_seconds for row in rows.values()], errors, marker, label=name)
+        label = f"ours, {name}" if name in OUR_FORMS else name
+        ax.loglog([row.run_seconds for row in rows.values()], errors, marker, label=label)
     ax.set(xlabel="later calls, s", ylabel="worst error of a mean or sd (cut off at 10)")
     figure.legend(loc="outside right upper", frameon=False)
     figure.savefig(path, dpi=100)
