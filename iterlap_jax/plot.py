@@ -11,17 +11,20 @@ from scipy.ndimage import gaussian_filter
 
 from iterlap_jax._checks import check_args, require
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._model.layout import named_columns
+from iterlap_jax._model.layout import entry_name, named_columns
 from iterlap_jax._results.compare import compare_on_grid, evaluate_on, grid
 from iterlap_jax._results.result import Fit, check_single
 
 __all__ = ["contours", "corner", "history", "ordered_densities", "overlay"]
 
 Limits = Sequence[tuple[float, float]]
+Entry = tuple[str, tuple[int, ...]]  # A leaf's name, and an index into it.
 _TARGET, _FIT, _ACCENT = "tab:blue", "black", "tab:red"
 # Contours enclose these shares of the mass.
 _MASSES = (0.99, 0.9, 0.7, 0.4)
 _MAX_CORNER_SIZE = 10
+# A nested fit gets as many draws as this many numbers allow.
+_CORNER_ENTRIES, _MIN_CORNER_DRAWS, _MAX_CORNER_DRAWS = 2**25, 2000, 50_000
 
 
 def overlay(
@@ -107,11 +110,11 @@ def corner(fit: Fit, names: Sequence[str] | None = None, *, axes: Any = None) ->
     """Marginals, and pairwise contours that hold 40, 70 and 90% of the mass.
 
     `names` picks parameters, whole (`"beta"`) or by entry (`"beta[0]"`); None means all, up to
-    10. `axes` is a square array of axes.
+    10, or else those that were not integrated out. `axes` is a square array of axes.
     """
     _check(fit)
-    columns = _choose(named_columns(fit.sample(jax.random.key(0), 50_000)), names)
-    size, labels, values = len(columns), list(columns), [c.astype(float) for c in columns.values()]
+    columns = _corner_columns(fit, names)
+    size, labels, values = len(columns), list(columns), list(columns.values())
     if axes is None:
         side = 1.6 * size + 1
         axes = _pyplot().subplots(size, size, figsize=(side, side), layout="constrained")[1]
@@ -219,16 +222,35 @@ def _pair(ax: Any, x: np.ndarray, y: np.ndarray, ranges: Limits) -> None:
     ax.set_ylim(ranges[1])
 
 
-def _choose(columns: dict[str, np.ndarray], names: Sequence[str] | None) -> dict[str, np.ndarray]:
+def _corner_columns(fit: Fit, names: Sequence[str] | None) -> dict[str, np.ndarray]:
+    affordable = max(_CORNER_ENTRIES // fit._space.layout.dim, _MIN_CORNER_DRAWS)
+    size = min(affordable, _MAX_CORNER_DRAWS) if fit.latent else _MAX_CORNER_DRAWS
+    chosen: dict[str, Entry] = {}
+    parts = []
+    for chunk in fit._draws_by_name(jax.random.key(0), size):
+        chosen = chosen or _choose(fit, chunk, names)
+        columns = [chunk[name][:, *index] for name, index in chosen.values()]
+        parts.append(np.array(columns, float))
+    return dict(zip(chosen, np.concatenate(parts, axis=1), strict=True))
+
+
+def _choose(fit: Fit, draws: dict[str, Any], names: Sequence[str] | None) -> dict[str, Entry]:
+    entries = {
+        entry_name(name, index): (name, index)
+        for name, values in draws.items()
+        for index in np.ndindex(values.shape[1:])
+    }
     if names is None:
-        if len(columns) > _MAX_CORNER_SIZE:
-            raise ValueError(f"the fit has {len(columns)} parameters: pick some with `names`")
-        return columns
-    chosen: dict[str, np.ndarray] = {}
+        outer = set(fit._space.layout.names) - set(fit.latent) if fit.latent else ()
+        for option in (entries, {k: entry for k, entry in entries.items() if entry[0] in outer}):
+            if 0 < len(option) <= _MAX_CORNER_SIZE:
+                return option
+        raise ValueError(f"the fit has {len(entries)} parameters: pick some with `names`")
+    chosen: dict[str, Entry] = {}
     for name in [names] if isinstance(names, str) else names:
-        found = {k: v for k, v in columns.items() if k == name or k.startswith(f"{name}[")}
+        found = {k: v for k, v in entries.items() if k == name or k.startswith(f"{name}[")}
         if not found:
-            known = list(dict.fromkeys(label.partition("[")[0] for label in columns))
+            known = list(dict.fromkeys(label.partition("[")[0] for label in entries))
             raise ValueError(f"names holds {name!r}, but the parameters are {known}")
         chosen |= found
     return chosen

@@ -1,7 +1,7 @@
 """Fit NumPyro models, and hand fits back to NumPyro."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +10,22 @@ from jax import Array
 
 from iterlap_jax._adapters.numpyro_model import TracedModel, trace_model
 from iterlap_jax._adapters.numpyro_sites import Values
-from iterlap_jax._checks import check_args, check_callable, check_integer, is_traced, require
+from iterlap_jax._checks import (
+    check_args,
+    check_callable,
+    check_integer,
+    inside_transformation,
+    is_traced,
+    require,
+)
 from iterlap_jax._fitting.method import Method
+from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.arguments import Call
 from iterlap_jax._model.density import trace_density
 from iterlap_jax._model.program import Program
 from iterlap_jax._results.result import Fit, check_single
+from iterlap_jax._running.attempts import Request
+from iterlap_jax._running.choice import read_latent
 from iterlap_jax._running.fit import DEFAULT_METHOD, execute, gather, read_starts
 
 
@@ -31,6 +41,7 @@ def fit_numpyro(
     progress: bool = False,
     warm_start: Fit | None = None,
     jit: bool | None = None,
+    latent: Iterable[str] | None = None,
 ) -> Fit:
     """Fit the posterior of a NumPyro model. Draws are dicts that include deterministic sites.
 
@@ -48,6 +59,9 @@ def fit_numpyro(
         progress: As in `fit`.
         warm_start: As in `fit`.
         jit: As in `fit`.
+        latent: The sites to integrate out by nested Laplace approximation; `()` means none. None
+            chooses them, and tries another choice if the fit is not reliable. It means none under
+            a transformation, and for any method but `RefinedIterLap`.
 
     Raises:
         ValueError: Naming the site, for a `param` site, a subsampled plate, or a discrete latent
@@ -63,7 +77,11 @@ def fit_numpyro(
     position, starts = zero | (position or {}), prior_means if starts is None else starts
     points = read_starts(space, position, starts, method, warm_start)
     density = trace_density(Call(traced.log_joint, ()), space, points[0])
-    return execute(gather(density, space, points, key, method, warm_start), call, jit, progress)
+    inputs = gather(density, space, points, key, method)
+    can_choose = isinstance(method, RefinedIterLap) and not inside_transformation(inputs)
+    choice = traced.guess_latent() if latent is None and can_choose else None
+    names = read_latent(() if latent is None else latent, space.layout)
+    return execute(Request(inputs, jit, progress, warm_start), choice or names, call)
 
 
 def _open_model(model: Any, args: Any, kwargs: Any) -> tuple[Call, TracedModel]:

@@ -1,6 +1,7 @@
 """A NumPyro model, traced into a log density, a space and two starts."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from iterlap_jax._model.constraints import Constraint, frozen
 from iterlap_jax._model.density import flat_log_density, generic_point
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.program import Program, trace
+from iterlap_jax._running.choice import Guess, guess_latent
 
 
 class TracedModel(NamedTuple):
@@ -35,6 +37,7 @@ class TracedModel(NamedTuple):
     log_joint: Program  # Of a dict of constrained values.
     starts: Program  # From zero to the positions at unconstrained zero and at the prior means.
     substituted: list[str]  # Latent sites that came with a value.
+    guess_latent: Callable[[], Guess]
 
 
 class _Survey(NamedTuple):
@@ -86,7 +89,26 @@ def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
     else:
         space = ModelSpace(survey.constraints, *shared)
     density = trace(lambda at: log_joint(model, at, survey.sites), position)
-    return survey, TracedModel(space, density, survey.starts, survey.substituted)
+    guess = functools.partial(_guess_latent, model, survey, position)
+    return survey, TracedModel(space, density, survey.starts, survey.substituted, guess)
+
+
+def _guess_latent(model: Model, survey: _Survey, position: Values) -> Guess:
+    names = survey.layout.names
+    kinds = map(type, _constraints(survey.sites, names))
+    constrained = [name for name, kind in zip(names, kinds, strict=True) if kind is not Constraint]
+    vectors = [name for name, size in survey.layout.sizes.items() if size > 1]
+
+    def priors(position: Values) -> dict[str, list[Array]]:
+        sites = run_model(model, functools.partial(lookup, position))
+        leaves = {name: jax.tree.leaves(sites[name]["fn"]) for name in vectors}
+        return {name: list(filter(is_traced, found)) for name, found in leaves.items()}
+
+    varies = {}
+    if vectors:
+        code = trace(priors, position).code
+        varies = code.output_structure.unflatten(code.varying_outputs())
+    return guess_latent(survey.layout, constrained, [name for name in varies if any(varies[name])])
 
 
 def _constraints(sites: dict[str, Site], names: tuple[str, ...]) -> tuple[Constraint, ...]:

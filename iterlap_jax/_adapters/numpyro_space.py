@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,6 @@ from iterlap_jax._model.program import Program
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, bounded_jit, on_rows
 from iterlap_jax._numerics.loops import over_batch
-from iterlap_jax._results.mixture import GaussianMixture
 
 
 @jax.tree_util.register_dataclass
@@ -36,8 +36,8 @@ class ModelSpace(Space):
     def _requirement(self, index: int) -> str:
         return f"site {self.layout.names[index]!r} must lie strictly inside its support"
 
-    def storable(self, mixture: GaussianMixture) -> Space:
-        constraints = self._fixed_constraints(mixture)
+    def storable(self, centre: Callable[[], Any]) -> Space:
+        constraints = self._fixed_constraints(centre)
         if self.deterministic:
             warnings.warn(
                 f"The deterministic sites {', '.join(self.deterministic)} need the model and are "
@@ -46,7 +46,7 @@ class ModelSpace(Space):
             )
         return Space(constraints, self.layout)
 
-    def _fixed_constraints(self, mixture: GaussianMixture) -> Any:
+    def _fixed_constraints(self, centre: Callable[[], Any]) -> Any:
         return self.constraints
 
 
@@ -75,8 +75,8 @@ class ComputedSpace(ModelSpace):
     def _width(self) -> int:
         return min(ROWS_AT_ONCE, self.constraints_at.width)
 
-    def _fixed_constraints(self, mixture: GaussianMixture) -> Any:
-        centres = np.nan_to_num(mixture.mean())
+    def _fixed_constraints(self, centre: Callable[[], Any]) -> Any:
+        centres = np.nan_to_num(centre())
         here, there = jax.device_get(_constraints_near(self, centres))
         for name, *pair in zip(self.layout.names, here, there, strict=True):
             if not all(map(np.array_equal, *map(jax.tree.leaves, pair))):

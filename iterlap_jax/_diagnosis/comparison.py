@@ -57,7 +57,13 @@ class Comparison(NamedTuple):
 
 def draw(target: Target, components: Components, peak: Array, seed: Array, size: int) -> Draws:
     """Draw around a normalised mixture, and weigh the draws."""
-    xp = namespace(peak)
+    draws = propose(components, seed, size)
+    return draws._replace(log_p_over_g=target.values(draws.points) - peak - draws.log_g)
+
+
+def propose(components: Components, seed: Array, size: int) -> Draws:
+    """Draw around a normalised mixture. It stands in for the target too."""
+    xp = namespace(components)
     rows = components.rows
     capacity, dim = rows.mean.shape
     dtype = rows.mean.dtype
@@ -85,7 +91,7 @@ def draw(target: Target, components: Components, peak: Array, seed: Array, size:
 
     log_q, log_heavy = log_sum_over_components(components, log_terms, (2, size))
     log_g = xp.logaddexp(log_q + light_share, log_heavy)
-    return Draws(points, parents, log_g, target.values(points) - peak - log_g, log_q - log_g)
+    return Draws(points, parents, log_g, log_q - log_g, log_q - log_g)
 
 
 def compare(draws: Draws, space: Space) -> Comparison:

@@ -28,6 +28,10 @@ class Status(enum.IntEnum):
     NO_FINITE_START = 4
     NAN_DENSITY = 5
     NO_MODE = 6
+    NO_LATENT_MODE = 7
+    WRONG_STRUCTURE = 8
+    SEVERAL_LATENT_MODES = 9
+    HEAVY_LATENT_TAILS = 10
 
     @property
     def message(self) -> str:
@@ -52,6 +56,23 @@ _MESSAGES = {
         "the density has no usable mode: it keeps rising, or stays flat, in some direction. "
         "Check that the posterior is proper and its gradient finite, and write hierarchical "
         "scales in non-centred form"
+    ),
+    Status.NO_LATENT_MODE: (
+        "Newton's method found no mode of the latent parameters for some values of the others. "
+        "Look for kinks, flat directions and undeclared bounds, give a `position` near the mass, "
+        "and leave scales and other hyperparameters out of `latent`"
+    ),
+    Status.WRONG_STRUCTURE: (
+        "the latent parameters are linked in other ways near the mass than at the start. Give a "
+        "`position` near the mass, and avoid links that a `where` or a `clip` turns on and off"
+    ),
+    Status.SEVERAL_LATENT_MODES: (
+        "the latent parameters have several modes, given the others. Remove the symmetry, such as "
+        "a free sign, or leave those parameters out of `latent`"
+    ),
+    Status.HEAVY_LATENT_TAILS: (
+        "the latent parameters have tails too heavy to integrate. Give them a prior with lighter "
+        "tails, or use NUTS"
     ),
 }
 

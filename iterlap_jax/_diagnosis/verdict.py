@@ -55,10 +55,15 @@ class Check(NamedTuple):
     advice: str
 
 
-_IMPROVE = (
+IMPROVE = (
     "Use RefinedIterLap with more max_components or a lower tolerance, declare all bounds in "
     "`constraints`, or reparameterise (non-centred hierarchies, log scales). If that fails, use "
     "NUTS."
+)
+IMPROVE_NESTED = (
+    "They may be far from Gaussian given the other parameters. Keep scales out of `latent`, or try "
+    "the other of the centred and non-centred forms, or raise the method's diagnostic_draws. If "
+    "that fails, use NUTS."
 )
 
 # Each test is written so that NaN fails it.
@@ -92,23 +97,23 @@ CHECKS = (
         lambda d: d.l1_error < 0.5,
         "the mixture is far from the target",
         "L1 error {l1_error:.2f}",
-        _IMPROVE,
+        IMPROVE,
     ),
     Check(
         lambda d: d.relative_ess > 0.3,
         "few draws carry the importance weight",
         "relative ESS {relative_ess:.2g}",
-        _IMPROVE,
+        IMPROVE,
     ),
     # The shape is scale-free, so it also fires on harmless ripples among nearly equal weights.
     Check(
         lambda d: (d.pareto_k < 0.7) | (d.largest_weight < 0.005),
         "the target has mass beyond the mixture's tails",
         "Pareto k {pareto_k:.2f}",
-        _IMPROVE,
+        IMPROVE,
     ),
-    Check(lambda d: d.mean_error < 0.08, "a mean is off", "by about {mean_error:.2g} sd", _IMPROVE),
-    Check(lambda d: d.sd_error < 0.08, "an sd is off", "by about {sd_error:.0%}", _IMPROVE),
+    Check(lambda d: d.mean_error < 0.08, "a mean is off", "by about {mean_error:.2g} sd", IMPROVE),
+    Check(lambda d: d.sd_error < 0.08, "an sd is off", "by about {sd_error:.0%}", IMPROVE),
 )
 
 

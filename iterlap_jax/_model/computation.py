@@ -35,6 +35,7 @@ class Step:
     operands: tuple[Operand, ...]
     blocks: tuple["Block", ...]
     settings: Hashable  # Stands for `params` in comparisons.
+    num_results: int
     params: dict[str, Any] = dataclasses.field(compare=False)
 
 
@@ -104,13 +105,13 @@ class Reader:
         return ("scalar", copy.dtype.name, len(row) - 1)
 
     def _step(self, equation: Any, operands: list[Operand]) -> Step:
-        primitive, params = equation.primitive, equation.params
+        primitive, params, count = equation.primitive, equation.params, len(equation.outvars)
         opened = OPENERS[primitive.name](equation) if primitive.name in OPENERS else None
         if opened is None:
-            return Step(primitive, tuple(operands), (), self._settings(equation), params)
+            return Step(primitive, tuple(operands), (), self._settings(equation), count, params)
         programs, options = opened
         blocks = tuple(map(self.read, programs))
-        return Step(primitive, tuple(operands), blocks, tuple(options.items()), options)
+        return Step(primitive, tuple(operands), blocks, tuple(options.items()), count, options)
 
     def _settings(self, equation: Any) -> Hashable:
         params = equation.params

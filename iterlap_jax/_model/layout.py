@@ -34,6 +34,11 @@ class Layout:
         return sum(map(math.prod, self.free_shapes))
 
     @property
+    def sizes(self) -> dict[str, int]:
+        """How many entries of a point each leaf has."""
+        return dict(zip(self.names, map(math.prod, self.free_shapes), strict=True))
+
+    @property
     def origin(self) -> np.ndarray:
         """The point zero."""
         return np.zeros(self.dim, self.dtype)
@@ -111,14 +116,18 @@ def named_leaves(tree: Any) -> dict[str, Any]:
     return {name_of(path): leaf for path, leaf in found}
 
 
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    """The name of one entry of a leaf, such as `beta[0,1]`."""
+    return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
 def named_columns(draws: Any) -> dict[str, np.ndarray]:
-    """One column of values per scalar parameter, named like `beta[0,1]`."""
+    """One column of values per scalar parameter."""
     columns = {}
     for name, leaf in named_leaves(draws).items():
         values = np.asarray(leaf)
         for index in np.ndindex(values.shape[1:]):
-            suffix = f"[{','.join(map(str, index))}]" if index else ""
-            columns[name + suffix] = values[(slice(None), *index)]
+            columns[entry_name(name, index)] = values[(slice(None), *index)]
     return columns
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from iterlap_jax._model.computation import Block, Constants, Reader, run
+from iterlap_jax._model.computation import Block, Constants, Operand, Reader, run
 from iterlap_jax._model.control_flow import inner_jaxprs
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, jitted, on_rows
 from iterlap_jax._numerics.hardware import on_cpu, widths_for
@@ -49,6 +49,10 @@ class Code(abc.ABC):
         """Whether the outputs may depend on the input leaf at `slot`."""
         return True
 
+    def varying_outputs(self) -> list[bool]:
+        """Whether each output leaf may depend on any input."""
+        return [True] * self.output_structure.num_leaves
+
     @abc.abstractmethod
     def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
         """The outputs for one set of inputs."""
@@ -71,6 +75,16 @@ class _TracedCode(Code):
     def reads(self, slot: int) -> bool:
         uses = (operand for step in self.block.steps for operand in step.operands)
         return ("local", slot) in (*uses, *self.block.outputs)
+
+    def varying_outputs(self) -> list[bool]:
+        varies = [True] * len(self.block.input_types)
+
+        def is_varying(operand: Operand) -> bool:
+            return operand[0] == "local" and varies[operand[1]]
+
+        for step in self.block.steps:
+            varies += [any(map(is_varying, step.operands))] * step.num_results
+        return list(map(is_varying, self.block.outputs))
 
     def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
         return list(map(jnp.asarray, run(self.block, constants, inputs)))

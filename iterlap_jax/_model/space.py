@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -88,8 +89,8 @@ class Space:
         name, constraint = self.layout.names[index], self.constraints[index]
         return f"{name} must lie strictly inside its constraint, {constraint}"
 
-    def storable(self, mixture: Any) -> "Space":
-        """An equivalent space that needs no model, for saving the fit with this `mixture`."""
+    def storable(self, centre: Callable[[], Any]) -> "Space":
+        """An equivalent space that needs no model. `centre` gives a point amid the fit's mass."""
         return self
 
 
@@ -119,6 +120,11 @@ def describe(position: Any, constraints: Any) -> Space:
     matched = _match_constraints(constraints, paths)
     free_shapes = tuple(map(_free_shape, matched, names, shapes))
     return Space(matched, Layout(structure, names, shapes, free_shapes, dtype))
+
+
+def free_space(points: Array) -> Space:
+    """The space of plain vectors like `points[..., d]`."""
+    return describe(np.zeros(points.shape[-1], points.dtype), None)
 
 
 def _match_constraints(constraints: Any, paths: list[Path]) -> tuple[Constraint, ...]:

@@ -25,6 +25,7 @@ class Target(abc.ABC):
 
     width: int  # How many points may be evaluated at once.
     num_searches: int  # How many searches should share each evaluation.
+    gain_tolerance = 0.0  # Gains under this are noise, even if the float type can show them.
 
     def values(self, points: Array) -> Array:
         """Log densities of many points. NaN counts as outside the support."""
@@ -51,7 +52,7 @@ class Target(abc.ABC):
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> Any: ...
 
 
-def _derivatives(density: Program, point: Any) -> Derivatives:
+def derivatives_of(density: Program, point: Any) -> Derivatives:
     # The `jit` lets every place that evaluates the density share one trace of it.
     evaluate = jax.jit(lambda density, point: density(point))
     return differentiate(functools.partial(evaluate, lax.stop_gradient(density)), point)
@@ -61,7 +62,7 @@ class TracedTarget(Target):
     """For a fit that is compiled whole. `point` shows the shape and type of a point."""
 
     def __init__(self, density: Program, point: Any) -> None:
-        self._derivatives = _derivatives(density, point)
+        self._derivatives = derivatives_of(density, point)
         self.width = min(density.width, widths_for(jnp).points)
         self.num_searches = min(self.width, widths_for(jnp).searches)
 
@@ -81,13 +82,13 @@ def _values_of(density: Program, points: Array) -> tuple[Array]:
 
 
 @precise
-def _gradients_of(density: Program, points: Array) -> tuple[Array, Array]:
-    return jax.vmap(_derivatives(density, points[0]).value_and_grad)(points)
+def gradients_of(density: Program, points: Array) -> tuple[Array, Array]:
+    return jax.vmap(derivatives_of(density, points[0]).value_and_grad)(points)
 
 
 @precise
 def _products_of(density: Program, point: Array, directions: Array) -> Any:
-    return jax.vmap(_derivatives(density, point).hessian_product, (None, 0))(point, directions)
+    return jax.vmap(derivatives_of(density, point).hessian_product, (None, 0))(point, directions)
 
 
 class CompiledTarget(Target):
@@ -109,9 +110,9 @@ class CompiledTarget(Target):
             return functools.partial(self._call, program, width)
 
         width = min(self.width, lanes.points)
-        self._one_gradient = prepare(_gradients_of, width if is_cheap else 1)
+        self._one_gradient = prepare(gradients_of, width if is_cheap else 1)
         self._products = prepare(_products_of, max(1, min(point.size, width // 2)), point)
-        self._gradients = prepare(_gradients_of, width)
+        self._gradients = prepare(gradients_of, width)
         self._only_values = self._gradients if is_cheap else prepare(_values_of, width)
 
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:

@@ -4,7 +4,9 @@ Algorithms are written once, against `xp = namespace(their inputs)`. Given JAX a
 given NumPy arrays they run at once. `jax.Array` in their annotations stands for either.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,8 @@ from jax import Array, lax
 from scipy import special
 
 Namespace = Any
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def namespace(*trees: Any) -> Namespace:
@@ -23,6 +27,17 @@ def namespace(*trees: Any) -> Namespace:
         if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)):
             return jnp
     return np
+
+
+def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` with NumPy's rules for broadcasting, even if the user has made JAX's stricter."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 def argmax(values: Array) -> Array:

@@ -9,7 +9,7 @@ import collections
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -17,11 +17,13 @@ import numpy as np
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._numerics.arrays import namespace
-from iterlap_jax._numerics.hardware import compiler_options
-from iterlap_jax._numerics.loops import in_chunks
+from iterlap_jax._numerics.hardware import compiler_options, count_cores
+from iterlap_jax._numerics.loops import in_chunks, take_block
 
 T = TypeVar("T")
 ROWS_AT_ONCE = 512
+# Each holds a chunk in memory, and all share the interpreter between operations.
+_MAX_THREADS = 8
 
 
 class Recent:
@@ -90,15 +92,18 @@ def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def compile_ahead(function: Callable[..., Any], *args: Any, **static: Hashable) -> Future[Any]:
+def compile_ahead(
+    function: Callable[..., Any], *args: Any, one_core: bool = False, **static: Hashable
+) -> Future[Any]:
     """Start compiling on another thread, unless the program is cached."""
 
     def start() -> Future[Any]:
         lowered = jax.jit(lambda *args: function(*args, **static)).lower(*args)
-        return _in_background(functools.partial(lowered.compile, compiler_options(quickly=True)))
+        options = compiler_options(quickly=True, one_core=one_core)
+        return _in_background(functools.partial(lowered.compile, options))
 
     placement = jax.config.jax_default_device
-    key = compile_ahead, function, signature(*args), placement, *static.items()
+    key = compile_ahead, function, signature(*args), placement, one_core, *static.items()
     return SMALL_PROGRAMS.get(key, start)
 
 
@@ -126,6 +131,26 @@ def with_this_threads_settings(function: Callable[..., T]) -> Callable[..., T]:
             return function(*args)
 
     return call
+
+
+def in_parallel(function: Callable[..., T], width: int, *rows: Any) -> T:
+    """`in_chunks`, with NumPy's chunks spread over the cores. They do not depend on how many."""
+    size = len(jax.tree.leaves(rows)[0])
+    if namespace(rows) is not np or size <= width:
+        return in_chunks(function, width, *rows)
+    errors: Any = np.geterr()
+
+    @with_this_threads_settings
+    def run(offset: int) -> T:
+        with np.errstate(**errors):
+            return function(*take_block(rows, offset, width))
+
+    pool = ThreadPoolExecutor(min(count_cores(), _MAX_THREADS))
+    try:
+        parts = list(pool.map(run, range(0, size, width)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def on_rows(function: Callable[[Any, Any], T], fixed: Any, rows: Any, width: int) -> T:

@@ -1,5 +1,6 @@
 """How much work is done together, which depends on what runs it."""
 
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -78,3 +79,8 @@ def compiler_options(*, quickly: bool = False, one_core: bool = False) -> dict[s
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_multi_thread_eigen"] = False
     return options
+
+
+def count_cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -11,11 +11,12 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from scipy.linalg import get_lapack_funcs
 
-from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.arrays import namespace, rsqrt
 from iterlap_jax._numerics.loops import over_batch
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_MAX_UNROLLED_SIZE = 4
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
@@ -76,6 +77,34 @@ def _invert_lower_by_lapack(lower: Any) -> Any:
     for index in np.ndindex(lower.shape[:-2]):
         inverse, is_singular = invert(lower[index], lower=True)
         inverses[index] = np.nan if is_singular else inverse
+    return inverses
+
+
+def inverse_cholesky(matrices: Array) -> Array:
+    """The inverses of Cholesky factors; NaN where a matrix is not positive definite."""
+    xp, size = namespace(matrices), matrices.shape[-1]
+    if size == 1:
+        return rsqrt(xp.where(matrices > 0, matrices, np.nan))
+    if size > _MAX_UNROLLED_SIZE:
+        if xp is np:
+            return _inverse_cholesky_by_lapack(matrices)
+        return _one_at_a_time_on_cpu(lambda one: invert_lower(jnp.linalg.cholesky(one)), matrices)
+    # Tiny matrices come by the thousand, so all take each step of the elimination together.
+    first = inverse_cholesky(matrices[..., :1, :1])
+    column = matrices[..., 1:, :1] * first
+    rest = inverse_cholesky(matrices[..., 1:, 1:] - column * column.mT)
+    below = -(rest * column.mT).sum(axis=-1, keepdims=True) * first
+    top = xp.concatenate([first, xp.zeros_like(column.mT)], axis=-1)
+    return xp.concatenate([top, xp.concatenate([below, rest], axis=-1)], axis=-2)
+
+
+def _inverse_cholesky_by_lapack(matrices: Any) -> Any:
+    # NumPy's own raises if any one matrix fails.
+    factorise, invert = get_lapack_funcs(("potrf", "trtri"), dtype=matrices.dtype)
+    inverses = np.empty(matrices.shape, matrices.dtype)
+    for index in np.ndindex(matrices.shape[:-2]):
+        lower, has_failed = factorise(matrices[index], lower=True)
+        inverses[index] = np.nan if has_failed else invert(lower, lower=True)[0]
     return inverses
 
 

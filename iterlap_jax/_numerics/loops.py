@@ -120,6 +120,39 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(choose, if_true, if_false)
 
 
+def update_rows(chosen: Array, update: Callable[[T], T], rows: T) -> T:
+    """`rows`, with the `chosen` ones updated. NumPy computes only those."""
+    if namespace(chosen) is jnp:
+        return select(chosen, update(rows), rows)
+    if chosen.all() or not chosen.any():
+        return update(rows) if chosen.any() else rows
+
+    def merge(old: Any, new: Any) -> Any:
+        merged = old.copy()
+        merged[chosen] = new
+        return merged
+
+    return jax.tree.map(merge, rows, update(jax.tree.map(lambda leaf: leaf[chosen], rows)))
+
+
+def while_rows(goes_on: Callable[[T], Array], advance: Callable[[T], T], rows: T) -> T:
+    """A `while_loop` for each row, side by side."""
+    return while_loop(
+        lambda rows: goes_on(rows).any(),
+        lambda rows: update_rows(goes_on(rows), advance, rows),
+        rows,
+    )
+
+
+def repeat(count: Array | int, advance: Callable[[Array, T], T], state: T) -> T:
+    """`lax.fori_loop` from zero."""
+    return while_loop(
+        lambda pair: pair[0] < count,
+        lambda pair: (pair[0] + 1, advance(*pair)),
+        (namespace(state).int32(0), state),
+    )[1]
+
+
 def over_batch(function: Callable[..., T], num_axes: int) -> Callable[..., T]:
     """`function`, mapped by `vmap` over `num_axes` leading axes of all its arguments."""
     for _ in range(num_axes):

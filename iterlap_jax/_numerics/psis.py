@@ -14,7 +14,7 @@ from iterlap_jax._numerics.arrays import largest, namespace
 from iterlap_jax._numerics.components import log_normalise
 
 # Equal weights have no tail. They get the shape of the bounded, uniform distribution.
-_NO_TAIL_SHAPE = -1.0
+NO_TAIL_SHAPE = -1.0
 _MIN_TAIL_SIZE = 5
 
 
@@ -52,7 +52,7 @@ def _fit_tail(log_weights: Array) -> _Tail:
     shape = xp.log1p(-rate * excess).mean()
     shrunk = (size * shape + 10 * 0.5) / (size + 10)
     return _Tail(
-        indices[1:], cutoff, xp.where(fitted, shrunk, _NO_TAIL_SHAPE), -shape / rate, fitted
+        indices[1:], cutoff, xp.where(fitted, shrunk, NO_TAIL_SHAPE), -shape / rate, fitted
     )
 
 

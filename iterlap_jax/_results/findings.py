@@ -8,6 +8,7 @@ from jax import Array
 from iterlap_jax._diagnosis.verdict import Diagnostics
 from iterlap_jax._fitting.outcome import History
 from iterlap_jax._results.mixture import GaussianMixture
+from iterlap_jax._results.nested import Nested
 
 
 @jax.tree_util.register_dataclass
@@ -23,3 +24,4 @@ class Findings:
     diagnostics: Diagnostics
     history: History
     batch_index: Array
+    _nested: Nested | None

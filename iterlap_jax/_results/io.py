@@ -15,19 +15,28 @@ import numpy as np
 
 from iterlap_jax._checks import is_traced
 from iterlap_jax._diagnosis.verdict import Diagnostics
+from iterlap_jax._fitting.nested.anchors import Anchors
+from iterlap_jax._fitting.nested.plan import Kind
 from iterlap_jax._fitting.outcome import History
 from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.space import Space
+from iterlap_jax._numerics.structured import Factor, Level
 from iterlap_jax._results.mixture import GaussianMixture
+from iterlap_jax._results.nested import Nested, NoMixture
 from iterlap_jax._results.result import Fit
 
 FORMAT_NAME = "iterlap_jax.fit"
-FORMAT_VERSION = 1
+# Version 2 adds the arrays of a nested fit. Any other is still written as version 1, which older
+# releases can read.
+FORMAT_VERSIONS = (1, 2)
 
 _CONSTRAINTS = {"real": Constraint, "bounds": Bounds, "simplex": Simplex, "ordered": Ordered}
 _MIXTURE_FIELDS = ("weights", "means", "scale_tril", "whiteners")
 _FIT_FIELDS = ("log_evidence", "log_evidence_error", "reliable", "status", "batch_index")
+_ANCHOR_FIELDS = ("weights", "outer", "parents", "latent", "slopes", "step", "places")
+_TABLE_FIELDS = ("shapes", "spread")
+_FACTOR_FIELDS = ("coupling", "corner")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
 
 
@@ -84,10 +93,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
 def _check_header(header: Any, path: Any) -> None:
     if not isinstance(header, dict) or header.get("format") != FORMAT_NAME:
         raise ValueError(f"{path} is not a fit saved by iterlap_jax: it lacks the header")
-    if header.get("version") != FORMAT_VERSION:
+    if header.get("version") not in FORMAT_VERSIONS:
         raise ValueError(
-            f"{path} has format version {header.get('version')}, newer than the {FORMAT_VERSION} "
-            "that this release reads. Upgrade iterlap_jax"
+            f"{path} has format version {header.get('version')}, newer than the "
+            f"{FORMAT_VERSIONS[-1]} that this release reads. Upgrade iterlap_jax"
         )
     if header.get("dtype") == "float64" and jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise ValueError(
@@ -97,16 +106,15 @@ def _check_header(header: Any, path: Any) -> None:
 
 
 def _to_arrays(fit: Fit) -> dict[str, Any]:
-    space = fit._space.storable(fit.mixture)
+    nested = fit._nested
+    space = fit._space.storable(fit._central_point)
     layout = space.layout
     kinds = {kind: name for name, kind in _CONSTRAINTS.items()}
-    arrays = {name: getattr(fit, name) for name in _FIT_FIELDS}
-    for group, fields, values in (
-        ("mixture", _MIXTURE_FIELDS, jax.tree.leaves(fit.mixture)),
-        ("diagnostics", Diagnostics._fields, fit.diagnostics),
-        ("history", History._fields, fit.history),
-    ):
-        arrays |= {f"{group}.{name}": value for name, value in zip(fields, values, strict=True)}
+    arrays = _named("", fit, _FIT_FIELDS)
+    arrays |= _named("diagnostics.", fit.diagnostics, Diagnostics._fields)
+    arrays |= _named("history.", fit.history, History._fields)
+    if isinstance(fit.mixture, GaussianMixture):
+        arrays |= _mixture_arrays("mixture.", fit.mixture)
     parameters = []
     for index, constraint in enumerate(space.constraints):
         name = layout.names[index]
@@ -128,19 +136,71 @@ def _to_arrays(fit: Fit) -> dict[str, Any]:
         )
     header = {
         "format": FORMAT_NAME,
-        "version": FORMAT_VERSION,
+        "version": 1 if nested is None else 2,
         "method": fit._method_name,
         "dtype": layout.dtype.name,
         "structure": _encode(layout.structure),
         "parameters": parameters,
     }
+    if nested is not None:
+        header |= {"latent": nested.names, "conditional": nested.kind.name.lower()}
+        arrays |= _nested_arrays(nested)
     return {"iterlap_jax": np.array(json.dumps(header)), **jax.device_get(arrays)}
 
 
-def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
-    def read(group: str, fields: tuple[str, ...]) -> list[jax.Array]:
-        return [jnp.asarray(arrays[group + name]) for name in fields]
+def _named(group: str, holder: Any, fields: tuple[str, ...]) -> dict[str, Any]:
+    return {group + name: getattr(holder, name) for name in fields}
 
+
+def _mixture_arrays(group: str, mixture: GaussianMixture) -> dict[str, Any]:
+    pairs = zip(_MIXTURE_FIELDS, jax.tree.leaves(mixture), strict=True)
+    return {group + name: value for name, value in pairs}
+
+
+def _nested_arrays(nested: Nested) -> dict[str, Any]:
+    anchors = nested.anchors
+    tables = () if anchors.shapes is None else _TABLE_FIELDS
+    arrays = _mixture_arrays("outer.", nested.outer)
+    arrays |= _named("anchors.", anchors, _ANCHOR_FIELDS + tables)
+    if anchors.factor is not None:
+        arrays |= _named("factor.", anchors.factor, _FACTOR_FIELDS)
+        for index, level in enumerate(anchors.factor.levels):
+            arrays |= _named(f"factor.{index}.", level, Level._fields)
+    return arrays
+
+
+def _read(arrays: dict[str, np.ndarray], group: str, fields: tuple[str, ...]) -> list[Any]:
+    return [jnp.asarray(arrays[group + name]) for name in fields]
+
+
+def _read_mixture(arrays: dict[str, np.ndarray], group: str, dim: int) -> GaussianMixture:
+    mixture = GaussianMixture.tree_unflatten(None, _read(arrays, group, _MIXTURE_FIELDS))
+    square = (*mixture.weights.shape, dim, dim)
+    if [leaf.shape for leaf in jax.tree.leaves(mixture)[1:]] != [square[:-1], square, square]:
+        raise ValueError("the mixture's shapes do not match the parameters")
+    return mixture
+
+
+def _read_nested(header: dict[str, Any], arrays: dict[str, np.ndarray], layout: Layout) -> Nested:
+    factor, tables = None, [None, None]
+    if "mixture.weights" not in arrays:
+        depth = sum(name.endswith(".whitener") for name in arrays)
+        levels = [_read(arrays, f"factor.{index}.", Level._fields) for index in range(depth or 1)]
+        factor = Factor(
+            tuple(Level(*level) for level in levels), *_read(arrays, "factor.", _FACTOR_FIELDS)
+        )
+        if header["conditional"] == "quadrature":
+            tables = _read(arrays, "anchors.", _TABLE_FIELDS)
+    anchors = Anchors._make([*_read(arrays, "anchors.", _ANCHOR_FIELDS), factor, *tables])
+    if anchors.places.shape[-1] != layout.dim or anchors.latent.shape[:-1] != anchors.weights.shape:
+        raise ValueError("the anchors' shapes do not match the parameters")
+    names = tuple(header["latent"])
+    num_outer = layout.dim - sum(layout.sizes[name] for name in names)
+    outer = _read_mixture(arrays, "outer.", max(num_outer, 1))
+    return Nested(outer, anchors, names, Kind[header["conditional"].upper()])
+
+
+def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
     def read_constraint(index: int, parameter: dict[str, Any]) -> Constraint:
         if parameter["constraint"] != "bounds":
             return _CONSTRAINTS[parameter["constraint"]]()
@@ -155,17 +215,18 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         tuple(tuple(parameter["free_shape"]) for parameter in parameters),
         np.dtype(header["dtype"]),
     )
-    mixture = GaussianMixture.tree_unflatten(None, read("mixture.", _MIXTURE_FIELDS))
-    square = (*mixture.weights.shape, layout.dim, layout.dim)
-    if [leaf.shape for leaf in jax.tree.leaves(mixture)[1:]] != [square[:-1], square, square]:
-        raise ValueError("the mixture's shapes do not match the parameters")
+    nested = None if header["version"] == 1 else _read_nested(header, arrays, layout)
+    mixture: Any = NoMixture()
+    if nested is None or nested.anchors.factor is None:
+        mixture = _read_mixture(arrays, "mixture.", layout.dim)
     return Fit(
         mixture=mixture,
-        diagnostics=Diagnostics(*read("diagnostics.", Diagnostics._fields)),
-        history=History(*read("history.", History._fields)),
+        diagnostics=Diagnostics(*_read(arrays, "diagnostics.", Diagnostics._fields)),
+        history=History(*_read(arrays, "history.", History._fields)),
         _space=Space(tuple(read_constraint(*pair) for pair in enumerate(parameters)), layout),
+        _nested=nested,
         _method_name=header["method"],
-        **dict(zip(_FIT_FIELDS, read("", _FIT_FIELDS), strict=True)),
+        **dict(zip(_FIT_FIELDS, _read(arrays, "", _FIT_FIELDS), strict=True)),
     )
 
 

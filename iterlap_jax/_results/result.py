@@ -1,6 +1,7 @@
 """The result of every method."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,15 +12,17 @@ from jax.typing import ArrayLike
 
 from iterlap_jax._checks import is_traced
 from iterlap_jax._fitting.method import Method
+from iterlap_jax._model.layout import named_leaves
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import bounded_jit
 from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._results import summary
 from iterlap_jax._results.draws import sample
 from iterlap_jax._results.findings import Findings
-from iterlap_jax._results.mixture import GaussianMixture, log_density
+from iterlap_jax._results.mixture import GaussianMixture, from_rows, log_density, to_rows
+from iterlap_jax._results.nested import NoMixture, chunks_of_draws, first_point, sample_nested
 
-_SUMMARY_DRAWS = 4000
+_SUMMARY_DRAWS, _LARGE_SUMMARY_DRAWS = 4000, 1000
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +34,8 @@ class Fit(Findings):
     results of its methods. `fit[i]` is one member.
 
     Attributes:
-        mixture: The approximation, over the flat unconstrained vector.
+        mixture: The approximation, over the flat unconstrained vector. With parameters
+            integrated out it is coarser than `sample`, and beyond 2,000 of them there is none.
         log_evidence: An importance-sampling estimate of log ∫ exp(logdensity). It is the only
             part of a fit with a derivative with respect to `args`.
         log_evidence_error: Its standard error.
@@ -45,8 +49,27 @@ class Fit(Findings):
     _space: Space
     _method_name: str = dataclasses.field(metadata={"static": True})
 
+    @property
+    def latent(self) -> tuple[str, ...]:
+        """The names of the parameters that were integrated out."""
+        return () if self._nested is None else self._nested.names
+
+    @property
+    def outer(self) -> GaussianMixture:
+        """The mixture over the other parameters' part of the flat unconstrained vector."""
+        if self._nested is None:
+            return self.mixture
+        rows = to_rows(self._nested.outer)
+        # With everything integrated out, the fit had a stand-in for the outer parameters.
+        if sum(self._space.layout.sizes[name] for name in self.latent) == self._space.layout.dim:
+            empty = rows.scale[..., :0, :0]
+            return from_rows(rows._replace(mean=rows.mean[..., :0], scale=empty, whitener=empty))
+        return self._nested.outer
+
     def sample(self, key: Array, num_samples: int) -> Any:
         """Independent draws in the user's structure and space, on a leading axis."""
+        if self._nested is not None:
+            return sample_nested(self._nested, self._space, key, num_samples)
         return sample(self.mixture, self._space, key, num_samples)
 
     def log_prob(self, position: Any) -> Array:
@@ -54,6 +77,8 @@ class Fit(Findings):
 
         A batch takes one position for all members, or one for each.
         """
+        if isinstance(self.mixture, NoMixture):
+            self.mixture.refuse()
         return _log_prob(self.mixture, self._space, self._one_per_member(position))
 
     def constrain(self, points: ArrayLike) -> Any:
@@ -99,8 +124,19 @@ class Fit(Findings):
             return summary.describe_batch(self, self._method_name)
         # These are the words of key 0, which `jax.random.key` would have to compile.
         key: Any = np.zeros(2, np.uint32)
-        draws = self.sample(key, _SUMMARY_DRAWS)
-        return summary.describe(self, self._method_name, draws, max_rows)
+        size = _LARGE_SUMMARY_DRAWS if isinstance(self.mixture, NoMixture) else _SUMMARY_DRAWS
+        chunks = self._draws_by_name(key, size)
+        return summary.describe(self, self._method_name, self._space.layout, chunks, max_rows)
+
+    def _draws_by_name(self, key: Array, size: int) -> Iterator[dict[str, np.ndarray]]:
+        """The draws of `sample`, in parts that are small however many parameters there are."""
+        if self._nested is None:
+            yield named_leaves(jax.device_get(self.sample(key, size)))
+        else:
+            yield from map(named_leaves, chunks_of_draws(self._nested, self._space, key, size))
+
+    def _central_point(self) -> Any:
+        return self.mixture.mean() if self._nested is None else first_point(self._nested)
 
     def _has_values(self) -> bool:
         return isinstance(self.status, Array | np.ndarray) and not is_traced(self)

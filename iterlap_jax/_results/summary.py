@@ -1,17 +1,18 @@
 """Fits in words."""
 
 import collections
-import math
 import textwrap
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._diagnosis.verdict import CHECKS, Diagnostics
-from iterlap_jax._model.layout import named_columns
+from iterlap_jax._diagnosis.verdict import CHECKS, IMPROVE, IMPROVE_NESTED, Check, Diagnostics
+from iterlap_jax._model.layout import Layout
 from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.table import tabulate
 
 _LINE_WIDTH = 88
 _MAX_LISTED_MEMBERS = 20
@@ -24,21 +25,32 @@ class Text(str):
         return str(self)
 
 
-def describe(fit: Findings, method_name: str, draws: Any, max_rows: int | None) -> str:
-    """The summary of one fit."""
+def describe(
+    fit: Findings,
+    method_name: str,
+    layout: Layout,
+    chunks: Iterable[dict[str, np.ndarray]],
+    max_rows: int | None,
+) -> str:
+    """The summary of one fit, from `chunks` of its draws."""
     # On NumPy values, none of what follows compiles.
     fit = jax.device_get(fit)
-    status, figures = Status(int(fit.status)), fit.diagnostics
+    status, figures, nested = Status(int(fit.status)), fit.diagnostics, fit._nested
     if is_failure(fit.status):
         return _wrap(f"{method_name} failed. {verdict(fit)}")
+    weights = (fit.mixture if nested is None else nested.outer).weights
     header = (
-        f"{method_name}: {_count(np.count_nonzero(fit.mixture.weights > 0), 'component')}, "
+        f"{method_name}: {_count(np.count_nonzero(weights > 0), 'component')}, "
         f"{_count(figures.num_evaluations, 'evaluation')}; {status.message}.\n"
         f"log evidence {fit.log_evidence:.3f} ± {fit.log_evidence_error:.3f}, "
         f"L1 error {figures.l1_error:.3f}, relative ESS {figures.relative_ess:.2f}, "
         f"Pareto k {figures.pareto_k:.2f}"
     )
-    table = _table(named_columns(draws), max_rows)
+    if nested is not None:
+        size = _count(sum(layout.sizes[name] for name in nested.names), "parameter")
+        choice = f"Integrated out {', '.join(nested.names)} ({size}) {nested.kind.value}."
+        header += "\n" + _wrap(choice)
+    table = tabulate(chunks, () if nested is None else nested.names, max_rows)
     return f"{header}\n\n{table}\n\n{_wrap(verdict(fit))}"
 
 
@@ -46,7 +58,7 @@ def verdict(fit: Findings) -> str:
     """Whether one fit is reliable; if not, what went wrong and what to try."""
     status, figures = jax.device_get((fit.status, fit.diagnostics))
     if is_failure(status):
-        return f"NOT RELIABLE: {Status(int(status)).message}."
+        return f"NOT RELIABLE: {Status(int(status)).message}.{_name_latent(fit)}"
     failed = [check for check in CHECKS if not check.passes(figures)]
     if np.isnan(figures.l1_error):
         text = (
@@ -57,13 +69,21 @@ def verdict(fit: Findings) -> str:
         complaints = "; ".join(
             f"{check.cause} ({check.figure.format(**figures._asdict())})" for check in failed
         )
-        advice = " ".join(dict.fromkeys(check.advice for check in failed))
-        text = f"NOT RELIABLE: {complaints}. {advice}"
+        advice = " ".join(dict.fromkeys(_advice(check, fit) for check in failed))
+        text = f"NOT RELIABLE: {complaints}.{_name_latent(fit)} {advice}"
     else:
         text = "Reliable: the fit passed every check."
     if figures.num_bad_starts:
         text += f" Skipped {_count(figures.num_bad_starts, 'start')} without a finite log density."
     return text
+
+
+def _name_latent(fit: Findings) -> str:
+    return "" if fit._nested is None else f" Integrated out: {', '.join(fit._nested.names)}."
+
+
+def _advice(check: Check, fit: Findings) -> str:
+    return IMPROVE_NESTED if check.advice == IMPROVE and fit._nested is not None else check.advice
 
 
 def describe_batch(fit: Findings, method_name: str) -> str:
@@ -77,8 +97,9 @@ def describe_batch(fit: Findings, method_name: str) -> str:
     for index in map(tuple, np.argwhere(~reliable).tolist()):
         own = Diagnostics(*(figure[index] for figure in figures))
         label = rows[index] if numbered else index[0] if len(index) == 1 else index
-        members[_cause(status[index], own)].append(str(label))
+        members[_cause(status[index], own, fit)].append(str(label))
     lines = [f"{method_name}: {reliable.sum()} of {_count(reliable.size, 'fit')} reliable."]
+    lines[0] += _name_latent(fit)
     for cause, labels in members.items():
         more = ", ..." if len(labels) > _MAX_LISTED_MEMBERS else ""
         listed = ", ".join(labels[:_MAX_LISTED_MEMBERS]) + more
@@ -88,39 +109,11 @@ def describe_batch(fit: Findings, method_name: str) -> str:
     return "\n".join(lines)
 
 
-def _cause(status: Any, figures: Diagnostics) -> str:
+def _cause(status: Any, figures: Diagnostics, fit: Findings) -> str:
     if is_failure(status):
         return f"{Status(int(status)).message}."
     check = next(check for check in CHECKS if not check.passes(figures))
-    return f"{check.cause}. {check.advice}"
-
-
-def _table(columns: dict[str, np.ndarray], max_rows: int | None) -> str:
-    rows = [["", "mean", "sd", "5%", "50%", "95%"]]
-    for name, column in list(columns.items())[:max_rows]:
-        values = column.astype(float)
-        with np.errstate(all="ignore"):
-            figures = [values.mean(), values.std(), *np.quantile(values, [0.05, 0.5, 0.95])]
-        rows.append([name, *(_format(figure, figures[1]) for figure in figures)])
-    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    lines = [
-        row[0].ljust(widths[0])
-        + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths[1:], strict=True))
-        for row in rows
-    ]
-    if len(columns) >= len(rows):
-        lines.append(f"... and {len(columns) - len(rows) + 1} more: see summary()")
-    return "\n".join(lines)
-
-
-def _format(value: float, sd: float) -> str:
-    """`value` to the decimal place of the second digit of `sd`."""
-    if not (0 < sd < math.inf and math.isfinite(value)):
-        return f"{value:.4g}"
-    decimals = 1 - math.floor(math.log10(sd))
-    if -5 <= decimals <= 6:
-        return f"{value:z.{max(decimals, 0)}f}"
-    return f"{value:.{1 + math.floor(math.log10(max(abs(value) / sd, 1)))}e}"
+    return f"{check.cause}. {_advice(check, fit)}"
 
 
 def _count(number: Any, noun: str) -> str:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -26,9 +26,11 @@ from iterlap_jax._model.space import Space, describe
 from iterlap_jax._numerics.hardware import widths_for
 from iterlap_jax._results import summary
 from iterlap_jax._results.result import Fit, whole_fit
+from iterlap_jax._running.attempts import with_blind_nesting
+from iterlap_jax._running.choice import read_latent
 from iterlap_jax._running.execution import run_batch
 from iterlap_jax._running.fit import DEFAULT_METHOD, UnreliableFitWarning, gather, read_starts
-from iterlap_jax._running.limits import working_bytes
+from iterlap_jax._running.limits import check_size, working_bytes
 from iterlap_jax._running.members import Batch, Members
 
 _CHUNK_BYTES = 2 * 10**9
@@ -45,6 +47,7 @@ def fit_batch(
     constraints: Any = None,
     progress: bool = False,
     chunk_size: int | None = None,
+    latent: Iterable[str] | None = None,
 ) -> Fit:
     """Fit one model to many data sets, on all local devices.
 
@@ -65,6 +68,7 @@ def fit_batch(
         constraints: As in `fit`.
         progress: Show a bar that counts finished members.
         chunk_size: How many members a device fits at once. None chooses by device and memory.
+        latent: As in `fit`, for at most 500 latent parameters.
 
     Returns:
         A `Fit` with a leading axis. Its `summary()` lists the members that failed.
@@ -78,9 +82,14 @@ def fit_batch(
     arrays = named_arrays(args=check_args(args))
     size, space = _batch_size(arrays), describe(position, constraints)
     points = read_starts(space, position, starts, method)
+    names = read_latent(() if latent is None else latent, space.layout)
+    if not names:
+        check_size(space.layout, method, len(points))
     density = _trace_member(logdensity_fn, args, arrays, space)
     _check_narrowing(arrays, density)
     shared = gather(density, space, points, key, method)
+    if names:
+        shared = with_blind_nesting(shared, names)
     keys = jax.random.key_data(jax.random.split(jax.random.key(0) if key is None else key, size))
     members = Members(jnp.arange(size, dtype=jnp.int32), keys, list(arrays.values()))
     if chunk_size is None:

@@ -1,7 +1,7 @@
 """The front door: check the arguments, trace the density, and speak up about failure."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,9 +25,9 @@ from iterlap_jax._model.space import Space, describe
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._results import summary
 from iterlap_jax._results.result import Fit, check_single, whole_fit
-from iterlap_jax._running.execution import run_fit
-from iterlap_jax._running.limits import check_size
-from iterlap_jax._running.pipeline import Inputs
+from iterlap_jax._running.attempts import CANNOT_START, Request, run_as_guessed, run_as_named
+from iterlap_jax._running.choice import Guess, Names, read_latent
+from iterlap_jax._running.inputs import Inputs
 
 DEFAULT_METHOD = RefinedIterLap()
 
@@ -48,6 +48,7 @@ def fit(
     progress: bool = False,
     warm_start: Fit | None = None,
     jit: bool | None = None,
+    latent: Iterable[str] | None = None,
 ) -> Fit:
     """Fit a Gaussian mixture to an unnormalised density, and estimate its integral.
 
@@ -74,6 +75,9 @@ def fit(
             takes seconds and makes later calls faster. None starts at once, and compiles when the
             same model has been fitted often. The fit is always compiled under a transformation,
             on an accelerator, for the paper's two methods, and with optax's or jaxopt's solvers.
+        latent: Keys of `position` to integrate out by nested Laplace approximation, such as group
+            effects or states. `method` then fits only the other parameters. None means those of
+            `warm_start`, or else none.
 
     Returns:
         The `Fit`. Outside a transformation, an unreliable one also gives a warning.
@@ -92,8 +96,11 @@ def fit(
     call = Call(logdensity_fn, check_args(args))
     space = space_for(position, constraints, warm_start)
     points = read_starts(space, position, starts, method, warm_start)
-    inputs = gather(trace_density(call, space, points[0]), space, points, key, method, warm_start)
-    return execute(inputs, call, jit, progress)
+    if latent is None:
+        latent = () if warm_start is None else warm_start.latent
+    names = read_latent(latent, space.layout)
+    inputs = gather(trace_density(call, space, points[0]), space, points, key, method)
+    return execute(Request(inputs, jit, progress, warm_start), names, call)
 
 
 def space_for(position: Any, constraints: Any, warm_start: Fit | None) -> Space:
@@ -115,7 +122,6 @@ def read_starts(
     given = {"position": [leaf[None] for leaf in space.read(position, "position")]}
     if starts is not None:
         given["starts"] = space.read(starts, "starts", 1)
-    check_size(space.layout, method, sum(len(leaves[0]) for leaves in given.values()))
     points = [space.unconstrain_starts(leaves, argument) for argument, leaves in given.items()]
     if warm_start is not None:
         _check_warm_start(warm_start, space, method)
@@ -123,18 +129,12 @@ def read_starts(
 
 
 def gather(
-    density: Program,
-    space: Space,
-    starts: Array,
-    key: Array | None,
-    method: Method,
-    warm_start: Fit | None = None,
+    density: Program, space: Space, starts: Array, key: Array | None, method: Method
 ) -> Inputs:
     """The inputs of a fit."""
     static_method, options = split_options(method)
     words: Any = np.zeros(2, np.uint32) if key is None else key_data(key)
-    earlier = None if warm_start is None else warm_start.mixture
-    return Inputs(density, space, starts, words, earlier, options, static_method)
+    return Inputs(density, space, starts, words, options, static_method)
 
 
 def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
@@ -151,15 +151,19 @@ def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
         raise ValueError(f"warm_start has the unconstrained shapes {before}, expected {now}")
 
 
-def execute(inputs: Inputs, call: Call, jit: bool | None, progress: bool) -> Fit:
+def execute(request: Request, latent: Names | Guess, call: Call) -> Fit:
     """Run a prepared fit. The data of `call` is searched if NaN stops it."""
-    check_flag("progress", progress)
-    if jit is not None and not isinstance(jit, bool):
-        raise TypeError(f"jit must be True, False or None, got {jit!r}")
-    result = whole_fit(run_fit(inputs, jit, progress), inputs.space, inputs.method)
+    check_flag("progress", request.shows_bar)
+    if request.jit is not None and not isinstance(request.jit, bool):
+        raise TypeError(f"jit must be True, False or None, got {request.jit!r}")
+    if isinstance(latent, Guess):
+        findings = run_as_guessed(request, latent)
+    else:
+        findings = run_as_named(request, latent)
+    result = whole_fit(findings, request.inputs.space, request.inputs.method)
     if not is_traced(result) and not result.reliable:
         status = Status(int(result.status))
-        if status in (Status.NO_FINITE_START, Status.NAN_DENSITY):
+        if status in CANNOT_START:
             raise ValueError(f"Cannot fit: {status.message}.{_name_bad_data(call)}")
         warnings.warn(summary.verdict(result), UnreliableFitWarning, stacklevel=3)
     return result

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -13,10 +12,11 @@ from jax import Array
 
 from iterlap_jax._model.program import trace
 from iterlap_jax._numerics.compiling import WHOLE_FITS, jitted, with_this_threads_settings
-from iterlap_jax._numerics.hardware import compiler_options, on_cpu
+from iterlap_jax._numerics.hardware import compiler_options, count_cores, on_cpu
 from iterlap_jax._numerics.loops import map_in_chunks
 from iterlap_jax._results.findings import Findings
-from iterlap_jax._running.pipeline import Inputs, run_traced
+from iterlap_jax._running.inputs import Inputs
+from iterlap_jax._running.pipeline import run_traced
 from iterlap_jax._running.progress import new_bar
 
 _AXIS = "members"
@@ -119,8 +119,3 @@ def fit_on_devices(batch: Batch, shows_bar: bool) -> Findings:
             if bar is not None:
                 bar.update(len(part.status))
     return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
-
-
-def count_cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

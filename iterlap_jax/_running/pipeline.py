@@ -7,38 +7,27 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from iterlap_jax._diagnosis.comparison import edge_mass, rounding_error
+from iterlap_jax._diagnosis.comparison import edge_mass
 from iterlap_jax._diagnosis.evidence import with_gradient
-from iterlap_jax._diagnosis.status import is_failure
-from iterlap_jax._diagnosis.verdict import Diagnostics, is_reliable
-from iterlap_jax._fitting.method import Method, with_options
+from iterlap_jax._fitting.method import with_options
 from iterlap_jax._fitting.modes.coverage import missed_mass
-from iterlap_jax._fitting.modes.search import Modes, find_modes
-from iterlap_jax._fitting.outcome import Outcome, Problem, Report
-from iterlap_jax._model.program import Program
-from iterlap_jax._model.space import Space
+from iterlap_jax._fitting.modes.search import find_modes
+from iterlap_jax._fitting.nested.anchors import held_points
+from iterlap_jax._fitting.nested.joint import Joint
+from iterlap_jax._fitting.nested.plan import allowed_work
+from iterlap_jax._fitting.nested.run import fit_nested
+from iterlap_jax._fitting.outcome import Problem, Report
+from iterlap_jax._model.evaluator import CompiledEvaluator, Evaluator, TracedEvaluator
 from iterlap_jax._model.target import CompiledTarget, Target, TracedTarget
 from iterlap_jax._numerics import sobol
-from iterlap_jax._numerics.arrays import argmax, count_true, namespace
-from iterlap_jax._numerics.components import log_normalise
+from iterlap_jax._numerics.arrays import argmax, broadcasting, namespace
+from iterlap_jax._numerics.components import Gaussians, log_normalise
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.psis import pareto_k
 from iterlap_jax._results.findings import Findings
-from iterlap_jax._results.mixture import GaussianMixture, from_rows, to_rows
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Inputs:
-    """All that one fit depends on, as arrays."""
-
-    density: Program
-    space: Space
-    starts: Array  # Unconstrained points.
-    key_data: Array
-    earlier: GaussianMixture | None
-    options: dict[str, Any]
-    method: Method = dataclasses.field(metadata={"static": True})  # Without its `options`.
+from iterlap_jax._results.mixture import to_rows
+from iterlap_jax._running.conclusion import conclude, conclude_nested
+from iterlap_jax._running.inputs import Inputs
 
 
 def stay_silent(*_: Any) -> bool:
@@ -48,28 +37,51 @@ def stay_silent(*_: Any) -> bool:
 
 def run_on_numpy(inputs: Inputs, report: Report = stay_silent) -> Findings:
     """Fit at once, compiling only the density."""
-    target = CompiledTarget(inputs.density, inputs.space.layout.origin)
-    starts, key_data, earlier = jax.device_get((inputs.starts, inputs.key_data, inputs.earlier))
-    inputs = dataclasses.replace(inputs, starts=starts, key_data=key_data, earlier=earlier)
+    density, origin = inputs.density, inputs.space.layout.origin
+    fields = {name: getattr(inputs, name) for name in ("starts", "key_data", "earlier")}
+    inputs = dataclasses.replace(inputs, **jax.device_get(fields))
     # The algorithms compute with infinities and NaN on purpose.
     with np.errstate(all="ignore"):
-        return jax.device_put(_run(inputs, target, report)[0])
+        if inputs.nesting is None:
+            return jax.device_put(_run(inputs, CompiledTarget(density, origin), report)[0])
+        evaluator, split = CompiledEvaluator(density, origin), inputs.nesting.split
+        evaluator.prepare(split.num_products)
+        limit = allowed_work(density.code.size, split)
+        return jax.device_put(
+            _run_nested(inputs, evaluator, lambda *now: report(*now) | (evaluator.work > limit))
+        )
 
 
 @precise
 def run_traced(inputs: Inputs, report: Report = stay_silent) -> Findings:
     """Fit inside a trace. Only the evidence has derivatives."""
-    target = TracedTarget(inputs.density, inputs.space.layout.origin)
-    findings, *draws = _run(lax.stop_gradient(inputs), target, report)
-    log_evidence = with_gradient(inputs.density, findings.log_evidence, *draws)
+    density, origin, fixed = inputs.density, inputs.space.layout.origin, lax.stop_gradient(inputs)
+    if inputs.nesting is None:
+        findings, points, log_weights = _run(fixed, TracedTarget(density, origin), report)
+    else:
+        findings = _run_nested(fixed, TracedEvaluator(density, origin), report)
+        assert findings._nested is not None
+        if not inputs.nesting.plan.keeps_draws:
+            # Only a plain call can be this large, so no derivative is asked for.
+            return findings
+        anchors = findings._nested.anchors
+        points = broadcasting(held_points)(anchors).reshape(-1, origin.size)
+        log_weights = namespace(points).log(anchors.weights.ravel())
+    log_evidence = with_gradient(density, findings.log_evidence, points, log_weights)
     return dataclasses.replace(findings, log_evidence=log_evidence)
+
+
+def _earlier_rows(inputs: Inputs) -> Gaussians | None:
+    if inputs.earlier is None:
+        return None
+    return jax.tree.map(lambda leaf: leaf.astype(inputs.starts.dtype), to_rows(inputs.earlier))
 
 
 def _run(inputs: Inputs, target: Target, report: Report) -> tuple[Findings, Array, Array]:
     """The findings, and the last draws with their normalised log weights."""
-    method, starts, earlier = with_options(inputs.method, inputs.options), inputs.starts, None
-    if inputs.earlier is not None:
-        earlier = jax.tree.map(lambda leaf: leaf.astype(starts.dtype), to_rows(inputs.earlier))
+    method, starts = with_options(inputs.method, inputs.options), inputs.starts
+    earlier = _earlier_rows(inputs)
+    if earlier is not None:
         heaviest = earlier.mean[argmax(earlier.log_weight)]
         starts = namespace(starts).concatenate([starts, heaviest[None]])
     seed = sobol.seed_from(inputs.key_data)
@@ -82,44 +94,29 @@ def _run(inputs: Inputs, target: Target, report: Report) -> tuple[Findings, Arra
         lambda counter: report(0, np.nan, counter),
     )
     outcome = method._run_rounds(problem, modes, earlier)
-    log_weights = log_normalise(outcome.draws.log_p_over_g)
-    findings = _conclude(problem, modes, outcome, log_weights, method.max_components)
-    return findings, outcome.draws.points, log_weights
-
-
-def _conclude(
-    problem: Problem, modes: Modes, outcome: Outcome, log_weights: Array, max_components: int
-) -> Findings:
-    xp, failed = namespace(modes.peak), is_failure(outcome.status)
-    comparison, draws = outcome.comparison, outcome.draws
-    rows = jax.tree.map(lambda leaf: leaf[:max_components], outcome.components.rows)
-
-    def blank(figure: Array) -> Array:
-        # A failed fit must not look like an answer.
-        return xp.where(failed, np.nan, figure)
-
-    diagnostics = Diagnostics(
-        l1_error=blank(comparison.l1_error),
-        relative_ess=blank(comparison.relative_ess),
-        pareto_k=blank(pareto_k(draws.log_p_over_g)),
-        num_evaluations=outcome.num_evaluations,
-        mean_error=blank(comparison.mean_error),
-        sd_error=blank(comparison.sd_error),
-        largest_weight=blank(xp.exp(log_weights.max())),
-        missed_mass=blank(missed_mass(modes, outcome.components, comparison.log_evidence)),
-        rounding_error=blank(rounding_error(rows, modes.peak)),
-        edge_mass=blank(edge_mass(problem.space, draws.points, log_weights)),
-        num_modes=count_true(xp.isfinite(modes.rows.log_weight)),
-        modes_exhausted=modes.exhausted,
-        num_bad_starts=modes.num_bad_starts,
+    points, log_weights = outcome.draws.points, log_normalise(outcome.draws.log_p_over_g)
+    findings = conclude(
+        modes,
+        outcome,
+        method.max_components,
+        log_weights=outcome.draws.log_p_over_g,
+        tail_shape=pareto_k(outcome.draws.log_p_over_g),
+        missed_mass=missed_mass(modes, outcome.components, outcome.comparison.log_evidence),
+        edge_mass=edge_mass(inputs.space, points, log_weights),
     )
-    return Findings(
-        from_rows(rows._replace(mean=blank(rows.mean))),
-        blank(modes.peak + comparison.log_evidence),
-        blank(xp.hypot(comparison.log_evidence_error, diagnostics.rounding_error)),
-        is_reliable(outcome.status, diagnostics),
-        outcome.status,
-        diagnostics,
-        outcome.history,
-        xp.int32(0),
+    return findings, points, log_weights
+
+
+@broadcasting
+def _run_nested(inputs: Inputs, evaluator: Evaluator, report: Report) -> Findings:
+    assert inputs.nesting is not None
+    found = fit_nested(
+        Joint(evaluator, inputs.nesting.split),
+        inputs.nesting.plan,
+        with_options(inputs.method, inputs.options),
+        inputs.starts,
+        _earlier_rows(inputs),
+        sobol.seed_from(inputs.key_data),
+        report,
     )
+    return conclude_nested(found, inputs.nesting, inputs.space)

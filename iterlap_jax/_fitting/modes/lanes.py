@@ -25,6 +25,7 @@ _STEPS_PER_PASS = 100
 _SCOUTING_STEPS = 40
 # A first pass in the user's own units crawls. It stops early, for a Hessian to give better ones.
 _FIRST_STEPS = 20
+_MAX_FRAME_ERROR = 20.0
 
 
 class Lanes(NamedTuple):
@@ -47,8 +48,8 @@ class Survey(NamedTuple):
     num_evaluations: Array
 
 
-def _gain_tolerance(dtype: np.dtype) -> float:
-    return float(np.finfo(dtype).eps) ** 0.75
+def _gain_tolerance(target: Target, dtype: np.dtype) -> float:
+    return max(target.gain_tolerance, float(np.finfo(dtype).eps) ** 0.75)
 
 
 def climb(target: Target, lanes: Lanes, scouting: Array, optimizer: str, width: int) -> Minimum:
@@ -62,7 +63,7 @@ def climb(target: Target, lanes: Lanes, scouting: Array, optimizer: str, width: 
     # Most scouts come back to a known mode, so they get a small, coarse search.
     steps = xp.where(lanes.num_passes == 0, _FIRST_STEPS, _STEPS_PER_PASS)
     steps = xp.where(lanes.pending, xp.where(scouting, _SCOUTING_STEPS, steps), 0)
-    tolerances = xp.where(scouting, 1e-3, _gain_tolerance(dtype)).astype(dtype)
+    tolerances = xp.where(scouting, 1e-3, _gain_tolerance(target, dtype)).astype(dtype)
     search = functools.partial(minimise_in_frames, optimizer, objective)
     return in_chunks(search, width, lanes.position, lanes.frame, steps, tolerances, lanes.radius)
 
@@ -73,7 +74,7 @@ def survey(target: Target, lane: Lanes, end: Minimum, max_drop: float) -> Survey
     value, dtype = -end.value, end.value.dtype
     _, gradient, hessian = target.expand(lane.position, lane.frame)
     axes = repaired_axes(-hessian)
-    tolerance = 100 * _gain_tolerance(dtype)
+    tolerance = 100 * _gain_tolerance(target, dtype)
     small_gain = tolerance + 8 * np.finfo(dtype).eps * abs(value)
     stationary = xp.sum((gradient @ axes.columns) ** 2) < tolerance
     stuck = (lane.num_passes > 0) & (end.start_value - end.value < small_gain)
@@ -88,7 +89,12 @@ def survey(target: Target, lane: Lanes, end: Minimum, max_drop: float) -> Survey
     usable = is_proper(gaussian) & widths.bounded
     regular = stationary & axes.well_conditioned & (widths.factors == 1).all()
     escaped = widths.best_value > value + small_gain
-    finished = last_pass | ((regular | stuck) & ~escaped)
+    finished = (regular | stuck) & ~escaped
+    if target.gain_tolerance:
+        # A Hessian from differences is good only in a frame that is roughly its own.
+        largest = xp.maximum(abs(axes.columns).max() ** 2, abs(hessian).max())
+        finished = finished & (largest < _MAX_FRAME_ERROR**2)
+    finished = finished | last_pass
     lane = Lanes(
         xp.where(escaped, widths.best_point, lane.position),
         xp.where(usable, gaussian.scale, lane.frame),

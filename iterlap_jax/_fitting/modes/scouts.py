@@ -14,20 +14,20 @@ from iterlap_jax._numerics.components import Gaussians
 
 # Scouts start this many sds from the mode, in each coordinate.
 _NEAREST, _FARTHEST = 3.0, 60.0
-_CANDIDATES_PER_PAIR = 64
 
 
 def place_scouts(
-    target: Target, mode: Gaussians, num_scouts: int, seed: Array
+    target: Target, mode: Gaussians, num_scouts: int, num_candidates: int, seed: Array
 ) -> tuple[Array, Array, int]:
     """Starts, their distances from the mode in its sds, and the evaluations spent.
 
     Scouts come in mirrored pairs, on spheres of falling radius. In many dimensions few
-    directions lead to another mode, so each pair takes the highest of many points on its sphere.
+    directions lead to another mode, so each pair takes the highest of `num_candidates` points
+    on its sphere.
     """
     xp = namespace(seed)
     dim, dtype, num_pairs = mode.mean.size, mode.mean.dtype, -(-num_scouts // 2)
-    size = num_pairs * _CANDIDATES_PER_PAIR
+    size = num_pairs * num_candidates
     directions = sobol.antithetic_normals(seed, size, dim, dtype)
     directions = directions * rsqrt(xp.sum(directions**2, axis=1, keepdims=True))
     radii = xp.asarray(dim**0.5 * np.geomspace(_FARTHEST, _NEAREST, num_pairs), dtype)

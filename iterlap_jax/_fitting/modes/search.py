@@ -42,6 +42,7 @@ class SearchOptions(NamedTuple):
     optimizer: str
     num_scouts: int
     max_drop: float  # A Hessian is distrusted if the log density falls by more at one of its sds.
+    num_candidates: int = 64  # For each pair of scouts.
 
 
 class Modes(NamedTuple):
@@ -118,7 +119,7 @@ def find_modes(
             num_evaluations=search.num_evaluations + ends.num_evaluations.sum(dtype=np.int32),
         )
         search = _survey_all(target, search, ends, alive, options.max_drop)
-        return _disperse(target, search, num_scouts, seed) if num_scouts else search
+        return _disperse(target, search, options, seed) if num_scouts else search
 
     lanes = Lanes(
         starts[xp.minimum(index, num_starts - 1)],
@@ -187,18 +188,19 @@ def _is_major(log_masses: Array) -> Array:
     return log_masses > log_masses.max() - _MINOR_LOG_MASS
 
 
-def _disperse(target: Target, search: _Search, num_scouts: int, seed: Array) -> _Search:
+def _disperse(target: Target, search: _Search, options: SearchOptions, seed: Array) -> _Search:
     """Once all lanes rest, send scouts out from a major mode that has not had any."""
     xp = namespace(seed)
-    lanes, records = search.lanes, search.records
+    lanes, records, num_scouts = search.lanes, search.records, options.num_scouts
     is_open = _is_major(records.gaussian.log_weight) & ~records.was_centre
     launch = ~lanes.pending.any() & is_open.any() & (search.num_dispersals < _MAX_DISPERSALS)
 
     def send_out(_: Array, search: _Search) -> _Search:
         slot = argmax(xp.where(is_open, records.gaussian.log_weight, -np.inf))
         centre = take_row(records.gaussian, slot)
+        own_seed = sobol.derive(seed, search.num_dispersals)
         starts, distances, spent = place_scouts(
-            target, centre, num_scouts, sobol.derive(seed, search.num_dispersals)
+            target, centre, num_scouts, options.num_candidates, own_seed
         )
         frames = xp.broadcast_to(centre.scale, (num_scouts, *centre.scale.shape))
         fresh = xp.zeros(num_scouts, np.int32)

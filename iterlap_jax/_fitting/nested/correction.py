@@ -1,0 +1,155 @@
+"""Correct the outer mixture and the latent Gaussians against the true joint density."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from iterlap_jax._diagnosis.comparison import Comparison, Draws, compare, propose
+from iterlap_jax._diagnosis.status import Status, first_that_holds
+from iterlap_jax._fitting.nested import checks
+from iterlap_jax._fitting.nested.anchors import Anchors, gather
+from iterlap_jax._fitting.nested.annealing import Schedule
+from iterlap_jax._fitting.nested.marginal import Marginal
+from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.nested.weighing import Weighed, weigh
+from iterlap_jax._model.space import free_space
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
+from iterlap_jax._numerics.components import Components, log_normalise, log_sum
+from iterlap_jax._numerics.linalg import inverse_cholesky
+from iterlap_jax._numerics.loops import take_block, take_row
+
+_MAX_FAILED_SHARE = 0.005
+_MAX_LEAK = 0.02
+# Anchors are added until the errors of the moments are under this, unless it is out of reach.
+_ERROR_GOAL = 0.075
+
+
+class Correction(NamedTuple):
+    """The anchors, and what they say of the outer mixture."""
+
+    draws: Draws  # With weights to the true marginal.
+    comparison: Comparison
+    anchors: Anchors
+    log_weights: Array  # [anchor, draw]
+    fault: Array  # A status, or `RUNNING` if there is none.
+
+
+class _Assessment(NamedTuple):
+    draws: Draws
+    comparison: Comparison
+    log_weights: Array
+    weights: Array  # Calibrated and normalised.
+    proposed: Array  # Each anchor's weight, were the mixture exact.
+
+
+def correct(
+    marginal: Marginal,
+    components: Components,
+    schedule: Schedule,
+    peak: Array,
+    has_failed: Array,
+    seed: Array,
+    interrupted: Callable[[int], Any],
+) -> Correction:
+    """Weigh the plan's anchors. On NumPy, add more for as long as that can mend the errors."""
+    xp, plan = namespace(seed), marginal.plan
+    most = plan.max_anchors if xp is np else plan.num_anchors
+    # Every first part of a Sobol sequence is spread evenly too.
+    proposals, size, parts = propose(components, seed, most), 0, []
+    while True:
+        count = min(max(plan.num_anchors, size // 2), most - size)
+        # A failed fit needs only the shapes of a result, and NaN ends every search at once.
+        points = xp.where(has_failed, np.nan, proposals.points[size : size + count])
+        parts.append(weigh(marginal, points, sobol.derive(seed, size), schedule))
+        found = jax.tree.map(lambda *x: xp.concatenate(x), *parts) if size else parts[0]
+        size, parts = size + count, [found]
+        result = _assess(found, take_block(proposals, 0, size), components, peak)
+        error = xp.maximum(result.comparison.mean_error, result.comparison.sd_error)
+        if size == most or not 1 < (error / _ERROR_GOAL) ** 2 < 1.5 * most / size:
+            break
+        if interrupted(size):
+            break
+    draws = result.draws
+    anchors = gather(
+        found, draws.points, draws.parents, result.weights, marginal.joint.split.places
+    )
+    failed_share = result.proposed @ found.has_failed.astype(peak.dtype)
+    fault = first_that_holds(
+        (failed_share > _MAX_FAILED_SHARE, Status.NO_LATENT_MODE),
+        *_latent_faults(marginal, anchors, found, sobol.derive(seed, -1)),
+    )
+    return Correction(draws, result.comparison, anchors, result.log_weights, fault)
+
+
+def _assess(found: Weighed, draws: Draws, components: Components, peak: Array) -> _Assessment:
+    xp, per_anchor = namespace(peak), found.log_weights.shape[1]
+    log_weights = found.log_weights - peak - draws.log_g[:, None]
+    draws = draws._replace(log_p_over_g=log_sum(log_weights) - math.log(per_anchor))
+    adjustment = _calibrate(draws, components)
+    proposed = xp.exp(log_normalise(draws.log_q_over_g + adjustment))
+    weights = xp.exp(log_normalise((log_weights + adjustment[:, None]).ravel()))
+    weights = finite_or(weights, 0.0).reshape(log_weights.shape)
+    mean_error, sd_error = _errors(found, draws.points, weights, proposed)
+    ideal, actual = (
+        xp.exp(2 * log_normalise(part.ravel())).sum() for part in (draws.log_q_over_g, log_weights)
+    )
+    comparison = compare(draws, free_space(draws.points))._replace(
+        relative_ess=xp.minimum(ideal / (per_anchor * actual), 1),
+        mean_error=mean_error,
+        sd_error=sd_error,
+    )
+    return _Assessment(draws, comparison, log_weights, weights, proposed)
+
+
+def _calibrate(draws: Draws, components: Components) -> Array:
+    """Log factors for the weights, under which the heaviest component has its exact moments.
+
+    This is a control variate. With few anchors it removes most of the noise of a mean or an sd.
+    A light component must have no say, since a few anchors cannot show its moments.
+    """
+    xp, shares = namespace(draws.points), namespace(draws).exp(log_normalise(draws.log_q_over_g))
+    main = take_row(components.rows, argmax(components.rows.log_weight))
+    whitened, offsets = main.whiten(draws.points).T, draws.points - main.mean
+    log_claims = main.log_weight - main.log_volume - 0.5 * (whitened**2).sum(axis=1)
+    claims = finite_or(xp.exp(log_claims - draws.log_q_over_g - draws.log_g), 0.0)[:, None]
+    squares = xp.concatenate([whitened**2, offsets**2 / (main.scale**2).sum(axis=1)], axis=1)
+    features = finite_or(claims * xp.concatenate([whitened, squares - 1], axis=1), 0.0)
+    error = shares @ features
+    centred = features - error
+    gram = (shares * centred.T) @ centred + 1e-2 * xp.eye(len(error), dtype=error.dtype)
+    whitener = inverse_cholesky(gram)
+    factors = 1 - centred @ (whitener.T @ (whitener @ error))
+    return finite_or(xp.log(xp.clip(factors, 0.3, 3)), 0.0)
+
+
+def _errors(found: Weighed, outer: Array, weights: Array, proposed: Array) -> tuple[Array, Array]:
+    xp, shares = namespace(proposed), weights.sum(axis=1)
+    errors = [checks.moment_errors(outer[:, None], shares[:, None], proposed[:, None])]
+    if found.latent is not None:
+        each = proposed[:, None] / weights.shape[1]
+        errors.append(checks.moment_errors(finite_or(found.latent, 0.0), weights, each))
+    elif found.misfit is not None:
+        errors.append(checks.field_errors(found, shares))
+    worst = xp.asarray(errors, proposed.dtype).max(axis=0)
+    return worst[0], worst[1]
+
+
+def _latent_faults(
+    marginal: Marginal, anchors: Anchors, found: Weighed, seed: Array
+) -> list[tuple[Array, Status]]:
+    shares, kind = anchors.weights.sum(axis=1), marginal.plan.kind
+    best = argmax(shares)
+    anchor = marginal, anchors.outer[best], found.centre[best], seed
+    faults = []
+    if marginal.joint.split.num_products < marginal.joint.split.num_latent:
+        faults.append((checks.has_wrong_structure(*anchor), Status.WRONG_STRUCTURE))
+    if kind is not Kind.GAUSSIAN:
+        faults.append((checks.has_other_modes(*anchor), Status.SEVERAL_LATENT_MODES))
+    if kind is Kind.QUADRATURE:
+        faults.append((shares @ finite_or(found.leak, 0.0) > _MAX_LEAK, Status.HEAVY_LATENT_TAILS))
+    return faults

@@ -1,0 +1,214 @@
+"""The marginal density of the outer parameters, as a target for any method."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from jax import Array
+
+from iterlap_jax._fitting.nested import rays
+from iterlap_jax._fitting.nested.joint import LOG_ROOT_2PI, Joint
+from iterlap_jax._fitting.nested.newton import Mode, find_mode
+from iterlap_jax._fitting.nested.plan import Kind, Plan
+from iterlap_jax._model.target import Target
+from iterlap_jax._numerics.arrays import finite_or, namespace
+from iterlap_jax._numerics.compiling import in_parallel
+from iterlap_jax._numerics.loops import update_rows, while_loop
+
+T = TypeVar("T")
+
+_ENTRIES_AT_ONCE, _ENTRIES_PER_THREAD = 2**19, 2**16
+_REMEMBERED_ENTRIES = 2**22
+_MAX_REMEMBERED = 256
+_MAX_TRIES = 6
+# Quadrature needs only a rough centre, and so does a proposal that is then weighed.
+_ROUGH_TOLERANCE, _PROPOSAL_TOLERANCE = 0.3, 0.03
+
+
+class Conditional(NamedTuple):
+    """The latent parameters' Gaussian for each row of outer ones."""
+
+    mode: Mode
+    centre: Array
+    log_mass: Array
+    gradient: Array
+
+
+class _Differences(NamedTuple):
+    values: Array
+    gradients: Array
+    steps: Array
+    next_steps: Array
+    num_tries: Array
+
+
+class _Memory:
+    """Recent modes, so that a search on NumPy starts from the nearest."""
+
+    def __init__(self, num_outer: int, start: Any) -> None:
+        self._capacity = min(_MAX_REMEMBERED, max(4, _REMEMBERED_ENTRIES // start.size))
+        self._outer = np.full((self._capacity, num_outer), np.inf)
+        self._latent, self._count = np.tile(start, (self._capacity, 1)), 0
+
+    def nearest(self, outer: Any) -> Any:
+        distances = ((outer[:, None] - self._outer) ** 2).sum(axis=-1)
+        return self._latent[np.nan_to_num(distances, nan=np.inf).argmin(axis=1)]
+
+    def add(self, outer: Any, latent: Any, found: Any) -> None:
+        rows = np.flatnonzero(found)[: self._capacity // 2]
+        slots = (self._count + np.arange(len(rows))) % self._capacity
+        self._outer[slots], self._latent[slots] = outer[rows], latent[rows]
+        self._count += len(rows)
+
+
+class Marginal(Target):
+    """Laplace's approximation of the marginal, or its quadrature. NaN where the search fails."""
+
+    # Differences and unfinished searches leave the log density this rough.
+    gain_tolerance = 1e-4
+
+    def __init__(self, joint: Joint, plan: Plan, start: Array) -> None:
+        self.joint, self.plan, self._start = joint, plan, start
+        split, on_numpy = joint.split, namespace(start) is np
+        self._memory = _Memory(split.num_outer, start) if on_numpy else None
+        self._is_single = start.dtype == np.float32
+        vectors = 2 * split.num_products + split.block_size + plan.draws_per_anchor
+        if plan.kind is Kind.QUADRATURE:
+            vectors += rays.num_rays(split.block_size) * plan.num_nodes
+        self.width = max(1, _ENTRIES_AT_ONCE // (vectors * len(split.sources)))
+        self._least = max(1, self.width * _ENTRIES_PER_THREAD // _ENTRIES_AT_ONCE)
+        # On NumPy a search that has finished still costs its evaluations, in company.
+        self.num_searches = min(self._least, 32) if on_numpy else min(self.width, 4)
+
+    def values_and_grads(self, points: Array) -> tuple[Array, Array]:
+        return self.at_modes(functools.partial(self._evaluate, True), points, is_exact=True)
+
+    def _values(self, points: Array) -> Array:
+        return self.at_modes(functools.partial(self._evaluate, False), points)[0]
+
+    def _hessian_products(self, point: Array, directions: Array, lanes: int) -> tuple[Array, ...]:
+        xp, signs = namespace(point), np.sign(np.arange(len(directions) + 1), dtype=point.dtype)
+        moves = xp.concatenate([directions[:1], directions]) * signs[:, None]
+
+        def differentiate(last: _Differences) -> _Differences:
+            offsets = last.next_steps[:, None] * moves
+            values, gradients = self.values_and_grads(point + offsets)
+            bends = abs(((gradients - gradients[0]) * offsets).sum(axis=1))
+            bends = xp.maximum(bends, abs(values - values[0] - offsets @ gradients[0]))
+            cuts = xp.maximum(finite_or(0.1 / xp.sqrt(bends), 0.0), 1e-3)
+            is_short = (bends < 1) | ~xp.isfinite(values[0])
+            shorter = last.next_steps * xp.where(is_short, 1, cuts)
+            return _Differences(values, gradients, last.next_steps, shorter, last.num_tries + 1)
+
+        # Directions are meant to be one sd long. One from a search that began far off is not.
+        steps = xp.full(len(moves), 0.1 if self._is_single else 0.02, point.dtype)
+        values, gradients, steps, *_ = while_loop(
+            lambda last: (last.steps != last.next_steps).any() & (last.num_tries < _MAX_TRIES),
+            differentiate,
+            _Differences(steps, moves, 0 * steps, steps, xp.int32(0)),
+        )
+        return values, gradients, (gradients[1:] - gradients[:1]) / steps[1:, None]
+
+    def search(self, outer: Array, start: Array, is_exact: bool = False) -> Mode:
+        """The conditional modes, from the given starts."""
+        tolerance = (1e-2 if self._is_single else 1e-4) if is_exact else _PROPOSAL_TOLERANCE
+        if self.plan.kind is Kind.QUADRATURE:
+            has_border = self.joint.split.num_border > 0
+            tolerance = _PROPOSAL_TOLERANCE if has_border and is_exact else _ROUGH_TOLERANCE
+        return find_mode(self.joint, outer, start, tolerance, self.plan.kind is Kind.GAUSSIAN)
+
+    def at_modes(
+        self, function: Callable[..., T], outer: Array, *rows: Array, is_exact: bool = False
+    ) -> T:
+        """`function(outer, mode, *rows)` in chunks, with the modes from the best starts known."""
+        xp, memory = namespace(outer), self._memory
+
+        def of_chunk(outer: Array, *rows: Array) -> tuple[T, Array, Array]:
+            cold = xp.broadcast_to(self._start, (len(outer), self._start.size))
+            warm = cold if memory is None else memory.nearest(outer)
+            mode = self.search(outer, warm, is_exact)
+            if memory is not None:
+                _, _, mode = update_rows(
+                    ~mode.found & (warm != cold).any(axis=1),
+                    lambda state: (*state[:2], self.search(*state[:2], is_exact)),
+                    (outer, cold, mode),
+                )
+            return function(outer, mode, *rows), mode.found, mode.point.latent
+
+        # Halving a small batch keeps two cores busy.
+        width = self.width if xp is not np else min(self.width, max(self._least, len(outer) // 2))
+        results, found, latent = in_parallel(of_chunk, width, outer, *rows)
+        if memory is not None:
+            memory.add(outer, latent, found)
+        return results
+
+    def _evaluate(self, wants_gradient: bool, outer: Array, mode: Mode) -> tuple[Array, Array]:
+        xp = namespace(outer)
+        found = self.condition(outer, mode, wants_gradient)
+        # Outside the support the density is zero; anywhere else a failure leaves it unknown.
+        unknown = xp.where(mode.point.value == -np.inf, -np.inf, np.nan).astype(outer.dtype)
+        return xp.where(mode.found, found.log_mass, unknown), found.gradient
+
+    def condition(self, outer: Array, mode: Mode, wants_gradient: bool) -> Conditional:
+        """The marginal, and the best centre for the latent parameters."""
+        if self.plan.kind is Kind.QUADRATURE:
+            return self._by_quadrature(outer, mode, wants_gradient)
+        point, factor = mode.point, mode.factor
+        step = factor.colour(mode.whitened[:, None])[:, 0]
+        log_mass = point.value + 0.5 * (mode.whitened**2).sum(axis=1) - factor.log_determinant
+        log_mass = log_mass + step.shape[1] * LOG_ROOT_2PI
+        gradient = point.outer_gradient
+        if wants_gradient:
+            left, right = self.joint.inner_directions(factor, mode.widths)
+            gradient = gradient + self._volume_gradient(outer, mode, step, [left], [right])
+        return Conditional(mode, point.latent + step, log_mass, gradient)
+
+    def _by_quadrature(self, outer: Array, mode: Mode, wants_gradient: bool) -> Conditional:
+        xp, joint, factor, centre = namespace(outer), self.joint, mode.factor, mode.point.latent
+        # One seed for all rows keeps the marginal smooth.
+        seeds = xp.zeros(len(outer), np.uint32)
+        table = rays.tabulate(joint, outer, centre, factor, seeds, self.plan.num_nodes)
+        # Where the polynomials fail, as they can far from the mass, they must not make a mode.
+        log_mass = table.log_mass - 2 * xp.maximum(table.excess_error, 0)
+        if not joint.split.num_border and not wants_gradient:
+            return Conditional(mode, centre, log_mass, mode.point.outer_gradient)
+        gradient, pull = rays.log_mass_gradients(joint, outer, table)
+        if not joint.split.num_border:
+            return Conditional(mode, centre, log_mass, gradient)
+        # With the blocks integrated out the border has another mode, one Newton step away.
+        whitened = pull[:, None] @ factor.corner.mT
+        step = factor.colour_border(whitened)[:, 0]
+        log_mass = log_mass + 0.5 * (whitened**2).sum(axis=(1, 2))
+        log_mass = log_mass - factor.border_log_determinant + pull.shape[1] * LOG_ROOT_2PI
+        if wants_gradient:
+            gradient = gradient + self._volume_gradient(outer, mode, step, [], [])
+        return Conditional(mode, centre + step, log_mass, gradient)
+
+    def _volume_gradient(
+        self, outer: Array, mode: Mode, step: Array, left: list[Array], right: list[Array]
+    ) -> Array:
+        """The gradient of minus half the log determinant, and of the gain from the last `step`.
+
+        The trace that it needs is a sum of third derivatives, along `left` and `right` for the
+        blocks and along the factor's columns for the border. Differences of Hessian products
+        give them, so a density needs only two derivatives and no further program is compiled.
+        """
+        xp, joint, factor = namespace(outer), self.joint, mode.factor
+        centre, size = mode.point.latent[:, None], joint.split.num_border
+        if size:
+            identity = xp.broadcast_to(xp.eye(size, dtype=outer.dtype), (len(outer), size, size))
+            columns = factor.colour_border(identity)
+            left, right = [*left, columns], [*right, columns]
+        along, offsets = (finite_or(xp.concatenate(part, axis=1), 0.0) for part in (left, right))
+        is_linear = self.plan.kind is Kind.GAUSSIAN
+        length = 1.0 if is_linear else 0.05 if self._is_single else 1e-4
+        ahead = joint.products(outer, centre + length * offsets, along)
+        here = joint.products(outer, centre, along.sum(axis=1, keepdims=True))
+        by_outer, by_latent = (
+            (moved.sum(axis=1) - fixed[:, 0]) * (0.5 / length)
+            for moved, fixed in zip(ahead, here, strict=True)
+        )
+        # The mode moves with the outer parameters, and the determinant with the mode.
+        drift = step[:, None] if is_linear else step[:, None] + factor.solve(by_latent[:, None])
+        return by_outer + joint.products(outer, centre, drift)[0][:, 0]

@@ -1,0 +1,57 @@
+"""Learn from a density's values how its latent parameters are linked, and if they are Gaussian."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.nested.rays import MAX_BLOCK_SIZE
+from iterlap_jax._fitting.nested.split import Split, split_for
+from iterlap_jax._model.evaluator import Evaluator
+from iterlap_jax._numerics.sparsity import find_arrangement
+
+
+class Structure(NamedTuple):
+    """What probing has found. A fit verifies it again near the mass."""
+
+    split: Split
+    kind: Kind
+
+
+def probe(evaluator: Evaluator, starts: Any, is_latent: np.ndarray) -> Structure | None:
+    """The structure near the starts, or None if the latent Hessian is too dense to hold."""
+    random = np.random.default_rng(0)
+    point = _generic_point(evaluator, starts, random)
+
+    def multiply(vectors: np.ndarray) -> np.ndarray:
+        directions: Any = np.zeros((len(vectors), 1, len(point)), point.dtype)
+        directions[:, 0, is_latent] = vectors
+        points: Any = np.broadcast_to(point, (len(vectors), len(point)))
+        # A start that is not finite is reported later, and must not look dense here.
+        return np.nan_to_num(evaluator.products(points, directions)[:, 0, is_latent])
+
+    arrangement = find_arrangement(multiply, int(is_latent.sum()))
+    if arrangement is None:
+        return None
+    split, steps = split_for(is_latent, arrangement), 2 * random.normal(size=(2, is_latent.sum()))
+    points: Any = np.tile(point, (3, 1))
+    points[1:, is_latent] += steps
+    gradients = evaluator.gradients(points)[1][:, is_latent]
+    changes = multiply((points[1:] - point)[:, is_latent])
+    sizes = abs(gradients).max(axis=0) + abs(changes).max(axis=0)
+    rounding = 1000 * np.finfo(point.dtype).eps * (sizes + np.median(sizes))
+    if (abs(gradients[1:] - gradients[0] - changes) <= rounding).all() and np.isfinite(sizes).all():
+        return Structure(split, Kind.GAUSSIAN)
+    is_separable = not split.is_chain and split.block_size <= MAX_BLOCK_SIZE
+    return Structure(split, Kind.QUADRATURE if is_separable else Kind.ANNEALING)
+
+
+def _generic_point(evaluator: Evaluator, starts: Any, random: np.random.Generator) -> Any:
+    """A point near a start, where no link vanishes by chance."""
+    offsets = random.uniform(0.2, 0.7, starts.shape[1]).astype(starts.dtype)
+    for length in (1, 1e-2, 0):
+        values, gradients = evaluator.gradients(starts + length * offsets)
+        is_finite = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
+        if is_finite.any():
+            return starts[is_finite.argmax()] + length * offsets
+    return starts[0]

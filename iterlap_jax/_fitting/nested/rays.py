@@ -1,0 +1,248 @@
+"""Quadrature of many small independent blocks at once, from gradients alone.
+
+Given the outer parameters and the border, each block's gradient depends on that block alone. So
+one gradient gives the slope along a ray from every block's centre. The slopes at a few nodes fix
+a polynomial, whose integral is the log density along the ray. Blocks of two or three take several
+rays, turned at random so that their errors average out.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev, legendre
+
+from iterlap_jax._fitting.nested.joint import Joint
+from iterlap_jax._numerics import noise
+from iterlap_jax._numerics.arrays import finite_or, namespace
+from iterlap_jax._numerics.linalg import inverse_cholesky
+from iterlap_jax._numerics.structured import Factor, apply_blocks
+
+MAX_BLOCK_SIZE = 3
+# Rays end where the log density has dropped by this much: 6 sds of a Gaussian.
+_DROP = 18.0
+_HARMLESS_ERROR = 0.005  # For each block. The weights correct it.
+_GAUSSIAN_REACH = math.sqrt(2 * _DROP)
+
+
+class _Rule(NamedTuple):
+    """Places run from 0 at the centre to 1 at the end of a ray."""
+
+    nodes: np.ndarray  # Where slopes are taken.
+    to_series: np.ndarray  # From those slopes to the Chebyshev series of their integral.
+    places: np.ndarray  # Of the Gauss–Legendre rule.
+    weights: np.ndarray
+    to_values: np.ndarray  # From the slopes to their integral at `places`.
+    to_nodes: np.ndarray  # The same at the nodes after the first.
+    nearest: np.ndarray  # [node, place]: one where that node, after the first, is the nearest.
+
+
+@functools.cache
+def _rule(num_nodes: int, dtype: np.dtype) -> _Rule:
+    nodes = -np.cos(np.pi * np.arange(num_nodes + 1) / num_nodes)
+    series = 0.5 * chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(nodes, num_nodes)), lbnd=-1)
+    places, weights = legendre.leggauss(2 * num_nodes + 4)
+    to_values = chebyshev.chebvander(places, num_nodes + 1) @ series
+    to_nodes = chebyshev.chebvander(nodes[1:], num_nodes + 1) @ series
+    nearest = np.eye(num_nodes)[:, abs(nodes[1:, None] - places).argmin(axis=0)]
+    parts = (nodes + 1) / 2, series, (places + 1) / 2, weights / 2, to_values, to_nodes, nearest
+    return _Rule(*(part.astype(dtype) for part in parts))
+
+
+def _lines(size: int) -> np.ndarray:
+    """Unit vectors that, with their opposites, average polynomials of degree 5 exactly."""
+    if size == 3:
+        golden = (1 + math.sqrt(5)) / 2
+        corners = itertools.product(range(3), (1, -1))
+        icosahedron = np.array([np.roll([0, sign, golden], turn) for turn, sign in corners])
+        return icosahedron / math.hypot(1, golden)
+    angles = np.arange(4 if size == 2 else 1) * np.pi / 4
+    return np.stack([np.cos(angles), np.sin(angles)], axis=1)[:, :size]
+
+
+def num_rays(block_size: int) -> int:
+    """How many rays leave each block's centre."""
+    return 2 * len(_lines(block_size))
+
+
+class Rays(NamedTuple):
+    """Each block's density along its rays. The axes are row, ray, place and block."""
+
+    centre: Array  # The latent vector from which the rays leave.
+    value: Array  # The joint log density there.
+    units: Array  # [row, ray, block, k], in sds.
+    steps: Array  # The same, in the parameters' own units.
+    warp: Array
+    slopes: Array  # With respect to the place, at the nodes.
+    shares: Array  # Of the block's mass, at the places of the rule.
+    log_mass: Array  # Of the joint density, with all blocks integrated out.
+    leak: Array  # Roughly the log mass that lies beyond the ends.
+    excess_error: Array  # By how much the log mass may be off, beyond what is harmless.
+    gradients: tuple[Array, Array]  # At the centre.
+
+
+def _warp(reach: Array) -> Array:
+    """The coefficients of place and place³ in the distance, which keep a long ray's nodes near."""
+    xp = namespace(reach)
+    linear = xp.minimum(reach, _GAUSSIAN_REACH)
+    return xp.concatenate([linear, reach - linear], axis=2)
+
+
+def _radii(warp: Array, places: np.ndarray) -> Array:
+    """Distances in sds."""
+    return np.stack([places, places**3], axis=1) @ warp
+
+
+def _speeds(warp: Array, places: np.ndarray, weights: np.ndarray | float = 1.0) -> Array:
+    """The distances' derivatives, times `weights`."""
+    return (weights * np.stack([places**0, 3 * places**2])).T @ warp
+
+
+def _along(steps: Array, radii: Array, size: int) -> Array:
+    """Latent offsets `[row, ray and place, size]`."""
+    xp = namespace(steps)
+    offsets = (radii[..., None] * steps[:, :, None]).reshape(len(steps), -1, steps[0, 0].size)
+    if offsets.shape[2] == size:
+        return offsets
+    border = xp.zeros((*offsets.shape[:2], size - offsets.shape[2]), steps.dtype)
+    return xp.concatenate([offsets, border], axis=-1)
+
+
+def _project(gradients: Array, steps: Array) -> Array:
+    """Slopes `[row, ray, place, block]`, from gradients `[row, ray or 1, place, size]`."""
+    count, width = steps.shape[2:]
+    blocks = gradients[..., : count * width].reshape(*gradients.shape[:3], count, width)
+    return sum(blocks[..., axis] * steps[:, :, None, :, axis] for axis in range(width))  # type: ignore[return-value]
+
+
+def _directions(seeds: Array, count: int, width: int, dtype: np.dtype) -> Array:
+    xp, lines = namespace(seeds), _lines(width).astype(dtype)
+    units = xp.broadcast_to(lines[None, :, None], (len(seeds), len(lines), count, width))
+    if width > 1:
+        shape = len(seeds), count, width, width
+        turns = noise.normals(seeds, count * width**2, dtype).reshape(shape)
+        # Orthonormalising twice mends the rounding of a nearly singular first try.
+        for _ in range(2):
+            turns = inverse_cholesky(turns @ turns.mT + 1e-6 * xp.eye(width, dtype=dtype)) @ turns
+        units = apply_blocks(turns, units)
+    return xp.concatenate([-units, units], axis=1)
+
+
+def tabulate(
+    joint: Joint, outer: Array, centre: Array, factor: Factor, seeds: Array, num_nodes: int
+) -> Rays:
+    """Integrate all blocks around `centre`, whose border stays fixed."""
+    xp, rule, whitener = namespace(outer), _rule(num_nodes, outer.dtype), factor.levels[0].whitener
+    rows, count, width, _ = whitener.shape
+    units = _directions(seeds, count, width, outer.dtype)
+    steps = apply_blocks(whitener.mT, units)
+
+    def evaluate(radii: Array) -> tuple[Array, Array]:
+        latent, shape = centre[:, None] + _along(steps, radii, centre.shape[1]), radii.shape[:3]
+        values, _, gradients = joint.gradients(outer, latent)
+        return values.reshape(shape), _project(gradients.reshape(*shape, -1), steps)
+
+    # The log density falls roughly as a power of the distance, which two probes estimate.
+    reach = xp.full((rows, units.shape[1], 1, count), _GAUSSIAN_REACH, outer.dtype)
+    last_reach, last_fall = xp.ones_like(reach), xp.ones_like(reach)
+    for _ in range(2 if num_nodes < 8 else 3):
+        fall = xp.maximum(finite_or(-reach * evaluate(reach)[1], 1e30), 0.1)
+        power = finite_or(xp.log(fall / last_fall) / xp.log(reach / last_reach), 2.0)
+        power = xp.clip(power, 1, 12)
+        stretch = xp.clip((_DROP * power / fall) ** (1 / power), 0.3, 3)
+        is_apart = abs(stretch - 1) > 0.05
+        last_reach = xp.where(is_apart, reach, last_reach)
+        last_fall = xp.where(is_apart, fall, last_fall)
+        reach = reach * stretch
+
+    value, outer_gradient, gradient = joint.gradients(outer, centre[:, None])
+    warp = _warp(reach)
+    values, slopes = evaluate(_radii(warp, rule.nodes[1:]))
+    slopes = xp.concatenate([_project(gradient[:, None], steps), slopes], axis=2)
+    slopes = slopes * _speeds(warp, rule.nodes)
+    masses = xp.exp(rule.to_values @ slopes) * _speeds(warp, rule.places, rule.weights)
+    masses = masses * _radii(warp, rule.places) ** (width - 1) if width > 1 else masses
+    totals = masses.sum(axis=(1, 2))
+    sphere = 2 * math.pi ** (width / 2) / math.gamma(width / 2)
+    log_mass = xp.log(totals * (sphere / units.shape[1])).sum(axis=1) + value[:, 0]
+    log_mass = log_mass - (factor.log_determinant - factor.border_log_determinant)
+    shares = masses / totals[:, None, None]
+    # Beyond its end, a ray is taken to fall at the rate that it has there.
+    leak = (shares[:, :, -1] / rule.weights[-1] / xp.maximum(-slopes[:, :, -1], 1)).sum(axis=(1, 2))
+    # The density's value at each node checks the sum of all blocks' polynomials.
+    mismatches = abs(value[:, :, None] + slopes.sum(axis=3) @ rule.to_nodes.T - values)
+    error = (mismatches * (shares.mean(axis=3) @ rule.nearest.T)).sum(axis=(1, 2))
+    figures = log_mass, leak, error - 1 - _HARMLESS_ERROR * count
+    gradients = outer_gradient[:, 0], gradient[:, 0]
+    return Rays(centre, value[:, 0], units, steps, warp, slopes, shares, *figures, gradients)
+
+
+def log_mass_gradients(joint: Joint, outer: Array, rays: Rays) -> tuple[Array, Array]:
+    """The derivatives of `log_mass` with respect to the outer parameters and the border."""
+    xp, size = namespace(outer), rays.centre.shape[1]
+    rule = _rule(rays.slopes.shape[2] - 1, outer.dtype)
+    influence = (rule.to_values.T @ rays.shares) * _speeds(rays.warp, rule.nodes)
+    at_centre = _along(rays.steps, influence[:, :, :1], size).sum(axis=1, keepdims=True)
+    directions = xp.concatenate([at_centre, _along(rays.steps, influence[:, :, 1:], size)], axis=1)
+    offsets = _along(rays.steps, _radii(rays.warp, rule.nodes[1:]), size)
+    latent = rays.centre[:, None] + xp.concatenate([xp.zeros_like(at_centre), offsets], axis=1)
+    by_outer, by_latent = (part.sum(axis=1) for part in joint.products(outer, latent, directions))
+    border = slice(size - joint.split.num_border, size)
+    return rays.gradients[0] + by_outer, (rays.gradients[1] + by_latent)[:, border]
+
+
+def moments(rays: Rays) -> tuple[Array, Array]:
+    """Each block's mean `[row, block, k]` and covariance, in sds."""
+    rule = _rule(rays.slopes.shape[2] - 1, rays.centre.dtype)
+    linear, cubic = rays.warp[:, :, 0], rays.warp[:, :, 1]
+    powers = np.stack([rule.places**power for power in (1, 3, 2, 4, 6)]) @ rays.shares
+    first = linear * powers[:, :, 0] + cubic * powers[:, :, 1]
+    second = linear * (linear * powers[:, :, 2] + 2 * cubic * powers[:, :, 3])
+    mean = (first[..., None] * rays.units).sum(axis=1)
+    scaled = (second + cubic**2 * powers[:, :, 4])[..., None] * rays.units
+    square = (scaled[..., :, None] * rays.units[..., None, :]).sum(axis=1)
+    return mean, square - mean[..., :, None] * mean[..., None, :]
+
+
+def invert(rays: Rays, quantiles: Array) -> tuple[Array, Array, Array]:
+    """Draws at `quantiles[row, any, block]`.
+
+    Returns the latent vectors, their blocks in sds, and the log density that the rays predict.
+    """
+    xp, rule = namespace(quantiles), _rule(rays.slopes.shape[2] - 1, rays.centre.dtype)
+    rows, num_rays, num_places, count = rays.shares.shape
+    # The first half of the rays run inwards, so that on a line the quantiles are in order.
+    half = num_rays // 2
+    shares = xp.concatenate([rays.shares[:, :half, ::-1], rays.shares[:, half:]], axis=1)
+    shares = shares.reshape(rows, -1, count)
+    # As a product this is ten times faster than NumPy's running sum along a middle axis.
+    cumulative = np.tri(shares.shape[1], dtype=shares.dtype) @ shares
+    cells = (cumulative[:, None, :-1] < quantiles[:, :, None]).sum(axis=2, dtype=np.int16)
+
+    def chooser(index: Array, length: int) -> Callable[[Array], Array]:
+        """Takes `[row, length, block, ...]` at `index`, faster than `take_along_axis` does."""
+        flat = (xp.arange(rows)[:, None, None] * length + index) * count + xp.arange(count)
+        return lambda table: xp.take(table.reshape(-1, *table.shape[3:]), flat, axis=0)
+
+    share, upper = map(chooser(cells, num_rays * num_places), (shares, cumulative))
+    fraction = xp.clip(finite_or(1 - (upper - quantiles) / share, 0.5), 0, 1)
+    ends = np.cumsum(rule.weights)
+    starts = np.repeat([ends[::-1], ends - rule.weights], half, axis=0).ravel()
+    lengths = np.repeat([-rule.weights[::-1], rule.weights], half, axis=0).ravel()
+    places = xp.take(starts, cells) + fraction * xp.take(lengths, cells)
+    on_ray = chooser(cells // num_places, num_rays)
+
+    radii = (on_ray(rays.warp[:, :, 0]) + on_ray(rays.warp[:, :, 1]) * places**2) * places
+    series = xp.moveaxis(rule.to_series @ rays.slopes, 2, 0)
+    # Clenshaw's recurrence sums the Chebyshev series.
+    twice, last, before = 4 * places - 2, on_ray(series[-1]), 0 * places
+    for term in series[-2:0:-1]:
+        last, before = on_ray(term) + twice * last - before, last
+    rise = (on_ray(series[0]) + 0.5 * twice * last - before).sum(axis=-1)
+    offsets = _along(on_ray(rays.steps), radii[:, :, None], rays.centre.shape[1])
+    blocks = radii[..., None] * on_ray(rays.units)
+    return rays.centre[:, None] + offsets, blocks, rays.value[:, None] + rise

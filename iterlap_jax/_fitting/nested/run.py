@@ -1,0 +1,146 @@
+"""One nested fit: the outer mixture, then weighed draws of all parameters, then the diagnosis."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds, is_failure
+from iterlap_jax._fitting.method import Method
+from iterlap_jax._fitting.modes.coverage import missed_mass
+from iterlap_jax._fitting.modes.search import Modes, find_modes
+from iterlap_jax._fitting.nested.anchors import Anchors
+from iterlap_jax._fitting.nested.correction import correct
+from iterlap_jax._fitting.nested.joint import Joint
+from iterlap_jax._fitting.nested.marginal import Marginal
+from iterlap_jax._fitting.nested.pilot import no_annealing, tune
+from iterlap_jax._fitting.nested.plan import Kind, Plan, outer_method
+from iterlap_jax._fitting.outcome import (
+    History,
+    Outcome,
+    Problem,
+    Report,
+    empty_history,
+    record_round,
+)
+from iterlap_jax._fitting.refined.method import RefinedIterLap
+from iterlap_jax._model.space import free_space
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import argmax, namespace
+from iterlap_jax._numerics.components import (
+    Components,
+    Gaussians,
+    heaviest,
+    log_sum,
+    normalise,
+)
+
+_FRUGAL_CANDIDATES = 4
+
+
+class NestedOutcome(NamedTuple):
+    """`outcome` describes the outer mixture, with weights to the true marginal."""
+
+    modes: Modes
+    outcome: Outcome
+    anchors: Anchors
+    log_weights: Array  # Of all draws.
+    missed_mass: Array
+    max_components: int
+
+
+def fit_nested(
+    joint: Joint,
+    plan: Plan,
+    method: Method,
+    starts: Array,
+    earlier: Gaussians | None,
+    seed: Array,
+    report: Report,
+) -> NestedOutcome:
+    """Fit from `starts`, which are the model's vectors, and perhaps an `earlier` outer mixture."""
+    xp, method = namespace(starts), outer_method(method, plan)
+    outer, latent = joint.from_points(starts)
+    can_start = xp.isfinite(joint.gradients(outer, latent[:, None])[0][:, 0])
+    marginal = Marginal(joint, plan, latent[argmax(can_start)])
+    if xp is np:
+        # A model's two starts often differ only in the latent parameters, if at all.
+        outer = outer[np.sort(np.unique(outer, axis=0, return_index=True)[1])]
+    if earlier is not None:
+        outer = xp.concatenate([outer, earlier.mean[argmax(earlier.log_weight)][None]])
+    space = free_space(outer)
+    problem = Problem(marginal, space, sobol.derive(seed, 0), method.diagnostic_draws, report)
+    modes, outcome = _fit_outer(problem, plan, method, outer, earlier, sobol.derive(seed, 1))
+    components, count = outcome.components, outcome.components.count
+    # Before pilots move the mixture away from the modes of Laplace's marginal.
+    missed = missed_mass(modes, components, outcome.log_evidence)
+    schedule = no_annealing(latent[0])
+    has_mixture = xp is not np or not is_failure(outcome.status)
+    if plan.kind is Kind.ANNEALING and has_mixture:
+        components, schedule = tune(
+            marginal,
+            components,
+            schedule,
+            sobol.derive(seed, 2),
+            lambda index: xp.asarray(report(count, np.nan, index)),
+        )
+
+    correction = correct(
+        marginal,
+        components,
+        schedule,
+        modes.peak,
+        is_failure(outcome.status),
+        sobol.derive(seed, 3),
+        lambda index: report(count, np.nan, index),
+    )
+    draws, comparison, anchors, log_weights, fault = correction
+    status = first_that_holds(
+        (can_start.any() & (outcome.status == Status.NAN_DENSITY), Status.NO_LATENT_MODE),
+        (is_failure(outcome.status) | (fault == RUNNING), outcome.status),
+        (True, fault),
+    )
+    leaps = 1 + 3 * schedule.num_steps
+    spent = outcome.num_evaluations + log_weights.size * leaps
+    history = outcome.history
+    if plan.is_frugal and isinstance(method, RefinedIterLap):
+        log_evidence = modes.peak + comparison.log_evidence
+        history = record_round(history, count, comparison.l1_error, log_evidence, spent)
+    report(count, comparison.l1_error, 0)
+    result = Outcome(components, draws, comparison, status, history, spent)
+    return NestedOutcome(modes, result, anchors, log_weights.ravel(), missed, method.max_components)
+
+
+class _OuterFit(NamedTuple):
+    components: Components
+    log_evidence: Array  # Of the approximate marginal, relative to its peak.
+    status: Array
+    history: History
+    num_evaluations: Array
+
+
+def _fit_outer(
+    problem: Problem,
+    plan: Plan,
+    method: Method,
+    starts: Array,
+    earlier: Gaussians | None,
+    seed: Array,
+) -> tuple[Modes, _OuterFit]:
+    options = method._search_options
+    if method.num_scouts <= 2:
+        options = options._replace(num_candidates=_FRUGAL_CANDIDATES)
+    modes = find_modes(
+        problem.target, starts, seed, options, lambda counter: problem.report(0, np.nan, counter)
+    )
+    if not (plan.is_frugal and isinstance(method, RefinedIterLap)):
+        components, _, comparison, *rest = method._run_rounds(problem, modes, earlier)
+        return modes, _OuterFit(components, comparison.log_evidence, *rest)  # type: ignore[arg-type]
+    kept = heaviest(modes.rows, method.max_components)
+    return modes, _OuterFit(
+        kept._replace(rows=normalise(kept.rows)),
+        log_sum(kept.rows.log_weight),
+        first_that_holds((modes.status != RUNNING, modes.status), (True, Status.CONVERGED)),
+        empty_history(1, modes.peak),
+        modes.num_evaluations,
+    )

@@ -1,0 +1,41 @@
+"""Random numbers for fields of many thousands of entries, by hashing each entry's place.
+
+On NumPy, Threefry with the inverse error function is several times slower, and would take most of
+the time of a large field's draws. Each seed of `seeds[...]` gives its own `[..., size]` numbers.
+"""
+
+import math
+
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.sobol import derive
+
+
+def words(seeds: Array, size: int) -> Array:
+    """32 random bits each."""
+    xp, leading = namespace(seeds), (1,) * seeds.ndim
+    # Hashing the places first keeps one seed's stream from being a shift of another's.
+    places = derive(xp.zeros(size, np.uint32), xp.arange(size, dtype=np.uint32))
+    return derive(seeds[..., None], places.reshape(*leading, size))
+
+
+def uniforms(seeds: Array, size: int) -> Array:
+    """float32 numbers strictly between 0 and 1."""
+    return ((words(seeds, size) >> 9).astype(np.float32) + 0.5) * 2.0**-23
+
+
+def normals(seeds: Array, size: int, dtype: DTypeLike) -> Array:
+    """Standard normal numbers, by Box and Muller's method."""
+    xp, half = namespace(seeds), -(-size // 2)
+    unit = uniforms(seeds, 2 * half)
+    radii, angles = xp.sqrt(-2 * xp.log(unit[..., :half])), 2 * math.pi * unit[..., half:]
+    pairs = xp.concatenate([radii * xp.cos(angles), radii * xp.sin(angles)], axis=-1)
+    return pairs[..., :size].astype(dtype)
+
+
+def spawn(seeds: Array, count: int) -> Array:
+    """`count` unrelated seeds for each."""
+    return words(derive(seeds, -1), count)

@@ -1,0 +1,89 @@
+"""The table of a summary, from draws that may come in chunks."""
+
+import math
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from iterlap_jax._model.layout import entry_name
+
+# A nested fit with more rows than this shows only the first few of each long parameter.
+_MAX_FULL_ROWS = 100
+_MAX_SHORT_SIZE, _ROWS_OF_LONG = 20, 3
+
+
+class _Parameter:
+    """The draws of its first entries, and the running moments of all."""
+
+    def __init__(self, name: str, draw: np.ndarray, num_shown: int) -> None:
+        self._name, self._shape, self._num_shown = name, draw.shape, num_shown
+        self._origin, self._sums = draw.ravel().astype(float), np.zeros((2, draw.size))
+        self._parts: list[np.ndarray] = []
+
+    def add(self, draws: np.ndarray) -> None:
+        values = draws.reshape(len(draws), self._origin.size).astype(float)
+        self._parts.append(values[:, : self._num_shown].copy())
+        offsets = values - self._origin
+        self._sums += offsets.sum(axis=0), np.einsum("ij,ij->j", offsets, offsets)
+
+    def rows(self) -> list[list[str]]:
+        """The cells of each entry shown. A row of one cell stands for the rest."""
+        columns, rows = np.concatenate(self._parts).T, []
+        for index, values in zip(np.ndindex(self._shape), columns, strict=False):
+            figures = [values.mean(), values.std(), *np.quantile(values, [0.05, 0.5, 0.95])]
+            rows.append([entry_name(self._name, index), *(_format(x, figures[1]) for x in figures)])
+        if len(rows) < self._origin.size:
+            offsets, squares = self._sums[:, len(rows) :] / columns.shape[1]
+            means, sds = self._origin[len(rows) :] + offsets, np.sqrt(abs(squares - offsets**2))
+            spans = (
+                f"{_format(x.min(), sds.mean())} to {_format(x.max(), sds.mean())}"
+                for x in (means, sds)
+            )
+            rows.append(["  and {:,} more, with means {} and sds {}".format(len(means), *spans)])
+        return rows
+
+
+def tabulate(
+    chunks: Iterable[dict[str, np.ndarray]], latent: Collection[str], max_rows: int | None
+) -> str:
+    """Moments and quantiles. If some parameters are `latent`, the few that are not come first."""
+    parameters: dict[str, _Parameter] = {}
+    with np.errstate(all="ignore"):
+        for chunk in chunks:
+            parameters = parameters or _choose_rows(chunk, latent)
+            for name, parameter in parameters.items():
+                parameter.add(np.asarray(chunk[name]))
+        every = [row for parameter in parameters.values() for row in parameter.rows()]
+    rows = [["", "mean", "sd", "5%", "50%", "95%"], *every[:max_rows]]
+    widths = [max(map(len, cells)) for cells in zip(*(r for r in rows if len(r) > 1), strict=True)]
+    lines = [
+        row[0].ljust(widths[0])
+        + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths[1:], strict=False))
+        for row in rows
+    ]
+    if len(every) >= len(rows):
+        lines.append(f"... and {len(every) - len(rows) + 1} more: see summary()")
+    return "\n".join(lines)
+
+
+def _choose_rows(chunk: dict[str, np.ndarray], latent: Collection[str]) -> dict[str, _Parameter]:
+    draws = {name: np.asarray(values[0]) for name, values in chunk.items()}
+    is_cut = bool(latent) and sum(draw.size for draw in draws.values()) > _MAX_FULL_ROWS
+    is_long = {name: draw.size > _MAX_SHORT_SIZE for name, draw in draws.items()}
+    names = sorted(draws, key=lambda name: is_long[name] or name in latent) if latent else draws
+    return {
+        name: _Parameter(
+            name, draws[name], _ROWS_OF_LONG if is_cut and is_long[name] else draws[name].size
+        )
+        for name in names
+    }
+
+
+def _format(value: float, sd: float) -> str:
+    """`value` to the decimal place of the second digit of `sd`."""
+    if not (0 < sd < math.inf and math.isfinite(value)):
+        return f"{value:.4g}"
+    decimals = 1 - math.floor(math.log10(sd))
+    if -5 <= decimals <= 6:
+        return f"{value:z.{max(decimals, 0)}f}"
+    return f"{value:.{1 + math.floor(math.log10(max(abs(value) / sd, 1)))}e}"

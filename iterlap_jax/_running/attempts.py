@@ -1,0 +1,163 @@
+"""The fits that one call tries, in order, until one is reliable."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from iterlap_jax._checks import inside_transformation
+from iterlap_jax._diagnosis.status import Status, is_failure
+from iterlap_jax._fitting.nested.plan import blind_plan, make_plan
+from iterlap_jax._fitting.nested.probe import Structure, probe
+from iterlap_jax._fitting.nested.split import split_for
+from iterlap_jax._model.evaluator import CompiledEvaluator
+from iterlap_jax._numerics.sparsity import dense_arrangement
+from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.result import Fit
+from iterlap_jax._running import limits
+from iterlap_jax._running.choice import Guess, Names, latent_mask
+from iterlap_jax._running.execution import run_fit
+from iterlap_jax._running.inputs import Inputs, Nesting
+
+# Up to this size a mixture over all parameters is quick, and keeps all its uses.
+_SMALL_DIM = 16
+# Beyond this size it is no use as a last resort.
+_MAX_FALLBACK_DIM = 200
+_MAX_EFFORT = 1
+CANNOT_START = (Status.NO_FINITE_START, Status.NAN_DENSITY)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """A fit, and how the user wants it run."""
+
+    inputs: Inputs
+    jit: bool | None
+    shows_bar: bool
+    warm_start: Fit | None
+
+
+def with_blind_nesting(inputs: Inputs, names: Names) -> Inputs:
+    """Inputs that integrate out `names`, where no value can be seen to find a structure."""
+    layout = inputs.space.layout
+    limits.check_nested_size(layout, names, is_traced=True)
+    is_latent = latent_mask(layout, names)
+    split = split_for(is_latent, dense_arrangement(int(is_latent.sum())))
+    return dataclasses.replace(inputs, nesting=Nesting(split, blind_plan(inputs.method), names))
+
+
+def run_as_named(request: Request, names: Names) -> Findings:
+    """Integrate out exactly `names`."""
+    inputs = request.inputs
+    if not names:
+        return _run_plain(request)
+    if inside_transformation(inputs):
+        nested = _continuing(with_blind_nesting(inputs, names), request.warm_start)
+        return run_fit(nested, request.jit, request.shows_bar)
+    limits.check_nested_size(inputs.space.layout, names, is_traced=False)
+    structure = _probe(inputs, names)
+    if structure is None:
+        raise limits.too_dense(inputs.space.layout, names)
+    return _best(_run_nested(request, names, structure))
+
+
+def run_as_guessed(request: Request, guess: Guess) -> Findings:
+    """Try the model's suggestions and a fit with nothing integrated out, the likeliest first."""
+    layout, earlier = request.inputs.space.layout, request.warm_start
+    choices = guess.choices
+    if earlier is not None and earlier.latent:
+        choices = tuple(dict.fromkeys([earlier.latent, *choices]))
+    if not limits.suits_a_mixture(layout, request.inputs.method, len(request.inputs.starts)):
+        if choices:
+            limits.check_nested_size(layout, choices[0], is_traced=False)
+        return run_as_named(request, choices[0] if choices else ())
+    choices = tuple(names for names in choices if limits.suits_nesting(layout, names))
+    return _best(_in_order(request, choices, guess.is_centred)) if choices else _run_plain(request)
+
+
+def _in_order(request: Request, choices: tuple[Names, ...], is_centred: bool) -> Iterator[Findings]:
+    inputs, earlier = request.inputs, request.warm_start
+    layout = inputs.space.layout
+    structures: dict[Names, Structure | None] = {}
+    if earlier is not None:
+        is_plain_first = not earlier.latent
+    elif is_centred or layout.dim <= _SMALL_DIM or choices[0] == layout.names:
+        is_plain_first = not is_centred
+    else:
+        # Group effects leave most of the Hessian empty. A regression's coefficients do not.
+        structures[choices[0]] = found = _probe(inputs, choices[0])
+        is_plain_first = found is None or found.split.num_products > 0.75 * found.split.num_latent
+    if is_plain_first:
+        yield _run_plain(request, is_impatient=layout.dim > _SMALL_DIM)
+    has_result = is_plain_first
+    for names in choices:
+        structure = structures[names] if names in structures else _probe(inputs, names)
+        if structure is not None:
+            yield from _run_nested(request, names, structure)
+            has_result = True
+    if not has_result or (not is_plain_first and layout.dim <= _MAX_FALLBACK_DIM):
+        yield _run_plain(request, is_impatient=True)
+
+
+def _best(attempts: Iterator[Findings]) -> Findings:
+    """The first that is reliable, or else the one whose weights are most even."""
+    best, best_score = None, -np.inf
+    for findings in attempts:
+        if findings.reliable or int(findings.status) in CANNOT_START:
+            return findings
+        score = np.nan_to_num(findings.diagnostics.relative_ess, nan=-1)
+        # A fault of the latent parameters says more than a plain fit that has collapsed.
+        is_hopeless = best is not None and findings._nested is None and score < 0.1
+        if score > best_score and not is_hopeless:
+            best, best_score = findings, score
+    assert best is not None
+    return best
+
+
+def _run_plain(request: Request, is_impatient: bool = False) -> Findings:
+    inputs = request.inputs
+    limits.check_size(inputs.space.layout, inputs.method, len(inputs.starts))
+    if request.warm_start is not None:
+        inputs = dataclasses.replace(inputs, earlier=request.warm_start.mixture)
+    return run_fit(inputs, request.jit, request.shows_bar, is_impatient)
+
+
+def _run_nested(request: Request, names: Names, structure: Structure) -> Iterator[Findings]:
+    """Fits of rising effort, for as long as more effort may help."""
+    inputs, (split, kind) = request.inputs, structure
+    for effort in range(_MAX_EFFORT + 1):
+        plan = make_plan(kind, split, inputs.density.code.size, inputs.method, effort)
+        inputs = dataclasses.replace(inputs, nesting=Nesting(split, plan, names))
+        if not effort:
+            inputs = _continuing(inputs, request.warm_start)
+        findings = run_fit(inputs, request.jit, request.shows_bar)
+        yield findings
+        if not _is_worth_more_effort(findings):
+            return
+        assert findings._nested is not None
+        if inputs.method._takes_warm_start:
+            inputs = dataclasses.replace(inputs, earlier=findings._nested.outer)
+
+
+def _is_worth_more_effort(findings: Findings) -> bool:
+    status, figures = jax.device_get((findings.status, findings.diagnostics))
+    is_sound = figures.rounding_error < 0.05 and figures.edge_mass < 0.01
+    return bool(not is_failure(status) and is_sound and figures.relative_ess > 0.02)
+
+
+def _continuing(inputs: Inputs, earlier: Fit | None) -> Inputs:
+    """Inputs that continue from the outer mixture of an earlier fit with the same choice."""
+    assert inputs.nesting is not None
+    if earlier is None or earlier._nested is None or earlier.latent != inputs.nesting.names:
+        return inputs
+    return dataclasses.replace(inputs, earlier=earlier._nested.outer)
+
+
+# JAX refuses to call a compiled program while the user has turned `jit` off.
+@jax.disable_jit(False)
+def _probe(inputs: Inputs, names: Names) -> Structure | None:
+    layout = inputs.space.layout
+    evaluator = CompiledEvaluator(inputs.density, layout.origin)
+    with np.errstate(all="ignore"):
+        return probe(evaluator, np.asarray(inputs.starts), latent_mask(layout, names))
