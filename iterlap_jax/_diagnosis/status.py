@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     WRONG_STRUCTURE = 8
     SEVERAL_LATENT_MODES = 9
     HEAVY_LATENT_TAILS = 10
+    TOO_COSTLY = 11
 
     @property
     def message(self) -> str:
@@ -73,6 +74,10 @@ _MESSAGES = {
     Status.HEAVY_LATENT_TAILS: (
         "the latent parameters have tails too heavy to integrate. Give them a prior with lighter "
         "tails, or use NUTS"
+    ),
+    Status.TOO_COSTLY: (
+        "the search for a mode used up the work allowed for a nested fit. Give a `position` near "
+        "the mass, name other parameters in `latent`, or use NUTS"
     ),
 }
 

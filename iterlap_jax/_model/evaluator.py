@@ -22,6 +22,11 @@ _MIN_DIRECTIONS, _MAX_DIRECTIONS = 3, 16
 class Evaluator(abc.ABC):
     """A log density of flat points. It is cut off from outer derivatives."""
 
+    @property
+    def work(self) -> tuple[int, int]:
+        """How many gradients and products there have been, and in how many calls, if known."""
+        return 0, 0
+
     @abc.abstractmethod
     def gradients(self, points: Array) -> tuple[Array, Array]:
         """Log densities and gradients of `points[n, d]`."""
@@ -113,9 +118,8 @@ class CompiledEvaluator(Evaluator):
         self._gradients = _Batched(gradients_of, self._density, point)
 
     @property
-    def work(self) -> int:
-        """How many gradients and products there have been."""
-        return sum(self._counts)
+    def work(self) -> tuple[int, int]:
+        return sum(self._counts), len(self._counts)
 
     def prepare(self, num_directions: int) -> int:
         """Start compiling products for so many directions, and tell how many go together."""

@@ -91,10 +91,10 @@ def _in_order(request: Request, choices: tuple[Names, ...], is_centred: bool) ->
     if is_plain_first:
         yield _run_plain(request, is_impatient=layout.dim > _SMALL_DIM)
     has_result = is_plain_first
-    for names in choices:
+    for rank, names in enumerate(choices):
         structure = structures[names] if names in structures else _probe(inputs, names)
         if structure is not None:
-            yield from _run_nested(request, names, structure)
+            yield from _run_nested(request, names, structure, rank)
             has_result = True
     if not has_result or (not is_plain_first and layout.dim <= _MAX_FALLBACK_DIM):
         yield _run_plain(request, is_impatient=True)
@@ -123,11 +123,12 @@ def _run_plain(request: Request, is_impatient: bool = False) -> Findings:
     return run_fit(inputs, request.jit, request.shows_bar, is_impatient)
 
 
-def _run_nested(request: Request, names: Names, structure: Structure) -> Iterator[Findings]:
+def _run_nested(request: Request, names: Names, structure: Structure, rank: int = 0) -> Iterator[Findings]:
     """Fits of rising effort, for as long as more effort may help."""
     inputs, (split, kind) = request.inputs, structure
     for effort in range(_MAX_EFFORT + 1):
         plan = make_plan(kind, split, inputs.density.code.size, inputs.method, effort)
+        plan = dataclasses.replace(plan, rank=rank)
         inputs = dataclasses.replace(inputs, nesting=Nesting(split, plan, names))
         if not effort:
             inputs = _continuing(inputs, request.warm_start)

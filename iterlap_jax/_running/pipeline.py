@@ -14,7 +14,6 @@ from iterlap_jax._fitting.modes.coverage import missed_mass
 from iterlap_jax._fitting.modes.search import find_modes
 from iterlap_jax._fitting.nested.anchors import held_points
 from iterlap_jax._fitting.nested.joint import Joint
-from iterlap_jax._fitting.nested.plan import allowed_work
 from iterlap_jax._fitting.nested.run import fit_nested
 from iterlap_jax._fitting.outcome import Problem, Report
 from iterlap_jax._model.evaluator import CompiledEvaluator, Evaluator, TracedEvaluator
@@ -44,12 +43,9 @@ def run_on_numpy(inputs: Inputs, report: Report = stay_silent) -> Findings:
     with np.errstate(all="ignore"):
         if inputs.nesting is None:
             return jax.device_put(_run(inputs, CompiledTarget(density, origin), report)[0])
-        evaluator, split = CompiledEvaluator(density, origin), inputs.nesting.split
-        evaluator.prepare(split.num_products)
-        limit = allowed_work(density.code.size, split)
-        return jax.device_put(
-            _run_nested(inputs, evaluator, lambda *now: report(*now) | (evaluator.work > limit))
-        )
+        evaluator = CompiledEvaluator(density, origin)
+        evaluator.prepare(inputs.nesting.split.num_products)
+        return jax.device_put(_run_nested(inputs, evaluator, report))
 
 
 @precise

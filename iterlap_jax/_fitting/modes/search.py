@@ -92,8 +92,12 @@ def find_modes(
     seed: Array,
     options: SearchOptions,
     interrupted: Callable[[Array], Array],
+    frames: Array | None = None,
 ) -> Modes:
-    """Search from `starts`, then from points spread around the modes found."""
+    """Search from `starts`, then from points spread around the modes found.
+
+    `frames` are guesses of the covariance's root at each start.
+    """
     xp = namespace(starts)
     num_starts, dim = starts.shape
     dtype, num_scouts = starts.dtype, options.num_scouts
@@ -121,9 +125,10 @@ def find_modes(
         search = _survey_all(target, search, ends, alive, options.max_drop)
         return _disperse(target, search, options, seed) if num_scouts else search
 
+    owners = xp.minimum(index, num_starts - 1)
     lanes = Lanes(
-        starts[xp.minimum(index, num_starts - 1)],
-        spare_rows(num_lanes, starts).scale,
+        starts[owners],
+        spare_rows(num_lanes, starts).scale if frames is None else frames[owners],
         xp.ones(num_lanes, dtype),
         xp.zeros(num_lanes, np.int32),
         index < num_starts,

@@ -27,13 +27,13 @@ class Joint:
     """A density in the coordinates of a `Split`."""
 
     def __init__(self, evaluator: Evaluator, split: Split) -> None:
-        self.split, self._evaluator = split, evaluator
+        self.split, self.evaluator = split, evaluator
 
     def gradients(self, outer: Array, latent: Array) -> tuple[Array, Array, Array]:
         """Log densities, their outer gradients and their latent gradients."""
         working = self._join(outer, latent)
         points = self.to_points(working).reshape(-1, len(self.split.places))
-        values, gradients = self._evaluator.gradients(points)
+        values, gradients = self.evaluator.gradients(points)
         values = values.reshape(latent.shape[:2])
         gradients = self._pull(gradients.reshape(*latent.shape[:2], -1), working)
         if self.split.is_padded:
@@ -51,7 +51,7 @@ class Joint:
         moves = self._join(xp.zeros_like(outer[: len(directions)]), directions)
         shape = len(outer), directions.shape[1], dim
         flat = xp.broadcast_to(self.to_points(moves), shape).reshape(len(points), -1, dim)
-        products = self._pull(self._evaluator.products(points, flat).reshape(shape), moves)
+        products = self._pull(self.evaluator.products(points, flat).reshape(shape), moves)
         return products[..., : outer.shape[1]], products[..., outer.shape[1] :]
 
     def precision(self, outer: Array, latent: Array) -> Precision:

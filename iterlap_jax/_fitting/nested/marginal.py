@@ -10,7 +10,7 @@ from jax import Array
 from iterlap_jax._fitting.nested import rays
 from iterlap_jax._fitting.nested.joint import LOG_ROOT_2PI, Joint
 from iterlap_jax._fitting.nested.newton import Mode, find_mode
-from iterlap_jax._fitting.nested.plan import Kind, Plan
+from iterlap_jax._fitting.nested.plan import Kind, Plan, share_of_work
 from iterlap_jax._model.target import Target
 from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.compiling import in_parallel
@@ -72,6 +72,7 @@ class Marginal(Target):
         self.joint, self.plan, self._start = joint, plan, start
         split, on_numpy = joint.split, namespace(start) is np
         self._memory = _Memory(split.num_outer, start) if on_numpy else None
+        self.is_searching = False
         self._is_single = start.dtype == np.float32
         vectors = 2 * split.num_products + split.block_size + plan.draws_per_anchor
         if plan.kind is Kind.QUADRATURE:
@@ -81,7 +82,21 @@ class Marginal(Target):
         # On NumPy a search that has finished still costs its evaluations, in company.
         self.num_searches = min(self._least, 32) if on_numpy else min(self.width, 4)
 
+    def with_plan(self, plan: Plan) -> "Marginal":
+        """The marginal of another plan. The two remember the same modes."""
+        other = Marginal(self.joint, plan, self._start)
+        other._memory = self._memory
+        return other
+
+    @property
+    def share_of_work(self) -> float:
+        """How much of the plan's allowance has been spent."""
+        return share_of_work(self.plan, *self.joint.evaluator.work)
+
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
+        if self.is_searching and self.share_of_work > 1:
+            # One pass of the search can take minutes, and NaN ends it at once.
+            return np.nan * points[:, 0], np.nan * points
         return self.at_modes(functools.partial(self._evaluate, True), points, is_exact=True)
 
     def _values(self, points: Array) -> Array:

@@ -13,6 +13,8 @@ from iterlap_jax._fitting.refined.method import RefinedIterLap
 MAX_WHOLE_DIM = 2000
 # Costs are roughly nanoseconds of one core. This is what the first anchors may take.
 _BUDGET = 10**9
+_ALLOWANCE, _LEAST_GRADIENTS = 15 * _BUDGET, 50_000
+_CALL_COST = 500_000  # Of NumPy's work between two calls of the density.
 _CHEAP_GRADIENT = 50_000
 _MAX_HELD = 2**26  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
@@ -39,7 +41,9 @@ class Plan:
     num_nodes: int  # On each ray of the quadrature.
     max_annealing_steps: int
     keeps_draws: bool  # Otherwise it keeps each anchor's conditional distribution.
-    effort: int = 0  # How many attempts came before.
+    gradient_cost: int = 0
+    effort: int = 0  # How many attempts with the same latent parameters came before.
+    rank: int = 0  # How many other choices of them did.
 
     @property
     def is_frugal(self) -> bool:
@@ -52,12 +56,14 @@ def cost_of_gradient(density_size: int, split: Split) -> int:
     return density_size // 3 + 20 * len(split.sources) + 2000
 
 
-def allowed_work(density_size: int, split: Split) -> int:
-    """After how many gradients and products a fit on NumPy stops improving, and concludes.
+def share_of_work(plan: Plan, num_gradients: int, num_calls: int) -> float:
+    """How much of its allowance a fit on NumPy has spent. At 1 it stops improving, and concludes.
 
-    That is some twenty seconds, or for a costly density a short run of NUTS.
+    The first attempt gets some fifteen seconds, or for a costly density a short run of NUTS. Each
+    further choice gets half as much, so that a call that fails does so soon.
     """
-    return max(20 * _BUDGET // cost_of_gradient(density_size, split), 50_000)
+    allowed = max(_ALLOWANCE, _LEAST_GRADIENTS * plan.gradient_cost) / 2**plan.rank
+    return (num_gradients * plan.gradient_cost + num_calls * _CALL_COST) / allowed
 
 
 def make_plan(kind: Kind, split: Split, density_size: int, method: Method, effort: int) -> Plan:
@@ -82,7 +88,7 @@ def make_plan(kind: Kind, split: Split, density_size: int, method: Method, effor
     steps = 8 * _BUDGET // (3 * gradient * num_anchors * per_anchor)
     max_steps = min(max(steps, 32), 256) if kind is Kind.ANNEALING else 0
     sizes = num_anchors, min(max_anchors, max(num_anchors, 4 * _MAX_ANCHORS)), per_anchor
-    return Plan(kind, *sizes, num_nodes, max_steps, keeps_draws, effort)
+    return Plan(kind, *sizes, num_nodes, max_steps, keeps_draws, gradient, effort)
 
 
 def blind_plan(method: Method) -> Plan:

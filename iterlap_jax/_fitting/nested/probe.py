@@ -10,6 +10,8 @@ from iterlap_jax._fitting.nested.split import Split, split_for
 from iterlap_jax._model.evaluator import Evaluator
 from iterlap_jax._numerics.sparsity import find_arrangement
 
+_BLOCKS_PER_BORDER = 20
+
 
 class Structure(NamedTuple):
     """What probing has found. A fit verifies it again near the mass."""
@@ -42,7 +44,9 @@ def probe(evaluator: Evaluator, starts: Any, is_latent: np.ndarray) -> Structure
     rounding = 1000 * np.finfo(point.dtype).eps * (sizes + np.median(sizes))
     if (abs(gradients[1:] - gradients[0] - changes) <= rounding).all() and np.isfinite(sizes).all():
         return Structure(split, Kind.GAUSSIAN)
+    # A border is taken to be Gaussian, which it is only if many blocks inform each entry.
     is_separable = not split.is_chain and split.block_size <= MAX_BLOCK_SIZE
+    is_separable = is_separable and len(split.colours) >= _BLOCKS_PER_BORDER * split.num_border
     return Structure(split, Kind.QUADRATURE if is_separable else Kind.ANNEALING)
 
 

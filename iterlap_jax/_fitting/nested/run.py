@@ -1,6 +1,6 @@
 """One nested fit: the outer mixture, then weighed draws of all parameters, then the diagnosis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -8,19 +8,18 @@ from jax import Array
 from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds, is_failure
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._fitting.modes.coverage import missed_mass
-from iterlap_jax._fitting.modes.search import Modes, find_modes
+from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.nested.anchors import Anchors
 from iterlap_jax._fitting.nested.correction import correct
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
+from iterlap_jax._fitting.nested.outer import fit_outer
 from iterlap_jax._fitting.nested.pilot import no_annealing, tune
 from iterlap_jax._fitting.nested.plan import Kind, Plan, outer_method
 from iterlap_jax._fitting.outcome import (
-    History,
     Outcome,
     Problem,
     Report,
-    empty_history,
     record_round,
 )
 from iterlap_jax._fitting.refined.method import RefinedIterLap
@@ -28,14 +27,8 @@ from iterlap_jax._model.space import free_space
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, namespace
 from iterlap_jax._numerics.components import (
-    Components,
     Gaussians,
-    heaviest,
-    log_sum,
-    normalise,
 )
-
-_FRUGAL_CANDIDATES = 4
 
 
 class NestedOutcome(NamedTuple):
@@ -56,7 +49,7 @@ def fit_nested(
     starts: Array,
     earlier: Gaussians | None,
     seed: Array,
-    report: Report,
+    show: Report,
 ) -> NestedOutcome:
     """Fit from `starts`, which are the model's vectors, and perhaps an `earlier` outer mixture."""
     xp, method = namespace(starts), outer_method(method, plan)
@@ -68,9 +61,13 @@ def fit_nested(
         outer = outer[np.sort(np.unique(outer, axis=0, return_index=True)[1])]
     if earlier is not None:
         outer = xp.concatenate([outer, earlier.mean[argmax(earlier.log_weight)][None]])
+
+    def report(*progress: Any) -> Any:
+        return show(*progress) | (marginal.share_of_work > 1)
+
     space = free_space(outer)
     problem = Problem(marginal, space, sobol.derive(seed, 0), method.diagnostic_draws, report)
-    modes, outcome = _fit_outer(problem, plan, method, outer, earlier, sobol.derive(seed, 1))
+    modes, outcome = fit_outer(problem, marginal, method, outer, earlier, sobol.derive(seed, 1))
     components, count = outcome.components, outcome.components.count
     # Before pilots move the mixture away from the modes of Laplace's marginal.
     missed = missed_mass(modes, components, outcome.log_evidence)
@@ -109,38 +106,3 @@ def fit_nested(
     report(count, comparison.l1_error, 0)
     result = Outcome(components, draws, comparison, status, history, spent)
     return NestedOutcome(modes, result, anchors, log_weights.ravel(), missed, method.max_components)
-
-
-class _OuterFit(NamedTuple):
-    components: Components
-    log_evidence: Array  # Of the approximate marginal, relative to its peak.
-    status: Array
-    history: History
-    num_evaluations: Array
-
-
-def _fit_outer(
-    problem: Problem,
-    plan: Plan,
-    method: Method,
-    starts: Array,
-    earlier: Gaussians | None,
-    seed: Array,
-) -> tuple[Modes, _OuterFit]:
-    options = method._search_options
-    if method.num_scouts <= 2:
-        options = options._replace(num_candidates=_FRUGAL_CANDIDATES)
-    modes = find_modes(
-        problem.target, starts, seed, options, lambda counter: problem.report(0, np.nan, counter)
-    )
-    if not (plan.is_frugal and isinstance(method, RefinedIterLap)):
-        components, _, comparison, *rest = method._run_rounds(problem, modes, earlier)
-        return modes, _OuterFit(components, comparison.log_evidence, *rest)  # type: ignore[arg-type]
-    kept = heaviest(modes.rows, method.max_components)
-    return modes, _OuterFit(
-        kept._replace(rows=normalise(kept.rows)),
-        log_sum(kept.rows.log_weight),
-        first_that_holds((modes.status != RUNNING, modes.status), (True, Status.CONVERGED)),
-        empty_history(1, modes.peak),
-        modes.num_evaluations,
-    )

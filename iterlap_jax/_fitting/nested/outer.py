@@ -1,0 +1,97 @@
+"""Fit a mixture to the marginal of the outer parameters. It is only a proposal."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
+from iterlap_jax._fitting.method import Method
+from iterlap_jax._fitting.modes.search import Modes, SearchOptions, find_modes
+from iterlap_jax._fitting.nested.marginal import Marginal
+from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.outcome import History, Problem, Report, empty_history
+from iterlap_jax._fitting.refined.method import RefinedIterLap
+from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.components import Components, Gaussians, heaviest, log_sum, normalise
+
+_FRUGAL_CANDIDATES = 4
+_MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
+
+
+class OuterFit(NamedTuple):
+    """What a method has found, without its draws."""
+
+    components: Components
+    log_evidence: Array  # Of the approximate marginal, relative to its peak.
+    status: Array
+    history: History
+    num_evaluations: Array
+
+
+def fit_outer(
+    problem: Problem,
+    marginal: Marginal,
+    method: Method,
+    starts: Array,
+    earlier: Gaussians | None,
+    seed: Array,
+) -> tuple[Modes, OuterFit]:
+    """The modes of `marginal`, which is the problem's target, and the mixture."""
+    plan, options = marginal.plan, method._search_options
+    if method.num_scouts <= 2:
+        options = options._replace(num_candidates=_FRUGAL_CANDIDATES)
+    if plan.kind is Kind.QUADRATURE and not plan.keeps_draws and namespace(starts) is np:
+        modes = _search_cheaply_first(marginal, starts, seed, options, problem.report)
+    else:
+        modes = _search(marginal, starts, seed, options, problem.report)
+    if not (plan.is_frugal and isinstance(method, RefinedIterLap)):
+        components, _, comparison, *rest = method._run_rounds(problem, modes, earlier)
+        return modes, OuterFit._make([components, comparison.log_evidence, *rest])
+    kept = heaviest(modes.rows, method.max_components)
+    return modes, OuterFit(
+        kept._replace(rows=normalise(kept.rows)),
+        log_sum(kept.rows.log_weight),
+        first_that_holds((modes.status != RUNNING, modes.status), (True, Status.CONVERGED)),
+        empty_history(1, modes.peak),
+        modes.num_evaluations,
+    )
+
+
+def _search(
+    marginal: Marginal,
+    starts: Array,
+    seed: Array,
+    options: SearchOptions,
+    report: Report,
+    frames: Array | None = None,
+) -> Modes:
+    marginal.is_searching = True
+    modes = find_modes(
+        marginal, starts, seed, options, lambda counter: report(0, np.nan, counter), frames
+    )
+    marginal.is_searching = False
+    if marginal.share_of_work <= 1:
+        return modes
+    has_none = modes.status != RUNNING
+    return modes._replace(status=first_that_holds((has_none, Status.TOO_COSTLY)))
+
+
+def _search_cheaply_first(
+    marginal: Marginal, starts: Array, seed: Array, options: SearchOptions, report: Report
+) -> Modes:
+    """Search Laplace's marginal, which costs a fraction as much, and go on from its modes."""
+    cheap = marginal.with_plan(dataclasses.replace(marginal.plan, kind=Kind.ANNEALING))
+    rough = _search(cheap, starts, seed, options, report)
+    if rough.status != RUNNING:
+        return _search(marginal, starts, seed, options, report)
+    rows = heaviest(rough.rows, _MAX_POLISHED_MODES).rows
+    is_major = rows.log_weight > rows.log_weight.max() - _MINOR_LOG_MASS
+    options = options._replace(num_scouts=0)
+    modes = _search(marginal, rows.mean[is_major], seed, options, report, rows.scale[is_major])
+    return modes._replace(
+        exhausted=rough.exhausted,
+        num_bad_starts=rough.num_bad_starts,
+        num_evaluations=rough.num_evaluations + modes.num_evaluations,
+    )
