@@ -229,7 +229,7 @@ def _corner_columns(fit: Fit, names: Sequence[str] | None) -> dict[str, np.ndarr
     parts = []
     for chunk in fit._draws_by_name(jax.random.key(0), size):
         chosen = chosen or _choose(fit, chunk, names)
-        columns = [chunk[name][:, *index] for name, index in chosen.values()]
+        columns = [np.moveaxis(chunk[name], 0, -1)[index] for name, index in chosen.values()]
         parts.append(np.array(columns, float))
     return dict(zip(chosen, np.concatenate(parts, axis=1), strict=True))
 

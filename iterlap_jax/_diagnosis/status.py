@@ -6,9 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from iterlap_jax._numerics.arrays import (
-    namespace,
-)
+from iterlap_jax._numerics.arrays import namespace
 
 # Marks a loop that has not stopped yet. It never reaches a result.
 RUNNING = -1

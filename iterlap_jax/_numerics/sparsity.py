@@ -113,9 +113,10 @@ def _cheapest(pattern: sparse.csr_array, crowded: np.ndarray) -> Arrangement | N
     size = len(crowded)
     pattern = sparse.csr_array(pattern + pattern.T + sparse.eye_array(size, dtype=bool))
     degrees = np.where(crowded, size + 1, np.diff(pattern.indptr))
-    limits = np.unique(degrees[~crowded])
-    limits = [limit for limit in limits if (degrees > limit).sum() <= MAX_BORDER]
-    spaced = np.unique(np.geomspace(1, len(limits), 12).round().astype(int)) if limits else []
+    limits = [n for n in np.unique(degrees[~crowded]) if (degrees > n).sum() <= MAX_BORDER]
+    if not limits:
+        return None
+    spaced = np.unique(np.geomspace(1, len(limits), 12).round().astype(int))
     options = [_arrange(pattern, degrees > limits[rank - 1]) for rank in spaced]
     options = [option for option in options if option.slots.shape[1] <= MAX_BLOCK]
     return min(options, key=_cost, default=None)
@@ -141,7 +142,7 @@ def _arrange(pattern: sparse.csr_array, in_border: np.ndarray) -> Arrangement:
     if is_chain:
         width, places = bandwidth, np.argsort(order)
     else:
-        width, grouped = sizes.max(), np.argsort(labels, stable=True)
+        width, grouped = int(sizes.max()), np.argsort(labels, stable=True)
         ranks = np.argsort(grouped) - (np.cumsum(sizes) - sizes)[labels]
         places = labels * width + ranks
     slots = np.full((places.max() // width + 1) * width, -1)

@@ -1,6 +1,8 @@
 """The fits that one call tries, in order, until one is reliable."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Iterator
 
 import jax
@@ -8,9 +10,11 @@ import numpy as np
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._fitting.nested.plan import blind_plan, make_plan
+from iterlap_jax._fitting.method import split_options
+from iterlap_jax._fitting.nested.plan import blind_plan, make_plan, share_of_work
 from iterlap_jax._fitting.nested.probe import Structure, probe
 from iterlap_jax._fitting.nested.split import split_for
+from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._numerics.sparsity import dense_arrangement
 from iterlap_jax._results.findings import Findings
@@ -24,6 +28,8 @@ from iterlap_jax._running.inputs import Inputs, Nesting
 _SMALL_DIM = 16
 # Beyond this size it is no use as a last resort.
 _MAX_FALLBACK_DIM = 200
+_QUICK_DIM, _MAX_GAUSSIAN_ERROR = 32, 1.4
+_ONE_GAUSSIAN = RefinedIterLap(max_components=1, num_final_steps=1, num_scouts=0)
 _MAX_EFFORT = 1
 CANNOT_START = (Status.NO_FINITE_START, Status.NAN_DENSITY)
 
@@ -36,6 +42,12 @@ class Request:
     jit: bool | None
     shows_bar: bool
     warm_start: Fit | None
+
+    @functools.cached_property
+    def evaluator(self) -> CompiledEvaluator:
+        """The one that all nested attempts of a plain call share, and that counts their work."""
+        with jax.disable_jit(False):
+            return CompiledEvaluator(self.inputs.density, self.inputs.space.layout.origin)
 
 
 def with_blind_nesting(inputs: Inputs, names: Names) -> Inputs:
@@ -56,7 +68,7 @@ def run_as_named(request: Request, names: Names) -> Findings:
         nested = _continuing(with_blind_nesting(inputs, names), request.warm_start)
         return run_fit(nested, request.jit, request.shows_bar)
     limits.check_nested_size(inputs.space.layout, names, is_traced=False)
-    structure = _probe(inputs, names)
+    structure = _probe(request, names)
     if structure is None:
         raise limits.too_dense(inputs.space.layout, names)
     return _best(_run_nested(request, names, structure))
@@ -86,27 +98,39 @@ def _in_order(request: Request, choices: tuple[Names, ...], is_centred: bool) ->
         is_plain_first = not is_centred
     else:
         # Group effects leave most of the Hessian empty. A regression's coefficients do not.
-        structures[choices[0]] = found = _probe(inputs, choices[0])
-        is_plain_first = found is None or found.split.num_products > 0.75 * found.split.num_latent
-    if is_plain_first:
+        structures[choices[0]] = found = _probe(request, choices[0])
+        is_plain_first = found is None or found.split.is_dense
+    has_result = is_plain_first and _is_near_gaussian(request)
+    if has_result:
         yield _run_plain(request, is_impatient=layout.dim > _SMALL_DIM)
-    has_result = is_plain_first
     for rank, names in enumerate(choices):
-        structure = structures[names] if names in structures else _probe(inputs, names)
+        structure = structures[names] if names in structures else _probe(request, names)
         if structure is not None:
             yield from _run_nested(request, names, structure, rank)
             has_result = True
-    if not has_result or (not is_plain_first and layout.dim <= _MAX_FALLBACK_DIM):
+    is_untried = not is_plain_first and layout.dim <= _MAX_FALLBACK_DIM
+    if not has_result or (is_untried and _is_near_gaussian(request)):
         yield _run_plain(request, is_impatient=True)
+
+
+def _is_near_gaussian(request: Request) -> bool:
+    """Whether a mixture over all parameters is worth trying. In many dimensions it fails slowly."""
+    inputs = request.inputs
+    if inputs.space.layout.dim <= _QUICK_DIM or request.warm_start is not None:
+        return True
+    method, options = split_options(_ONE_GAUSSIAN)
+    trial = run_fit(dataclasses.replace(inputs, method=method, options=options), False, False)
+    return bool(trial.diagnostics.l1_error < _MAX_GAUSSIAN_ERROR)
 
 
 def _best(attempts: Iterator[Findings]) -> Findings:
     """The first that is reliable, or else the one whose weights are most even."""
-    best, best_score = None, -np.inf
+    best: Findings | None = None
+    best_score = -math.inf
     for findings in attempts:
         if findings.reliable or int(findings.status) in CANNOT_START:
             return findings
-        score = np.nan_to_num(findings.diagnostics.relative_ess, nan=-1)
+        score = float(np.nan_to_num(findings.diagnostics.relative_ess, nan=-1))
         # A fault of the latent parameters says more than a plain fit that has collapsed.
         is_hopeless = best is not None and findings._nested is None and score < 0.1
         if score > best_score and not is_hopeless:
@@ -123,7 +147,9 @@ def _run_plain(request: Request, is_impatient: bool = False) -> Findings:
     return run_fit(inputs, request.jit, request.shows_bar, is_impatient)
 
 
-def _run_nested(request: Request, names: Names, structure: Structure, rank: int = 0) -> Iterator[Findings]:
+def _run_nested(
+    request: Request, names: Names, structure: Structure, rank: int = 0
+) -> Iterator[Findings]:
     """Fits of rising effort, for as long as more effort may help."""
     inputs, (split, kind) = request.inputs, structure
     for effort in range(_MAX_EFFORT + 1):
@@ -132,9 +158,9 @@ def _run_nested(request: Request, names: Names, structure: Structure, rank: int 
         inputs = dataclasses.replace(inputs, nesting=Nesting(split, plan, names))
         if not effort:
             inputs = _continuing(inputs, request.warm_start)
-        findings = run_fit(inputs, request.jit, request.shows_bar)
+        findings = run_fit(inputs, request.jit, request.shows_bar, evaluator=request.evaluator)
         yield findings
-        if not _is_worth_more_effort(findings):
+        if share_of_work(plan, *request.evaluator.work) > 1 or not _is_worth_more_effort(findings):
             return
         assert findings._nested is not None
         if inputs.method._takes_warm_start:
@@ -157,8 +183,7 @@ def _continuing(inputs: Inputs, earlier: Fit | None) -> Inputs:
 
 # JAX refuses to call a compiled program while the user has turned `jit` off.
 @jax.disable_jit(False)
-def _probe(inputs: Inputs, names: Names) -> Structure | None:
-    layout = inputs.space.layout
-    evaluator = CompiledEvaluator(inputs.density, layout.origin)
+def _probe(request: Request, names: Names) -> Structure | None:
+    is_latent = latent_mask(request.inputs.space.layout, names)
     with np.errstate(all="ignore"):
-        return probe(evaluator, np.asarray(inputs.starts), latent_mask(layout, names))
+        return probe(request.evaluator, np.asarray(request.inputs.starts), is_latent)

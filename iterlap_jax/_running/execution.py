@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from iterlap_jax._checks import inside_transformation
+from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._numerics.compiling import WHOLE_FITS, Recent, jitted, signature
 from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._results.findings import Findings
@@ -53,7 +54,11 @@ _USAGE = Recent(WHOLE_FITS.capacity // 2)
 # JAX refuses to call a compiled program while the user has turned `jit` off.
 @jax.disable_jit(False)
 def run_fit(
-    inputs: Inputs, jit: bool | None, shows_bar: bool, is_impatient: bool = False
+    inputs: Inputs,
+    jit: bool | None,
+    shows_bar: bool,
+    is_impatient: bool = False,
+    evaluator: CompiledEvaluator | None = None,
 ) -> Findings:
     """Run one fit. On NumPy, one that `is_impatient` stops growing a mixture that is far off."""
     if inside_transformation(inputs):
@@ -65,7 +70,7 @@ def run_fit(
     usage = _USAGE.get(signature(inputs), _Usage) if is_counted else _Usage()
     if usage.compiling_pays:
         return _run_compiled(inputs, shows_bar)
-    findings = _run_at_once(inputs, shows_bar, is_impatient)
+    findings = _run_at_once(inputs, shows_bar, is_impatient, evaluator)
     usage.num_fits += 1
     usage.num_evaluations += int(findings.diagnostics.num_evaluations)
     return findings
@@ -79,7 +84,9 @@ def run_batch(batch: Batch, shows_bar: bool) -> Findings:
     return fit_on_devices(batch, shows_bar)
 
 
-def _run_at_once(inputs: Inputs, shows_bar: bool, is_impatient: bool) -> Findings:
+def _run_at_once(
+    inputs: Inputs, shows_bar: bool, is_impatient: bool, evaluator: CompiledEvaluator | None
+) -> Findings:
     bar = progress.showing(inputs.method.max_components)
     with bar if shows_bar else contextlib.nullcontext(stay_silent) as show:
 
@@ -87,7 +94,7 @@ def _run_at_once(inputs: Inputs, shows_bar: bool, is_impatient: bool) -> Finding
             limits = (limit for least, limit in _HOPELESS_ERRORS.items() if size >= least)
             return show(size, error, counter) | (is_impatient and error > min(limits, default=2))
 
-        return run_on_numpy(inputs, report)
+        return run_on_numpy(inputs, report, evaluator)
 
 
 def _run_compiled(inputs: Inputs, shows_bar: bool) -> Findings:

@@ -34,8 +34,8 @@ def stay_silent(*_: Any) -> bool:
     return False
 
 
-def run_on_numpy(inputs: Inputs, report: Report = stay_silent) -> Findings:
-    """Fit at once, compiling only the density."""
+def run_on_numpy(inputs: Inputs, report: Report, evaluator: CompiledEvaluator | None) -> Findings:
+    """Fit at once, compiling only the density. A nested fit needs the call's `evaluator`."""
     density, origin = inputs.density, inputs.space.layout.origin
     fields = {name: getattr(inputs, name) for name in ("starts", "key_data", "earlier")}
     inputs = dataclasses.replace(inputs, **jax.device_get(fields))
@@ -43,7 +43,7 @@ def run_on_numpy(inputs: Inputs, report: Report = stay_silent) -> Findings:
     with np.errstate(all="ignore"):
         if inputs.nesting is None:
             return jax.device_put(_run(inputs, CompiledTarget(density, origin), report)[0])
-        evaluator = CompiledEvaluator(density, origin)
+        assert evaluator is not None
         evaluator.prepare(inputs.nesting.split.num_products)
         return jax.device_put(_run_nested(inputs, evaluator, report))
 

@@ -14,7 +14,7 @@ from iterlap_jax._fitting.nested import checks
 from iterlap_jax._fitting.nested.anchors import Anchors, gather
 from iterlap_jax._fitting.nested.annealing import Schedule
 from iterlap_jax._fitting.nested.marginal import Marginal
-from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.nested.plan import LEAST_PARTICLES, Kind
 from iterlap_jax._fitting.nested.weighing import Weighed, weigh
 from iterlap_jax._model.space import free_space
 from iterlap_jax._numerics import sobol
@@ -27,6 +27,10 @@ _MAX_FAILED_SHARE = 0.005
 _MAX_LEAK = 0.02
 # Anchors are added until the errors of the moments are under this, unless it is out of reach.
 _ERROR_GOAL = 0.075
+_LEAST_ESS = 0.2
+# More anchors are a sure gain, so they may overdraw the allowance.
+_MAX_SHARE_OF_WORK = 3
+_CHEAP_STEPS, _TRIAL_ANCHORS = 8, 256
 
 
 class Correction(NamedTuple):
@@ -61,8 +65,12 @@ def correct(
     most = plan.max_anchors if xp is np else plan.num_anchors
     # Every first part of a Sobol sequence is spread evenly too.
     proposals, size, parts = propose(components, seed, most), 0, []
+    # Long annealing is costly, so a few anchors first show whether it is of any use.
+    is_costly = xp is np and schedule.num_steps > _CHEAP_STEPS
+    first = min(plan.num_anchors, _TRIAL_ANCHORS) if is_costly else plan.num_anchors
     while True:
-        count = min(max(plan.num_anchors, size // 2), most - size)
+        count = min(max(plan.num_anchors - size, plan.num_anchors // 2, size // 2), most - size)
+        count = min(count, first) if not size else count
         # A failed fit needs only the shapes of a result, and NaN ends every search at once.
         points = xp.where(has_failed, np.nan, proposals.points[size : size + count])
         parts.append(weigh(marginal, points, sobol.derive(seed, size), schedule))
@@ -70,9 +78,13 @@ def correct(
         size, parts = size + count, [found]
         result = _assess(found, take_block(proposals, 0, size), components, peak)
         error = xp.maximum(result.comparison.mean_error, result.comparison.sd_error)
-        if size == most or not 1 < (error / _ERROR_GOAL) ** 2 < 1.5 * most / size:
+        if size == most or interrupted(size) or marginal.share_of_work > _MAX_SHARE_OF_WORK:
             break
-        if interrupted(size):
+        shortfall = (error / _ERROR_GOAL) ** 2
+        is_scarce = plan.keeps_draws and result.log_weights.size < LEAST_PARTICLES
+        is_wanted = shortfall > 1 or (is_scarce and size < plan.num_anchors)
+        is_in_reach = shortfall < 1.5 * most / size and result.comparison.relative_ess > _LEAST_ESS
+        if not (is_wanted and is_in_reach):
             break
     draws = result.draws
     anchors = gather(

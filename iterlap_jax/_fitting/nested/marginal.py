@@ -70,6 +70,7 @@ class Marginal(Target):
 
     def __init__(self, joint: Joint, plan: Plan, start: Array) -> None:
         self.joint, self.plan, self._start = joint, plan, start
+        self._earlier_work = joint.evaluator.work
         split, on_numpy = joint.split, namespace(start) is np
         self._memory = _Memory(split.num_outer, start) if on_numpy else None
         self.is_searching = False
@@ -85,13 +86,18 @@ class Marginal(Target):
     def with_plan(self, plan: Plan) -> "Marginal":
         """The marginal of another plan. The two remember the same modes."""
         other = Marginal(self.joint, plan, self._start)
-        other._memory = self._memory
+        other._memory, other._earlier_work = self._memory, self._earlier_work
         return other
+
+    def remember(self, outer: Array, latent: Array, is_usable: Array) -> None:
+        """On NumPy, start the searches near each row of `outer` from its row of `latent`."""
+        if self._memory is not None:
+            self._memory.add(outer, latent, is_usable)
 
     @property
     def share_of_work(self) -> float:
         """How much of the plan's allowance has been spent."""
-        return share_of_work(self.plan, *self.joint.evaluator.work)
+        return share_of_work(self.plan, *np.subtract(self.joint.evaluator.work, self._earlier_work))
 
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
         if self.is_searching and self.share_of_work > 1:

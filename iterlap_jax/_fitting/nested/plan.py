@@ -19,6 +19,8 @@ _CHEAP_GRADIENT = 50_000
 _MAX_HELD = 2**26  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
 _NUM_PARTICLES = 8192
+# Fewer held draws would leave the worst of many sds too noisy.
+LEAST_PARTICLES = 2048
 _DEFAULT_DRAWS = RefinedIterLap().diagnostic_draws
 
 
@@ -81,8 +83,8 @@ def make_plan(kind: Kind, split: Split, density_size: int, method: Method, effor
     least, most = (2 * _MIN_ANCHORS, _MAX_ANCHORS) if keeps_draws else (_MIN_ANCHORS, _MIN_ANCHORS)
     num_anchors = _scaled(max(min(max(affordable, least), most), 8 * split.num_outer), method)
     per_anchor = max(4, min(16, _NUM_PARTICLES // num_anchors // 2 * 2)) if keeps_draws else 2
-    if kind is Kind.ANNEALING or (kind is Kind.QUADRATURE and split.num_border):
-        per_anchor = max(2, per_anchor // 8 * 2)
+    if kind is Kind.ANNEALING:
+        per_anchor = max(2, per_anchor // 4 * 2)
     held = per_anchor if keeps_draws else 4 + split.block_size + split.num_border // 2
     max_anchors = max(num_anchors, min(8 * num_anchors, _MAX_HELD // (held * len(split.sources))))
     steps = 8 * _BUDGET // (3 * gradient * num_anchors * per_anchor)
@@ -110,7 +112,8 @@ def outer_method(method: Method, plan: Plan) -> Method:
         steps = (method.num_steps + 1) // 2
         options |= {
             "max_components": min(method.max_components, 8 if plan.num_anchors > 512 else 4),
-            "tolerance": method.tolerance * (1 if plan.effort else 2),
+            "tolerance": method.tolerance
+            * (1 if plan.effort or plan.num_anchors >= _MAX_ANCHORS else 2),
             "num_steps": steps,
             "num_final_steps": steps,
             "num_draws": method.num_draws or 16,

@@ -8,7 +8,7 @@ from iterlap_jax._fitting.nested.plan import Kind
 from iterlap_jax._fitting.nested.rays import MAX_BLOCK_SIZE
 from iterlap_jax._fitting.nested.split import Split, split_for
 from iterlap_jax._model.evaluator import Evaluator
-from iterlap_jax._numerics.sparsity import find_arrangement
+from iterlap_jax._numerics.sparsity import MAX_BLOCK, dense_arrangement, find_arrangement
 
 _BLOCKS_PER_BORDER = 20
 
@@ -32,10 +32,14 @@ def probe(evaluator: Evaluator, starts: Any, is_latent: np.ndarray) -> Structure
         # A start that is not finite is reported later, and must not look dense here.
         return np.nan_to_num(evaluator.products(points, directions)[:, 0, is_latent])
 
-    arrangement = find_arrangement(multiply, int(is_latent.sum()))
+    size = int(is_latent.sum())
+    arrangement = find_arrangement(multiply, size)
     if arrangement is None:
         return None
-    split, steps = split_for(is_latent, arrangement), 2 * random.normal(size=(2, is_latent.sum()))
+    split, steps = split_for(is_latent, arrangement), 2 * random.normal(size=(2, size))
+    if MAX_BLOCK_SIZE < size <= MAX_BLOCK and split.is_dense:
+        # The few zeros save little, and may be terms that underflow only here.
+        split = split_for(is_latent, dense_arrangement(size))
     points: Any = np.tile(point, (3, 1))
     points[1:, is_latent] += steps
     gradients = evaluator.gradients(points)[1][:, is_latent]

@@ -16,19 +16,14 @@ from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.outer import fit_outer
 from iterlap_jax._fitting.nested.pilot import no_annealing, tune
 from iterlap_jax._fitting.nested.plan import Kind, Plan, outer_method
-from iterlap_jax._fitting.outcome import (
-    Outcome,
-    Problem,
-    Report,
-    record_round,
-)
+from iterlap_jax._fitting.outcome import Outcome, Problem, Report, record_round
 from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.space import free_space
-from iterlap_jax._numerics import sobol
-from iterlap_jax._numerics.arrays import argmax, namespace
-from iterlap_jax._numerics.components import (
-    Gaussians,
-)
+from iterlap_jax._numerics import noise, sobol
+from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
+from iterlap_jax._numerics.components import Gaussians
+
+_NUDGE = 1e-3
 
 
 class NestedOutcome(NamedTuple):
@@ -54,11 +49,15 @@ def fit_nested(
     """Fit from `starts`, which are the model's vectors, and perhaps an `earlier` outer mixture."""
     xp, method = namespace(starts), outer_method(method, plan)
     outer, latent = joint.from_points(starts)
-    can_start = xp.isfinite(joint.gradients(outer, latent[:, None])[0][:, 0])
-    marginal = Marginal(joint, plan, latent[argmax(can_start)])
+    latent, values = _off_kinks(joint, outer, latent, sobol.derive(seed, 4))
+    can_start = xp.isfinite(values)
+    marginal = Marginal(joint, plan, latent[argmax(values)])
     if xp is np:
         # A model's two starts often differ only in the latent parameters, if at all.
-        outer = outer[np.sort(np.unique(outer, axis=0, return_index=True)[1])]
+        order = np.argsort(-values, stable=True)
+        kept = order[np.sort(np.unique(outer[order], axis=0, return_index=True)[1])]
+        outer = outer[kept]
+        marginal.remember(outer, latent[kept], can_start[kept])
     if earlier is not None:
         outer = xp.concatenate([outer, earlier.mean[argmax(earlier.log_weight)][None]])
 
@@ -89,7 +88,7 @@ def fit_nested(
         modes.peak,
         is_failure(outcome.status),
         sobol.derive(seed, 3),
-        lambda index: report(count, np.nan, index),
+        lambda index: show(count, np.nan, index),
     )
     draws, comparison, anchors, log_weights, fault = correction
     status = first_that_holds(
@@ -106,3 +105,16 @@ def fit_nested(
     report(count, comparison.l1_error, 0)
     result = Outcome(components, draws, comparison, status, history, spent)
     return NestedOutcome(modes, result, anchors, log_weights.ravel(), missed, method.max_components)
+
+
+def _off_kinks(joint: Joint, outer: Array, latent: Array, seed: Array) -> tuple[Array, Array]:
+    """The latent starts, nudged if that keeps them in the support, and their log densities.
+
+    Derivatives at exactly zero are wrong for `abs`, and so for many stable forms of a logit.
+    """
+    xp = namespace(latent)
+    nudged = latent + _NUDGE * noise.normals(seed, latent.shape[1], latent.dtype)
+    moved, unmoved = joint.gradients(outer, xp.stack([nudged, latent], axis=1))[0].T
+    is_inside = xp.isfinite(moved)
+    values = finite_or(xp.where(is_inside, moved, unmoved), -np.inf)
+    return xp.where(is_inside[:, None], nudged, latent), values

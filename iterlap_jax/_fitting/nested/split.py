@@ -48,6 +48,11 @@ class Split:
         return len(self.partners) + self.num_border
 
     @property
+    def is_dense(self) -> bool:
+        """Whether most latent entries need a product of their own."""
+        return self.num_products > 0.75 * self.num_latent
+
+    @property
     def block_size(self) -> int:
         """How many entries each block has."""
         return self.entries.shape[-1]

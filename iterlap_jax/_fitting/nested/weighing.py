@@ -128,15 +128,18 @@ def _by_quadrature(marginal: Marginal, outer: Array, mode: Mode, seeds: Array) -
     half = noise.uniforms(noise.spawn(seeds, count // 2), whitener.shape[1]).astype(outer.dtype)
     quantiles, turns, misfit = xp.concatenate([half, 1 - half], 1), sobol.derive(seeds, 1), None
     if num_border:
-        # Each draw of the border needs a quadrature of its own.
+        # Each draw of the border needs a quadrature of its own, so several latent draws share one.
+        distinct = 4 if count % 16 == 0 else 2
         centre = marginal.condition(outer, mode, False).centre
-        border = _mirrored_normals(sobol.derive(seeds, 2), count, num_border, outer.dtype)
+        border = _mirrored_normals(sobol.derive(seeds, 2), distinct, num_border, outer.dtype)
         offsets = factor.colour_border(border)
         log_proposal = factor.border_log_determinant[:, None] - num_border * LOG_ROOT_2PI
         log_proposal = log_proposal - 0.5 * (border**2).sum(axis=-1)
-        outers, factors = jax.tree.map(lambda x: xp.repeat(x, count, axis=0), (outer, factor))
-        centres = (centre[:, None] + offsets).reshape(rows * count, -1)
-        turns, quantiles = noise.spawn(turns, count).ravel(), quantiles.reshape(rows * count, 1, -1)
+        log_proposal = xp.repeat(log_proposal, count // distinct, axis=1)
+        outers, factors = jax.tree.map(lambda x: xp.repeat(x, distinct, axis=0), (outer, factor))
+        centres = (centre[:, None] + offsets).reshape(rows * distinct, -1)
+        turns = noise.spawn(turns, distinct).ravel()
+        quantiles = quantiles.reshape(rows * distinct, count // distinct, -1)
     else:
         outers, factors, centres, log_proposal = outer, factor, centre, xp.zeros((), outer.dtype)
 
