@@ -20,6 +20,7 @@ from iterlap_jax._model.evaluator import CompiledEvaluator, Evaluator, TracedEva
 from iterlap_jax._model.target import CompiledTarget, Target, TracedTarget
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, broadcasting, namespace
+from iterlap_jax._numerics.blas import one_blas_thread
 from iterlap_jax._numerics.components import Gaussians, log_normalise
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.psis import pareto_k
@@ -45,7 +46,8 @@ def run_on_numpy(inputs: Inputs, report: Report, evaluator: CompiledEvaluator | 
             return jax.device_put(_run(inputs, CompiledTarget(density, origin), report)[0])
         assert evaluator is not None
         evaluator.prepare(inputs.nesting.split.num_products)
-        return jax.device_put(_run_nested(inputs, evaluator, report))
+        with one_blas_thread():
+            return jax.device_put(_run_nested(inputs, evaluator, report))
 
 
 @precise

@@ -106,7 +106,9 @@ class Marginal(Target):
         return self.at_modes(functools.partial(self._evaluate, True), points, is_exact=True)
 
     def _values(self, points: Array) -> Array:
-        return self.at_modes(functools.partial(self._evaluate, False), points)[0]
+        # A search compares values one sd apart, which the sum of many rough modes would blur.
+        evaluate = functools.partial(self._evaluate, False)
+        return self.at_modes(evaluate, points, is_exact=self.is_searching)[0]
 
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> tuple[Array, ...]:
         xp, signs = namespace(point), np.sign(np.arange(len(directions) + 1), dtype=point.dtype)
