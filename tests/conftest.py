@@ -70,9 +70,18 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def _shared_folder(name):
+    folder = Path(__file__).parents[2] / "shared" / name
+    if not folder.is_dir():
+        pytest.skip(f"needs the posteriordb files in ../shared/{name}")
+    return folder
+
+
 @pytest.fixture
 def posteriors_folder():
-    folder = Path(__file__).parents[2] / "shared" / "posteriors"
-    if not folder.is_dir():
-        pytest.skip("needs the posteriordb files in ../shared/posteriors")
-    return folder
+    return _shared_folder("posteriors")
+
+
+@pytest.fixture
+def hierarchical_folder():
+    return _shared_folder("hierarchical")

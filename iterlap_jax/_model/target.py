@@ -32,6 +32,9 @@ class Target(abc.ABC):
         values, xp = self._values(points), namespace(points)
         return xp.where(xp.isnan(values), -np.inf, values)
 
+    def expect_scouts(self) -> None:  # noqa: B027
+        """Told once a mode is known, and the search goes on only to look for others."""
+
     def expand(self, point: Array, frame: Array, lanes: int = 1) -> tuple[Array, Array, Array]:
         """Value, gradient and Hessian of `z -> log density(point + frame @ z)` at zero.
 

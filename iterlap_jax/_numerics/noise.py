@@ -39,3 +39,9 @@ def normals(seeds: Array, size: int, dtype: DTypeLike) -> Array:
 def spawn(seeds: Array, count: int) -> Array:
     """`count` unrelated seeds for each."""
     return words(derive(seeds, -1), count)
+
+
+def mirrored_normals(seeds: Array, count: int, size: int, dtype: np.dtype) -> Array:
+    """`[seed, count, size]`, where the second half of `count` is minus the first."""
+    half = normals(spawn(seeds, count // 2), size, dtype)
+    return namespace(half).concatenate([half, -half], axis=1)

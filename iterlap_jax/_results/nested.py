@@ -58,6 +58,9 @@ def sample_nested(nested: Nested, space: Space, key: Array, num_samples: int) ->
     """Draws as `space` presents them. A batch has its own axes first."""
     key_data(key)
     size = check_integer("num_samples", num_samples, 0)
+    if not size:
+        first = (slice(None),) * (nested.outer.weights.ndim - 1) + (slice(0),)
+        return jax.tree.map(lambda leaf: leaf[first], sample_nested(nested, space, key, 1))
     if inside_transformation(nested, space, key) or nested.outer.weights.ndim > 1:
         return jitted(_sample_in_jax, nested, space, key, size=size)(nested, space, key)
     draws, filled = None, 0
@@ -74,9 +77,10 @@ def chunks_of_draws(nested: Nested, space: Space, key: Array, size: int) -> Iter
     """The draws of one fit as NumPy arrays, a few megabytes at a time."""
     nested = jax.device_get(nested)
     outer, width = nested.outer, _width(nested.anchors)
+    words: Any = np.asarray(key_data(key))
     with np.errstate(all="ignore"):
-        chosen, seeds = choose(nested.anchors, sobol.seed_from(np.asarray(key_data(key))), size)  # type: ignore[arg-type]
-    for offset in range(0, max(size, 1), width):
+        chosen, seeds = choose(nested.anchors, sobol.seed_from(words), size)
+    for offset in range(0, size, width):
         some = chosen[offset : offset + width], seeds[offset : offset + width]
         with np.errstate(all="ignore"):
             chunk = space.present(points_at(nested.anchors, outer.means, outer.scale_tril, *some))

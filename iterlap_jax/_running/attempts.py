@@ -11,7 +11,7 @@ import numpy as np
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._diagnosis.status import Status, is_failure
 from iterlap_jax._fitting.method import split_options
-from iterlap_jax._fitting.nested.plan import blind_plan, make_plan, share_of_work
+from iterlap_jax._fitting.nested.plan import Kind, Plan, blind_plan, make_plan, share_of_work, with_averaging
 from iterlap_jax._fitting.nested.probe import Structure, probe
 from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._fitting.refined.method import RefinedIterLap
@@ -21,7 +21,7 @@ from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.result import Fit
 from iterlap_jax._running import limits
 from iterlap_jax._running.choice import Guess, Names, latent_mask
-from iterlap_jax._running.execution import run_fit
+from iterlap_jax._running.execution import run_fit, runs_on_numpy
 from iterlap_jax._running.inputs import Inputs, Nesting
 
 # Up to this size a mixture over all parameters is quick, and keeps all its uses.
@@ -30,7 +30,7 @@ _SMALL_DIM = 16
 _MAX_FALLBACK_DIM = 200
 _QUICK_DIM, _MAX_GAUSSIAN_ERROR = 32, 1.4
 _ONE_GAUSSIAN = RefinedIterLap(max_components=1, num_final_steps=1, num_scouts=0)
-_MAX_EFFORT = 1
+_POOR_ESS, _HOPELESS_ESS = 0.3, 0.02
 CANNOT_START = (Status.NO_FINITE_START, Status.NAN_DENSITY)
 
 
@@ -130,7 +130,8 @@ def _best(attempts: Iterator[Findings]) -> Findings:
     for findings in attempts:
         if findings.reliable or int(findings.status) in CANNOT_START:
             return findings
-        score = float(np.nan_to_num(findings.diagnostics.relative_ess, nan=-1))
+        figures = jax.device_get(findings.diagnostics)
+        score = float(np.nan_to_num(np.clip(1 - figures.l1_error / 2, 0, figures.relative_ess), nan=-1))
         # A fault of the latent parameters says more than a plain fit that has collapsed.
         is_hopeless = best is not None and findings._nested is None and score < 0.1
         if score > best_score and not is_hopeless:
@@ -150,27 +151,37 @@ def _run_plain(request: Request, is_impatient: bool = False) -> Findings:
 def _run_nested(
     request: Request, names: Names, structure: Structure, rank: int = 0
 ) -> Iterator[Findings]:
-    """Fits of rising effort, for as long as more effort may help."""
+    """A fit, and then one with more effort if that may help."""
     inputs, (split, kind) = request.inputs, structure
-    for effort in range(_MAX_EFFORT + 1):
+
+    def plan_for(effort: int) -> Plan:
         plan = make_plan(kind, split, inputs.density.code.size, inputs.method, effort)
-        plan = dataclasses.replace(plan, rank=rank)
-        inputs = dataclasses.replace(inputs, nesting=Nesting(split, plan, names))
-        if not effort:
-            inputs = _continuing(inputs, request.warm_start)
-        findings = run_fit(inputs, request.jit, request.shows_bar, evaluator=request.evaluator)
-        yield findings
-        if share_of_work(plan, *request.evaluator.work) > 1 or not _is_worth_more_effort(findings):
-            return
+        return dataclasses.replace(plan, rank=rank)
+
+    def run(inputs: Inputs) -> Findings:
+        return run_fit(inputs, request.jit, request.shows_bar, evaluator=request.evaluator)
+
+    first = dataclasses.replace(inputs, nesting=Nesting(split, plan_for(0), names))
+    findings = run(_continuing(first, request.warm_start))
+    yield findings
+    plan = _second_plan(request, plan_for(1), findings)
+    if plan is not None:
         assert findings._nested is not None
-        if inputs.method._takes_warm_start:
-            inputs = dataclasses.replace(inputs, earlier=findings._nested.outer)
+        is_continued = inputs.method._takes_warm_start and not plan.averages
+        earlier = findings._nested.outer if is_continued else None
+        yield run(dataclasses.replace(inputs, nesting=Nesting(split, plan, names), earlier=earlier))
 
 
-def _is_worth_more_effort(findings: Findings) -> bool:
+def _second_plan(request: Request, plan: Plan, findings: Findings) -> Plan | None:
     status, figures = jax.device_get((findings.status, findings.diagnostics))
     is_sound = figures.rounding_error < 0.05 and figures.edge_mass < 0.01
-    return bool(not is_failure(status) and is_sound and figures.relative_ess > 0.02)
+    if is_failure(status) or not is_sound or share_of_work(plan, *request.evaluator.work) > 1:
+        return None
+    method = request.inputs.method
+    can_average = isinstance(method, RefinedIterLap) and runs_on_numpy(method, request.jit)
+    if plan.kind is Kind.ANNEALING and figures.relative_ess < _POOR_ESS and can_average:
+        return with_averaging(plan)
+    return plan if figures.relative_ess > _HOPELESS_ESS else None
 
 
 def _continuing(inputs: Inputs, earlier: Fit | None) -> Inputs:

@@ -27,9 +27,10 @@ def guess_latent(layout: Layout, constrained: Collection[str], dependent: Collec
     largest = max(sizes.values())
 
     def is_field(name: str, size: int) -> bool:
-        if name in constrained and size <= _MAX_HYPERPARAMETERS and size < largest:
-            return False
-        return size >= (2 if name in dependent else _MIN_FIELD)
+        if name in dependent:
+            return size >= 2
+        is_scale = name in constrained and size <= _MAX_HYPERPARAMETERS and size < largest
+        return size >= _MIN_FIELD and not is_scale
 
     fields = tuple(name for name, size in sizes.items() if is_field(name, size))
     # Scales that have one entry for each effect, as in a horseshoe prior, may do better outside.

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from iterlap_jax._checks import inside_transformation
+from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._numerics.compiling import WHOLE_FITS, Recent, jitted, signature
 from iterlap_jax._numerics.hardware import compiler_options, on_cpu
@@ -51,6 +52,11 @@ class _Usage:
 _USAGE = Recent(WHOLE_FITS.capacity // 2)
 
 
+def runs_on_numpy(method: Method, jit: bool | None) -> bool:
+    """Whether a plain call starts without compiling the whole fit."""
+    return not jit and on_cpu() and method._runs_on_numpy
+
+
 # JAX refuses to call a compiled program while the user has turned `jit` off.
 @jax.disable_jit(False)
 def run_fit(
@@ -63,7 +69,7 @@ def run_fit(
     """Run one fit. On NumPy, one that `is_impatient` stops growing a mixture that is far off."""
     if inside_transformation(inputs):
         return _run_inside(inputs, shows_bar)
-    if jit or not (on_cpu() and inputs.method._runs_on_numpy):
+    if not runs_on_numpy(inputs.method, jit):
         return _run_compiled(inputs, shows_bar)
     # A nested fit spends its time in the density, and compiles slowly.
     is_counted = jit is None and inputs.nesting is None

@@ -204,6 +204,7 @@ def _disperse(target: Target, search: _Search, options: SearchOptions, seed: Arr
         slot = argmax(xp.where(is_open, records.gaussian.log_weight, -np.inf))
         centre = take_row(records.gaussian, slot)
         own_seed = sobol.derive(seed, search.num_dispersals)
+        target.expect_scouts()
         starts, distances, spent = place_scouts(
             target, centre, num_scouts, options.num_candidates, own_seed
         )

@@ -99,7 +99,7 @@ def choose(anchors: Anchors, seed: Array, size: int) -> tuple[Array, Array]:
     """
     xp, dtype = namespace(seed), anchors.weights.dtype
     ranks = xp.argsort(noise.words(sobol.derive(seed, 0), size), stable=True).astype(dtype)
-    quantiles = (ranks + noise.uniforms(sobol.derive(seed, 1), size).astype(dtype)) / max(size, 1)
+    quantiles = (ranks + noise.uniforms(sobol.derive(seed, 1), size).astype(dtype)) / size
     return pick(anchors.weights.ravel(), quantiles), noise.spawn(seed, size)
 
 

@@ -30,7 +30,7 @@ _ERROR_GOAL = 0.075
 _LEAST_ESS = 0.2
 # More anchors are a sure gain, so they may overdraw the allowance.
 _MAX_SHARE_OF_WORK = 3
-_CHEAP_STEPS, _TRIAL_ANCHORS = 8, 256
+_CHEAP_STEPS, _TRIAL_ANCHORS = 8, 128
 
 
 class Correction(NamedTuple):

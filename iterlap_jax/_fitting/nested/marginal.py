@@ -1,7 +1,8 @@
 """The marginal density of the outer parameters, as a target for any method."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ _ENTRIES_AT_ONCE, _ENTRIES_PER_THREAD = 2**19, 2**16
 _REMEMBERED_ENTRIES = 2**22
 _MAX_REMEMBERED = 256
 _MAX_TRIES = 6
+_SCOUTS_SHARE = 0.25
 # Quadrature needs only a rough centre, and so does a proposal that is then weighed.
 _ROUGH_TOLERANCE, _PROPOSAL_TOLERANCE = 0.3, 0.03
 
@@ -73,7 +75,7 @@ class Marginal(Target):
         self._earlier_work = joint.evaluator.work
         split, on_numpy = joint.split, namespace(start) is np
         self._memory = _Memory(split.num_outer, start) if on_numpy else None
-        self.is_searching = False
+        self._search_limit: float | None = None  # A share of the allowance.
         self._is_single = start.dtype == np.float32
         vectors = 2 * split.num_products + split.block_size + plan.draws_per_anchor
         if plan.kind is Kind.QUADRATURE:
@@ -99,8 +101,19 @@ class Marginal(Target):
         """How much of the plan's allowance has been spent."""
         return share_of_work(self.plan, *np.subtract(self.joint.evaluator.work, self._earlier_work))
 
+    @contextlib.contextmanager
+    def searching(self) -> Iterator[None]:
+        """While modes are sought, values are exact, and end once the allowance is spent."""
+        self._search_limit = 1.0
+        yield
+        self._search_limit = None
+
+    def expect_scouts(self) -> None:
+        # Far from the mass Newton's method is slow, and scouts must leave work for the mixture.
+        self._search_limit = min(self._search_limit or 1, self.share_of_work + _SCOUTS_SHARE)
+
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
-        if self.is_searching and self.share_of_work > 1:
+        if self._search_limit is not None and self.share_of_work > self._search_limit:
             # One pass of the search can take minutes, and NaN ends it at once.
             return np.nan * points[:, 0], np.nan * points
         return self.at_modes(functools.partial(self._evaluate, True), points, is_exact=True)
@@ -108,7 +121,7 @@ class Marginal(Target):
     def _values(self, points: Array) -> Array:
         # A search compares values one sd apart, which the sum of many rough modes would blur.
         evaluate = functools.partial(self._evaluate, False)
-        return self.at_modes(evaluate, points, is_exact=self.is_searching)[0]
+        return self.at_modes(evaluate, points, is_exact=self._search_limit is not None)[0]
 
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> tuple[Array, ...]:
         xp, signs = namespace(point), np.sign(np.arange(len(directions) + 1), dtype=point.dtype)

@@ -49,7 +49,7 @@ def fit_outer(
     if not (plan.is_frugal and isinstance(method, RefinedIterLap)):
         components, _, comparison, *rest = method._run_rounds(problem, modes, earlier)
         return modes, OuterFit._make([components, comparison.log_evidence, *rest])
-    kept = heaviest(modes.rows, method.max_components)
+    kept = heaviest(modes.rows, 1 if plan.averages else method.max_components, method.max_components)
     return modes, OuterFit(
         kept._replace(rows=normalise(kept.rows)),
         log_sum(kept.rows.log_weight),
@@ -67,11 +67,10 @@ def _search(
     report: Report,
     frames: Array | None = None,
 ) -> Modes:
-    marginal.is_searching = True
-    modes = find_modes(
-        marginal, starts, seed, options, lambda counter: report(0, np.nan, counter), frames
-    )
-    marginal.is_searching = False
+    with marginal.searching():
+        modes = find_modes(
+            marginal, starts, seed, options, lambda counter: report(0, np.nan, counter), frames
+        )
     if marginal.share_of_work <= 1:
         return modes
     has_none = modes.status != RUNNING

@@ -19,6 +19,7 @@ _CHEAP_GRADIENT = 50_000
 _MAX_HELD = 2**26  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
 _NUM_PARTICLES = 8192
+_AVERAGED_STEPS = 96
 # Fewer held draws would leave the worst of many sds too noisy.
 LEAST_PARTICLES = 2048
 _DEFAULT_DRAWS = RefinedIterLap().diagnostic_draws
@@ -46,11 +47,12 @@ class Plan:
     gradient_cost: int = 0
     effort: int = 0  # How many attempts with the same latent parameters came before.
     rank: int = 0  # How many other choices of them did.
+    averages: bool = False  # Whether annealing starts from a variational Gaussian.
 
     @property
     def is_frugal(self) -> bool:
         """Whether each anchor is so costly that the outer mixture is just its modes."""
-        return self.num_anchors < 2 * _MIN_ANCHORS and not self.effort
+        return self.averages or (self.num_anchors < 2 * _MIN_ANCHORS and not self.effort)
 
 
 def cost_of_gradient(density_size: int, split: Split) -> int:
@@ -91,6 +93,12 @@ def make_plan(kind: Kind, split: Split, density_size: int, method: Method, effor
     max_steps = min(max(steps, 32), 256) if kind is Kind.ANNEALING else 0
     sizes = num_anchors, min(max_anchors, max(num_anchors, 4 * _MAX_ANCHORS)), per_anchor
     return Plan(kind, *sizes, num_nodes, max_steps, keeps_draws, gradient, effort)
+
+
+def with_averaging(plan: Plan) -> Plan:
+    """The plan of a last effort, where annealing from Laplace's Gaussian has failed."""
+    steps = max(plan.max_annealing_steps, _AVERAGED_STEPS)
+    return dataclasses.replace(plan, averages=True, max_annealing_steps=steps, draws_per_anchor=2)
 
 
 def blind_plan(method: Method) -> Plan:

@@ -1,5 +1,6 @@
 """One nested fit: the outer mixture, then weighed draws of all parameters, then the diagnosis."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,18 +11,21 @@ from iterlap_jax._fitting.method import Method
 from iterlap_jax._fitting.modes.coverage import missed_mass
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.nested.anchors import Anchors
+from iterlap_jax._fitting.nested.annealing import Schedule
+from iterlap_jax._fitting.nested.averaging import Averaged
 from iterlap_jax._fitting.nested.correction import correct
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.outer import fit_outer
 from iterlap_jax._fitting.nested.pilot import no_annealing, tune
 from iterlap_jax._fitting.nested.plan import Kind, Plan, outer_method
+from iterlap_jax._fitting.nested.relocation import follow_gradients, match_moments
 from iterlap_jax._fitting.outcome import Outcome, Problem, Report, record_round
 from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.space import free_space
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
-from iterlap_jax._numerics.components import Gaussians
+from iterlap_jax._numerics.components import Components, Gaussians
 
 _NUDGE = 1e-3
 
@@ -71,16 +75,14 @@ def fit_nested(
     # Before pilots move the mixture away from the modes of Laplace's marginal.
     missed = missed_mass(modes, components, outcome.log_evidence)
     schedule = no_annealing(latent[0])
-    has_mixture = xp is not np or not is_failure(outcome.status)
-    if plan.kind is Kind.ANNEALING and has_mixture:
-        components, schedule = tune(
+    if plan.kind is Kind.ANNEALING and (xp is not np or not is_failure(outcome.status)):
+        marginal, components, schedule = _prepare_annealing(
             marginal,
             components,
             schedule,
             sobol.derive(seed, 2),
             lambda index: xp.asarray(report(count, np.nan, index)),
         )
-
     correction = correct(
         marginal,
         components,
@@ -105,6 +107,23 @@ def fit_nested(
     report(count, comparison.l1_error, 0)
     result = Outcome(components, draws, comparison, status, history, spent)
     return NestedOutcome(modes, result, anchors, log_weights.ravel(), missed, method.max_components)
+
+
+def _prepare_annealing(
+    marginal: Marginal,
+    components: Components,
+    schedule: Schedule,
+    seed: Array,
+    interrupted: Callable[[Any], Array],
+) -> tuple[Marginal, Components, Schedule]:
+    if not marginal.plan.averages:
+        return marginal, *tune(marginal, components, schedule, seed, interrupted)
+    seeds = noise.spawn(seed, 4)
+    averaged = Averaged(marginal, components.rows.mean[0], seeds[0])
+    components = follow_gradients(averaged, components, seeds[1], interrupted)
+    schedule = schedule._replace(num_steps=schedule.num_steps + marginal.plan.max_annealing_steps // 4)
+    components, schedule = tune(averaged, components, schedule, seeds[2], interrupted)
+    return averaged, match_moments(averaged, components, schedule, seeds[3]), schedule
 
 
 def _off_kinks(joint: Joint, outer: Array, latent: Array, seed: Array) -> tuple[Array, Array]:

@@ -80,11 +80,6 @@ def weigh(
     return marginal.at_modes(weigh_some, outer, noise.spawn(seed, len(outer)))
 
 
-def _mirrored_normals(seeds: Array, count: int, size: int, dtype: np.dtype) -> Array:
-    half = noise.normals(noise.spawn(seeds, count // 2), size, dtype)
-    return namespace(half).concatenate([half, -half], axis=1)
-
-
 def _average(log_weights: Array, values: Array) -> Array:
     """The weighted mean over each anchor's draws."""
     weights = finite_or(namespace(values).exp(log_normalise(log_weights)), 0.0)
@@ -102,7 +97,7 @@ def _by_annealing(
 ) -> Weighed:
     xp, factor, count = namespace(outer), mode.factor, marginal.plan.draws_per_anchor
     centre = mode.point.latent + factor.colour((mode.whitened + schedule.shift)[:, None])[:, 0]
-    start = _mirrored_normals(seeds, count, centre.shape[1], outer.dtype)
+    start = noise.mirrored_normals(seeds, count, centre.shape[1], outer.dtype)
     own_seeds = noise.spawn(sobol.derive(seeds, 1), count)
     state, log_weights, num_accepted = anneal(
         marginal.joint, outer, centre, factor, start, own_seeds, schedule
@@ -131,7 +126,7 @@ def _by_quadrature(marginal: Marginal, outer: Array, mode: Mode, seeds: Array) -
         # Each draw of the border needs a quadrature of its own, so several latent draws share one.
         distinct = 4 if count % 16 == 0 else 2
         centre = marginal.condition(outer, mode, False).centre
-        border = _mirrored_normals(sobol.derive(seeds, 2), distinct, num_border, outer.dtype)
+        border = noise.mirrored_normals(sobol.derive(seeds, 2), distinct, num_border, outer.dtype)
         offsets = factor.colour_border(border)
         log_proposal = factor.border_log_determinant[:, None] - num_border * LOG_ROOT_2PI
         log_proposal = log_proposal - 0.5 * (border**2).sum(axis=-1)
