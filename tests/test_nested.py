@@ -41,7 +41,8 @@ def test_a_large_field_in_float32():
 
 
 @pytest.mark.parametrize(
-    ("size", "is_centred", "latent"), [(8, True, ("effects",)), (8, False, ()), (40, False, ("raw",))]
+    ("size", "is_centred", "latent"),
+    [(8, True, ("effects",)), (8, False, ()), (40, False, ("raw",))],
 )
 def test_numpyro_chooses_in_either_form(size, is_centred, latent):
     fit = il.fit_numpyro(funnel_model, args=(MANY_SCORES[:size], is_centred))
@@ -51,7 +52,9 @@ def test_numpyro_chooses_in_either_form(size, is_centred, latent):
 
 def test_the_other_choice_is_tried_when_the_first_is_not_reliable():
     def model():
-        effects = numpyro.sample("effects", dist.Normal(numpyro.sample("mean", dist.Normal()), 1).expand([2]))
+        effects = numpyro.sample(
+            "effects", dist.Normal(numpyro.sample("mean", dist.Normal()), 1).expand([2])
+        )
         numpyro.sample("square", dist.Normal(effects[0] ** 2, 0.5), obs=4.0)
 
     with pytest.warns(il.UnreliableFitWarning, match="Integrated out: effects"):
@@ -160,7 +163,7 @@ def test_models_past_the_limits_are_refused():
 
     with pytest.raises(ValueError, match="101 others"):
         fit(lambda z: -z @ z, z=5, b=101)
-    with pytest.raises(ValueError, match="under a transformation|limit is 500"):
+    with pytest.raises(ValueError, match="limit is 500"):
         jax.jit(lambda a: fit(lambda z: -a * z @ z, z=501, b=1))(1.0)
     with pytest.raises(ValueError, match="in z are too densely linked"):
         fit(lambda z: -jnp.sum(jnp.cumsum(z) ** 2), z=1500, b=1)

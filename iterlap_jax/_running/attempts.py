@@ -11,7 +11,14 @@ import numpy as np
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._diagnosis.status import Status, is_failure
 from iterlap_jax._fitting.method import split_options
-from iterlap_jax._fitting.nested.plan import Kind, Plan, blind_plan, make_plan, share_of_work, with_averaging
+from iterlap_jax._fitting.nested.plan import (
+    Kind,
+    Plan,
+    blind_plan,
+    make_plan,
+    share_of_work,
+    with_averaging,
+)
 from iterlap_jax._fitting.nested.probe import Structure, probe
 from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._fitting.refined.method import RefinedIterLap
@@ -89,22 +96,24 @@ def run_as_guessed(request: Request, guess: Guess) -> Findings:
 
 
 def _in_order(request: Request, choices: tuple[Names, ...], is_centred: bool) -> Iterator[Findings]:
-    inputs, earlier = request.inputs, request.warm_start
-    layout = inputs.space.layout
-    structures: dict[Names, Structure | None] = {}
+    layout, earlier = request.inputs.space.layout, request.warm_start
+    structure_of = functools.cache(functools.partial(_probe, request))
     if earlier is not None:
         is_plain_first = not earlier.latent
     elif is_centred or layout.dim <= _SMALL_DIM or choices[0] == layout.names:
         is_plain_first = not is_centred
     else:
         # Group effects leave most of the Hessian empty. A regression's coefficients do not.
-        structures[choices[0]] = found = _probe(request, choices[0])
+        found = structure_of(choices[0])
         is_plain_first = found is None or found.split.is_dense
     has_result = is_plain_first and _is_near_gaussian(request)
     if has_result:
         yield _run_plain(request, is_impatient=layout.dim > _SMALL_DIM)
+    if earlier is None and len(choices) > 1:
+        quick = [names for names in choices if (s := structure_of(names)) and s.is_quick]
+        choices = tuple(dict.fromkeys([*quick, *choices]))
     for rank, names in enumerate(choices):
-        structure = structures[names] if names in structures else _probe(request, names)
+        structure = structure_of(names)
         if structure is not None:
             yield from _run_nested(request, names, structure, rank)
             has_result = True
@@ -131,7 +140,9 @@ def _best(attempts: Iterator[Findings]) -> Findings:
         if findings.reliable or int(findings.status) in CANNOT_START:
             return findings
         figures = jax.device_get(findings.diagnostics)
-        score = float(np.nan_to_num(np.clip(1 - figures.l1_error / 2, 0, figures.relative_ess), nan=-1))
+        score = float(
+            np.nan_to_num(np.clip(1 - figures.l1_error / 2, 0, figures.relative_ess), nan=-1)
+        )
         # A fault of the latent parameters says more than a plain fit that has collapsed.
         is_hopeless = best is not None and findings._nested is None and score < 0.1
         if score > best_score and not is_hopeless:

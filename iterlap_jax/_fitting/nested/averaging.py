@@ -18,7 +18,13 @@ from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import finite_or, rsqrt
 from iterlap_jax._numerics.compiling import in_parallel
 from iterlap_jax._numerics.loops import select
-from iterlap_jax._numerics.structured import Factor, Precision, add_to_diagonal, diagonal_of, factorise
+from iterlap_jax._numerics.structured import (
+    Factor,
+    Precision,
+    add_to_diagonal,
+    diagonal_of,
+    factorise,
+)
 
 T = TypeVar("T")
 

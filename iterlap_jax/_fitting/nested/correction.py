@@ -27,7 +27,8 @@ _MAX_FAILED_SHARE = 0.005
 _MAX_LEAK = 0.02
 # Anchors are added until the errors of the moments are under this, unless it is out of reach.
 _ERROR_GOAL = 0.075
-_LEAST_ESS = 0.2
+# More anchors do not mend weights that are more uneven than this.
+_LEAST_ESS, _MAX_L1_ERROR = 0.2, 0.55
 # More anchors are a sure gain, so they may overdraw the allowance.
 _MAX_SHARE_OF_WORK = 3
 _CHEAP_STEPS, _TRIAL_ANCHORS = 8, 128
@@ -83,8 +84,9 @@ def correct(
         shortfall = (error / _ERROR_GOAL) ** 2
         is_scarce = plan.keeps_draws and result.log_weights.size < LEAST_PARTICLES
         is_wanted = shortfall > 1 or (is_scarce and size < plan.num_anchors)
-        is_in_reach = shortfall < 1.5 * most / size and result.comparison.relative_ess > _LEAST_ESS
-        if not (is_wanted and is_in_reach):
+        figures = result.comparison
+        is_even = figures.relative_ess > _LEAST_ESS and figures.l1_error < _MAX_L1_ERROR
+        if not (is_wanted and is_even and shortfall < 1.5 * most / size):
             break
     draws = result.draws
     anchors = gather(

@@ -76,6 +76,7 @@ class Marginal(Target):
         split, on_numpy = joint.split, namespace(start) is np
         self._memory = _Memory(split.num_outer, start) if on_numpy else None
         self._search_limit: float | None = None  # A share of the allowance.
+        self._is_scouting = False
         self._is_single = start.dtype == np.float32
         vectors = 2 * split.num_products + split.block_size + plan.draws_per_anchor
         if plan.kind is Kind.QUADRATURE:
@@ -106,11 +107,12 @@ class Marginal(Target):
         """While modes are sought, values are exact, and end once the allowance is spent."""
         self._search_limit = 1.0
         yield
-        self._search_limit = None
+        self._search_limit, self._is_scouting = None, False
 
     def expect_scouts(self) -> None:
         # Far from the mass Newton's method is slow, and scouts must leave work for the mixture.
         self._search_limit = min(self._search_limit or 1, self.share_of_work + _SCOUTS_SHARE)
+        self._is_scouting = self._memory is not None
 
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
         if self._search_limit is not None and self.share_of_work > self._search_limit:
@@ -152,7 +154,8 @@ class Marginal(Target):
         if self.plan.kind is Kind.QUADRATURE:
             has_border = self.joint.split.num_border > 0
             tolerance = _PROPOSAL_TOLERANCE if has_border and is_exact else _ROUGH_TOLERANCE
-        return find_mode(self.joint, outer, start, tolerance, self.plan.kind is Kind.GAUSSIAN)
+        is_linear = self.plan.kind is Kind.GAUSSIAN
+        return find_mode(self.joint, outer, start, tolerance, is_linear, self._is_scouting)
 
     def at_modes(
         self, function: Callable[..., T], outer: Array, *rows: Array, is_exact: bool = False
@@ -164,7 +167,7 @@ class Marginal(Target):
             cold = xp.broadcast_to(self._start, (len(outer), self._start.size))
             warm = cold if memory is None else memory.nearest(outer)
             mode = self.search(outer, warm, is_exact)
-            if memory is not None:
+            if memory is not None and not self._is_scouting:
                 _, _, mode = update_rows(
                     ~mode.found & (warm != cold).any(axis=1),
                     lambda state: (*state[:2], self.search(*state[:2], is_exact)),

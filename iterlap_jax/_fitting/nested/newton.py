@@ -17,7 +17,7 @@ from iterlap_jax._numerics.structured import (
     factorise,
 )
 
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS, _BRIEF_ITERATIONS = 60, 12
 _MAX_TRIALS = 24
 _FIRST_DAMPING, _MAX_DAMPING = 0.01, 1e5
 # A search that can gain no more, as at a kink, still gives a usable centre within so many sds.
@@ -65,12 +65,16 @@ def evaluate(joint: Joint, outer: Array, latent: Array) -> Point:
     return Point(latent, *(part[:, 0] for part in joint.gradients(outer, latent[:, None])))
 
 
-def find_mode(joint: Joint, outer: Array, start: Array, tolerance: float, is_linear: bool) -> Mode:
+def find_mode(
+    joint: Joint, outer: Array, start: Array, tolerance: float, is_linear: bool, is_brief: bool
+) -> Mode:
     """Search until the step that remains is under `tolerance` sds in every direction.
 
-    `is_linear` promises that the Hessian does not depend on the latent parameters.
+    `is_linear` promises that the Hessian does not depend on the latent parameters. A search that
+    `is_brief` gives up early.
     """
     xp, rows = namespace(outer), len(outer)
+    max_iterations = _BRIEF_ITERATIONS if is_brief else _MAX_ITERATIONS
 
     def iterate(search: _Search) -> _Search:
         outer, point = search.outer, search.mode.point
@@ -89,7 +93,7 @@ def find_mode(joint: Joint, outer: Array, start: Array, tolerance: float, is_lin
             settled = settled | (abs(whitened).max(axis=1) < tolerance)
         widths = rsqrt(abs(diagonal_of(precision)))
         mode = Mode(point, factor, widths, whitened, settled & is_concave)
-        running = moved & ~settled & (search.iteration + 1 < _MAX_ITERATIONS)
+        running = moved & ~settled & (search.iteration + 1 < max_iterations)
         return _Search(outer, mode, search.iteration + 1, running)
 
     point = evaluate(joint, outer, start)

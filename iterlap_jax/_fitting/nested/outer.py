@@ -16,7 +16,7 @@ from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.components import Components, Gaussians, heaviest, log_sum, normalise
 
-_FRUGAL_CANDIDATES = 4
+_FRUGAL_CANDIDATES, _COSTLY_CANDIDATES = 4, 16
 _MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
 
 
@@ -42,6 +42,8 @@ def fit_outer(
     plan, options = marginal.plan, method._search_options
     if method.num_scouts <= 2:
         options = options._replace(num_candidates=_FRUGAL_CANDIDATES)
+    elif plan.kind is not Kind.GAUSSIAN:
+        options = options._replace(num_candidates=_COSTLY_CANDIDATES)
     if plan.kind is Kind.QUADRATURE and not plan.keeps_draws and namespace(starts) is np:
         modes = _search_cheaply_first(marginal, starts, seed, options, problem.report)
     else:
@@ -49,7 +51,9 @@ def fit_outer(
     if not (plan.is_frugal and isinstance(method, RefinedIterLap)):
         components, _, comparison, *rest = method._run_rounds(problem, modes, earlier)
         return modes, OuterFit._make([components, comparison.log_evidence, *rest])
-    kept = heaviest(modes.rows, 1 if plan.averages else method.max_components, method.max_components)
+    kept = heaviest(
+        modes.rows, 1 if plan.averages else method.max_components, method.max_components
+    )
     return modes, OuterFit(
         kept._replace(rows=normalise(kept.rows)),
         log_sum(kept.rows.log_weight),

@@ -11,6 +11,7 @@ from iterlap_jax._model.evaluator import Evaluator
 from iterlap_jax._numerics.sparsity import MAX_BLOCK, dense_arrangement, find_arrangement
 
 _BLOCKS_PER_BORDER = 20
+_FEW_OUTER = 16
 
 
 class Structure(NamedTuple):
@@ -18,6 +19,11 @@ class Structure(NamedTuple):
 
     split: Split
     kind: Kind
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a fit is exact given the outer parameters, and they are few."""
+        return self.kind is Kind.GAUSSIAN and self.split.num_outer <= _FEW_OUTER
 
 
 def probe(evaluator: Evaluator, starts: Any, is_latent: np.ndarray) -> Structure | None:

@@ -121,7 +121,9 @@ def _prepare_annealing(
     seeds = noise.spawn(seed, 4)
     averaged = Averaged(marginal, components.rows.mean[0], seeds[0])
     components = follow_gradients(averaged, components, seeds[1], interrupted)
-    schedule = schedule._replace(num_steps=schedule.num_steps + marginal.plan.max_annealing_steps // 4)
+    schedule = schedule._replace(
+        num_steps=schedule.num_steps + marginal.plan.max_annealing_steps // 4
+    )
     components, schedule = tune(averaged, components, schedule, seeds[2], interrupted)
     return averaged, match_moments(averaged, components, schedule, seeds[3]), schedule
 
