@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from matplotlib.figure import Figure
+from scipy import special
 
 import iterlap_jax as il
 from iterlap_jax import plot
@@ -67,6 +68,31 @@ def test_saving_and_pickling(make_fit, tmp_path):
     for copy in (il.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(fit))):
         assert copy.latent == fit.latent and copy.log_evidence == fit.log_evidence
         assert_trees_close(copy.sample(KEY, 5), fit.sample(KEY, 5), rtol=1e-6)
+
+
+def test_a_file_of_format_version_2_opens_whole():
+    fit = il.load(ROOT / "tests" / "data" / "format_2.npz")
+    assert fit.latent == ("effects",) and fit.outer.means.shape[1] == 1
+    assert fit.mixture.means.shape[1] == 9 and fit.status == il.Status.CONVERGED
+    assert_answer(fit, funnel_answer(SCORES))
+
+
+@pytest.mark.parametrize(
+    ("form", "mean", "variance", "link"),
+    [("chain", 0, 1, 0.6), ("tables", special.digamma(3), special.polygamma(1, 3), 0)],
+)
+def test_large_fields_of_format_version_2_open_whole(form, mean, variance, link):
+    """A standard normal level plus an AR(1) field, or plus logs of gamma variables.
+
+    The files have the arrays of a large fit, but only 12 entries, so that they are small.
+    """
+    fit = il.load(ROOT / "tests" / "data" / f"format_2_{form}.npz")
+    assert fit.reliable and fit.log_evidence == pytest.approx(0, abs=0.01)
+    draws = fit.sample(KEY, 8000)
+    field = np.asarray(draws["field"] - draws["level"][:, None])
+    assert_moments(draws["level"], 0, 1, 0.05)
+    assert_moments(field, mean, variance**0.5, 0.05)
+    np.testing.assert_allclose(np.diag(np.corrcoef(field.T), 1), link, atol=0.05)
 
 
 @either_fit
