@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test lint notebooks wheel
+.PHONY: demo test test-slow lint notebooks wheel
 
 demo: $(VENV)/.installed-plot
 	$(RUN) -m iterlap_jax
 
 test: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(RUN) -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not slow'
+
+test-slow: $(VENV)/.installed-dev
+	$(RUN) -m pytest -n 2 -m slow
 
 lint: $(VENV)/.installed-dev
 	$(RUN) -m ruff check .

@@ -88,9 +88,9 @@ def test_quadrature_removes_the_bias_of_binary_groups():
     ("name", "size", "kind"),
     [
         ("state space", 2100, "exactly"),
-        ("volatility", 400, "annealing"),
-        ("crossed", 600, "exactly"),
-        ("count slopes", 1000, "quadrature"),
+        pytest.param("volatility", 400, "annealing", marks=pytest.mark.slow),
+        pytest.param("crossed", 600, "exactly", marks=pytest.mark.slow),
+        pytest.param("count slopes", 1000, "quadrature", marks=pytest.mark.slow),
     ],
 )
 def test_structures(name, size, kind, x64):
@@ -99,6 +99,13 @@ def test_structures(name, size, kind, x64):
     assert fit.reliable and kind in " ".join(repr(fit).split())
     assert abs(fit.log_evidence - answer.log_evidence) < max(0.05, 4 * fit.log_evidence_error)
     assert max(answer.errors(fit.sample(KEY, 4000))) < 0.1
+
+
+def test_latent_parameters_that_multiply_each_other():
+    """Their mode is far from their mass, so annealing from Laplace's Gaussian is not enough."""
+    fit = il.fit_numpyro(funnel_model, args=(MANY_SCORES[:12], False), latent=("raw", "scale"))
+    assert fit.diagnostics.relative_ess > 0.8
+    assert_answer(fit, funnel_answer(MANY_SCORES[:12]))
 
 
 @pytest.mark.parametrize("name", ["eight_schools-eight_schools_centered", "rats_data-rats_model"])

@@ -216,6 +216,7 @@ def test_the_users_own_starts_and_points_each_find_a_mode():
     ("optimizer", "solver"),
     [("optax_lbfgs", "projected_gradient"), ("jaxopt_bfgs", "jaxopt_projected_gradient")],
 )
+@pytest.mark.slow
 def test_other_back_ends_are_used_and_agree(optimizer, solver, lenient, monkeypatch):
     from iterlap_jax._numerics.solvers import backends
 

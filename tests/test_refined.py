@@ -36,6 +36,7 @@ def fit_to(jit):
 
 
 @pytest.mark.parametrize(("name", "example", "goal"), [("arc", ARC, 0.015), ("arcs", ARCS, 0.02)])
+@pytest.mark.slow
 def test_accuracy_with_all_components(name, example, goal, fit_to):
     fits = [fit_to(name, seed, tolerance=0) for seed in range(5)]
     errors = [jax.jit(example.l1_error)(fit) for fit in fits]

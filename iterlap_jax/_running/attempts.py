@@ -37,7 +37,7 @@ _SMALL_DIM = 16
 _MAX_FALLBACK_DIM = 200
 _QUICK_DIM, _MAX_GAUSSIAN_ERROR = 32, 1.4
 _ONE_GAUSSIAN = RefinedIterLap(max_components=1, num_final_steps=1, num_scouts=0)
-_POOR_ESS, _HOPELESS_ESS = 0.3, 0.02
+_POOR_ESS, _HOPELESS_ESS, _POOR_L1_ERROR = 0.3, 0.02, 0.55
 CANNOT_START = (Status.NO_FINITE_START, Status.NAN_DENSITY)
 
 
@@ -190,7 +190,8 @@ def _second_plan(request: Request, plan: Plan, findings: Findings) -> Plan | Non
         return None
     method = request.inputs.method
     can_average = isinstance(method, RefinedIterLap) and runs_on_numpy(method, request.jit)
-    if plan.kind is Kind.ANNEALING and figures.relative_ess < _POOR_ESS and can_average:
+    is_uneven = figures.relative_ess < _POOR_ESS or figures.l1_error > _POOR_L1_ERROR
+    if plan.kind is Kind.ANNEALING and is_uneven and can_average:
         return with_averaging(plan)
     return plan if figures.relative_ess > _HOPELESS_ESS else None
 

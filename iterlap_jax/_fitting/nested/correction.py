@@ -28,7 +28,7 @@ _MAX_LEAK = 0.02
 # Anchors are added until the errors of the moments are under this, unless it is out of reach.
 _ERROR_GOAL = 0.075
 # More anchors do not mend weights that are more uneven than this.
-_LEAST_ESS, _MAX_L1_ERROR = 0.2, 0.55
+_LEAST_ESS, _MAX_L1_ERROR = 0.2, 0.6
 # More anchors are a sure gain, so they may overdraw the allowance.
 _MAX_SHARE_OF_WORK = 3
 _CHEAP_STEPS, _TRIAL_ANCHORS = 8, 128
