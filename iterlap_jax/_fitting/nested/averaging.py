@@ -81,9 +81,10 @@ class Averaged(Marginal):
             bound = finite_or(bound - factor.log_determinant, -np.inf)
             return _Gaussian(point, precision, factor, draws[:, :: _NUM_DRAWS // 2], bound)
 
-        centre = np.repeat(self._centre, len(outer), axis=0)
+        centre: Any = np.repeat(self._centre, len(outer), axis=0)
         first = jax.tree.map(np.add, joint.precision(outer, centre), self._excess)
-        last, trust = examine(centre, _stiffened(first), 0), np.ones(len(outer), outer.dtype)
+        last = examine(centre, _stiffened(first), 0)
+        trust: Any = np.ones(len(outer), outer.dtype)
         for index, (length, share) in enumerate(_ROUNDS, 1):
             precision = last.precision
             if share:
@@ -98,13 +99,14 @@ class Averaged(Marginal):
         excess = jax.tree.map(np.subtract, last.precision, joint.precision(outer, centre))
         # A finite value marks a failure as one inside the support.
         point = last.point._replace(value=finite_or(last.point.value, 0.0))
-        return Mode(point, last.factor, widths, 0 * centre, np.isfinite(last.bound)), excess
+        found: Any = np.isfinite(last.bound)
+        return Mode(point, last.factor, widths, 0 * centre, found), excess
 
 
 def _stiffened(precision: Precision) -> Precision:
     """With its diagonal raised as far as needed to be positive definite, and then a little more."""
     entries = diagonal_of(precision)
-    amounts = np.zeros(len(entries), entries.dtype)[:, None]
+    amounts: Any = np.zeros(len(entries), entries.dtype)[:, None]
     for amount in _STIFFENINGS:
         raised = add_to_diagonal(precision, 0.5 * amounts * abs(entries) + abs(entries) - entries)
         amounts[~np.isfinite(factorise(raised).log_determinant)] = amount

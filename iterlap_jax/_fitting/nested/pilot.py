@@ -14,7 +14,7 @@ from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.components import Components, log_normalise, log_sum
 from iterlap_jax._numerics.linalg import inverse_cholesky
-from iterlap_jax._numerics.loops import while_loop
+from iterlap_jax._numerics.loops import select, while_loop
 
 _MAX_PILOTS = 6
 # The variance of an anchor's log weight that annealing aims at.
@@ -53,11 +53,16 @@ def tune(
         own, schedule, rows = sobol.derive(seed, trial.index), trial.schedule, trial.components.rows
         draws = propose(trial.components, own, size)
         found = weigh(marginal, draws.points, sobol.derive(own, 0), schedule, is_pilot=True)
-        assert found.misfit is not None
+        assert found.misfit is not None and found.log_mass is not None
         is_usable = xp.isfinite(found.log_weights).all(axis=1)
         shares = xp.exp(log_normalise(xp.where(is_usable, draws.log_q_over_g, -np.inf)))
         log_ratios = log_sum(found.log_weights) - draws.log_q_over_g - draws.log_g
         move, variance = _lean(draws.points, xp.where(is_usable, log_ratios, 0), shares)
+        if not plan.is_frugal:
+            # Draws beside a curved ridge make a trend too. Only Laplace's bias may move a mixture.
+            biases = xp.where(is_usable, log_sum(found.log_weights) - found.log_mass, 0)
+            other = _lean(draws.points, biases, shares)
+            move, variance = select(other[0].length < move.length, other, (move, variance))
         # Mirrored draws hide their shared noise from each other, but not from the regression.
         gaps = finite_or(found.log_weights[:, 0] - found.log_weights[:, -1], 0.0)
         noise = 0.25 * shares @ xp.minimum(gaps**2, 100)

@@ -11,7 +11,7 @@ from iterlap_jax._fitting.nested.annealing import Schedule
 from iterlap_jax._fitting.nested.averaging import Averaged
 from iterlap_jax._fitting.nested.weighing import weigh
 from iterlap_jax._numerics import noise, sobol
-from iterlap_jax._numerics.arrays import finite_or
+from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.components import Components, gaussian_from_root, log_normalise, log_sum
 from iterlap_jax._numerics.loops import put_row, take_row
 
@@ -70,10 +70,10 @@ def match_moments(
     return components
 
 
-def _with_gaussian(components: Components, mean: Array, root: Array) -> Components:
-    rows, dtype = components.rows, components.rows.mean.dtype
+def _with_gaussian(components: Components, mean: Any, root: Any) -> Components:
+    xp, rows, dtype = namespace(mean), components.rows, components.rows.mean.dtype
     parts = ((1 - _WIDE_SHARE, 1), (_WIDE_SHARE, _WIDENING)) if len(rows.mean) > 1 else ((1, 1),)
     for index, (share, widening) in enumerate(parts):
-        values = (np.asarray(part, dtype) for part in (np.log(share), mean, widening * root))
-        rows = put_row(rows, gaussian_from_root(*values), index)
-    return Components(rows, np.int32(len(parts)))
+        values: Any = (np.asarray(part, dtype) for part in (np.log(share), mean, widening * root))
+        rows = put_row(rows, gaussian_from_root(*values), xp.int32(index))
+    return Components(rows, xp.int32(len(parts)))

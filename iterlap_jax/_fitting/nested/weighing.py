@@ -51,6 +51,7 @@ class Weighed(NamedTuple):
     factor: Factor | None = None
     misfit: Misfit | None = None
     shape: Shape | None = None
+    log_mass: Array | None = None  # As the marginal gives it. Only a pilot needs it.
 
 
 def weigh(
@@ -70,7 +71,8 @@ def weigh(
             has_failed=~is_known.any(axis=1) & xp.isfinite(mode.point.value),
         )
         if is_pilot:
-            return found._replace(latent=None, factor=None)
+            log_mass = marginal.condition(outer, mode, False).log_mass
+            return found._replace(latent=None, factor=None, log_mass=log_mass)
         if plan.keeps_draws:
             return found._replace(factor=None, misfit=None, shape=None)
         # Spreads need few digits, and these are most of a large fit's memory.
