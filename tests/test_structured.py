@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from iterlap_jax._numerics import noise
 from iterlap_jax._numerics.sparsity import colour_columns, find_arrangement
 from iterlap_jax._numerics.structured import Precision, factorise
 
@@ -73,3 +74,13 @@ def test_structure_is_found_in_any_order(pattern, width, num_border, is_chain):
     assert abs(rows // width - columns // width).max() == is_chain
     # One product reads all columns of a colour, so no row may meet two of them.
     assert len(set(zip(rows, colour_columns(found)[columns], strict=True))) == len(rows)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_million_rotations_are_all_orthonormal_and_uniform(size):
+    seeds = noise.spawn(np.array([7], np.uint32), 4)[0]
+    turns = noise.rotations(seeds, 250_000, size, np.dtype(np.float32)).reshape(-1, size, size)
+    assert abs(turns @ turns.mT - np.eye(size)).max() < 1e-5
+    # The moments of one coordinate of a uniform point on the sphere.
+    for power, expected in ((1, 0), (2, 1 / size), (4, 3 / (size * (size + 2)))):
+        np.testing.assert_allclose((turns**power).mean(axis=0, dtype=float), expected, atol=0.003)

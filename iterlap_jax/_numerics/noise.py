@@ -45,3 +45,26 @@ def mirrored_normals(seeds: Array, count: int, size: int, dtype: np.dtype) -> Ar
     """`[seed, count, size]`, where the second half of `count` is minus the first."""
     half = normals(spawn(seeds, count // 2), size, dtype)
     return namespace(half).concatenate([half, -half], axis=1)
+
+
+def rotations(seeds: Array, count: int, size: int, dtype: np.dtype) -> Array:
+    """Uniform rotations `[seed, count, size, size]`, of the plane or of space.
+
+    They are made from angles, since among millions of Gaussian matrices some are singular.
+    """
+    xp = namespace(seeds)
+    unit = uniforms(seeds, count * (1 if size == 2 else 3)).astype(dtype)
+    unit = unit.reshape(len(seeds), -1, count).swapaxes(0, 1)
+    cosines, sines = xp.cos(2 * math.pi * unit[:2]), xp.sin(2 * math.pi * unit[:2])
+    if size == 2:
+        rows = [[cosines[0], -sines[0]], [sines[0], cosines[0]]]
+    else:
+        # A uniform quaternion (Shoemake 1992), of squared length 2.
+        radii = xp.sqrt(2 * xp.stack([unit[2], 1 - unit[2]]))
+        (w, x), (y, z) = radii * cosines, radii * sines
+        rows = [
+            [1 - y * y - z * z, x * y - w * z, x * z + w * y],
+            [x * y + w * z, 1 - x * x - z * z, y * z - w * x],
+            [x * z - w * y, y * z + w * x, 1 - x * x - y * y],
+        ]
+    return xp.stack([xp.stack(row, axis=-1) for row in rows], axis=-2)

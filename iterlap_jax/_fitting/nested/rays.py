@@ -19,7 +19,6 @@ from numpy.polynomial import chebyshev, legendre
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._numerics import noise
 from iterlap_jax._numerics.arrays import finite_or, namespace
-from iterlap_jax._numerics.linalg import inverse_cholesky
 from iterlap_jax._numerics.structured import Factor, apply_blocks
 
 MAX_BLOCK_SIZE = 3
@@ -123,12 +122,7 @@ def _directions(seeds: Array, count: int, width: int, dtype: np.dtype) -> Array:
     xp, lines = namespace(seeds), _lines(width).astype(dtype)
     units = xp.broadcast_to(lines[None, :, None], (len(seeds), len(lines), count, width))
     if width > 1:
-        shape = len(seeds), count, width, width
-        turns = noise.normals(seeds, count * width**2, dtype).reshape(shape)
-        # Orthonormalising twice mends the rounding of a nearly singular first try.
-        for _ in range(2):
-            turns = inverse_cholesky(turns @ turns.mT + 1e-6 * xp.eye(width, dtype=dtype)) @ turns
-        units = apply_blocks(turns, units)
+        units = apply_blocks(noise.rotations(seeds, count, width, dtype), units)
     return xp.concatenate([-units, units], axis=1)
 
 
