@@ -59,7 +59,7 @@ def rotations(seeds: Array, count: int, size: int, dtype: np.dtype) -> Array:
     if size == 2:
         rows = [[cosines[0], -sines[0]], [sines[0], cosines[0]]]
     else:
-        # A uniform quaternion (Shoemake 1992), of squared length 2.
+        # A uniform quaternion of squared length 2.
         radii = xp.sqrt(2 * xp.stack([unit[2], 1 - unit[2]]))
         (w, x), (y, z) = radii * cosines, radii * sines
         rows = [

@@ -44,7 +44,7 @@ def has_other_modes(marginal: Marginal, outer: Array, centre: Array, seed: Array
         # Each block that has moved adds a drop of its own.
         moved = (distances > _FAR_FROM_RAYS).sum(axis=1).astype(drops.dtype)
     else:
-        far = _FAR_FROM_GAUSSIAN
+        far: Array | float = _FAR_FROM_GAUSSIAN
         if marginal.plan.averages:
             # Its Gaussian spans the bumps around the centre, and annealing crosses them.
             far += 2 * (abs(centre - mode) / widths).max()
