@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jax.scipy.stats import norm
+from jax.scipy.stats import norm, poisson
 from numpyro import factor, plate, sample
 from numpyro.distributions import constraints
 
@@ -153,6 +153,24 @@ def volatility(size: int) -> Case:
     return Case(model, solve, [1.5, -1.2, 0], 5)
 
 
+def count_series(size: int) -> Case:
+    """An AR(1) state is the log rate of counts."""
+    random, grid = np.random.default_rng(9), np.linspace(-5, 5, 101)
+    y = random.poisson(np.exp(1 + _simulate_states(random, size, 0.4)))
+
+    def model() -> None:
+        sample("y", dist.Poisson(jnp.exp(_autoregression(size) + _location("level"))), obs=y)
+
+    def solve(point: jax.Array) -> Any:
+        shock, level = jnp.exp(point[1]), point[2]
+        fits = poisson.logpmf(y[:, None], jnp.exp(level + grid))
+        value, *states = exact.grid_smoother(fits, grid, jnp.tanh(point[0]), shock)
+        moments = _known(memory=point[0], shock=shock, level=level)
+        return value + norm.logpdf(point).sum(), moments | {"states": tuple(states)}
+
+    return Case(model, solve, [1.5, -0.9, 1], 5)
+
+
 def _crossed_effects(size: int) -> Any:
     subject, item = np.indices((size, NUM_ITEMS)).reshape(2, -1)
     mean, subject_scale, item_scale = _location("mean"), _scale("by_subject"), _scale("by_item")
@@ -286,6 +304,7 @@ CASES = {
     "binary": (binary, 10_000),
     "state space": (state_space, 10_000),
     "volatility": (volatility, 10_000),
+    "count series": (count_series, 10_000),
     "crossed": (crossed, 2_000),
     "crossed binary": (crossed_binary, 2_000),
     "slopes": (slopes, 4_000),

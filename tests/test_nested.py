@@ -88,7 +88,8 @@ def test_quadrature_removes_the_bias_of_binary_groups():
     ("name", "size", "kind"),
     [
         ("state space", 2100, "exactly"),
-        pytest.param("volatility", 400, "annealing", marks=pytest.mark.slow),
+        pytest.param("volatility", 400, "importance sampling", marks=pytest.mark.slow),
+        pytest.param("count series", 3000, "importance sampling", marks=pytest.mark.slow),
         pytest.param("crossed", 600, "exactly", marks=pytest.mark.slow),
         pytest.param("count slopes", 1000, "quadrature", marks=pytest.mark.slow),
     ],

@@ -191,7 +191,8 @@ def _second_plan(request: Request, plan: Plan, findings: Findings) -> Plan | Non
     method = request.inputs.method
     can_average = isinstance(method, RefinedIterLap) and runs_on_numpy(method, request.jit)
     is_uneven = figures.relative_ess < _POOR_ESS or figures.l1_error > _POOR_L1_ERROR
-    if plan.kind is Kind.ANNEALING and is_uneven and can_average:
+    # In a large field averaging takes minutes.
+    if plan.kind is Kind.ANNEALING and is_uneven and can_average and plan.keeps_draws:
         return with_averaging(plan)
     return plan if figures.relative_ess > _HOPELESS_ESS else None
 

@@ -6,16 +6,16 @@ exactly as a rotation, so only what Laplace's approximation misses limits its le
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
-from iterlap_jax._fitting.nested.joint import LOG_ROOT_2PI, Joint
+from iterlap_jax._fitting.nested.frame import Frame, State
+from iterlap_jax._fitting.nested.joint import Joint
+from iterlap_jax._fitting.nested.plan import NUM_LEAPS
 from iterlap_jax._numerics import noise, sobol
-from iterlap_jax._numerics.arrays import finite_or, namespace
+from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.loops import repeat, select
-from iterlap_jax._numerics.structured import Factor
+from iterlap_jax._numerics.structured import Precision
 
-NUM_LEAPS = 3
 FIRST_ANGLE = 0.5
 
 
@@ -23,37 +23,17 @@ class Schedule(NamedTuple):
     """What pilot runs choose."""
 
     shift: Array  # From the conditional mode to the mean, in sds.
-    num_steps: Array
+    num_steps: Array  # Or, with transport, further tries for each draw.
     angle: Array
-
-
-class State(NamedTuple):
-    """Draws `[row, any, size]` in sds."""
-
-    position: Array
-    log_ratio: Array  # Of the joint density to the Gaussian.
-    pull: Array  # Its gradient.
+    excess: Precision | None = None  # What transport adds to the precision at each mode.
 
 
 def anneal(
-    joint: Joint,
-    outer: Array,
-    centre: Array,
-    factor: Factor,
-    start: Array,
-    seeds: Array,
-    schedule: Schedule,
+    joint: Joint, frame: Frame, start: Array, seeds: Array, schedule: Schedule
 ) -> tuple[State, Array, Array]:
     """The last states, their log weights, and how many moves each has accepted."""
-    xp, dtype, size = namespace(outer), outer.dtype, centre.shape[1]
-    log_volume = (size * LOG_ROOT_2PI - factor.log_determinant)[:, None]
+    xp, dtype, size = namespace(start), start.dtype, start.shape[2]
     share = 1 / (schedule.num_steps + 1).astype(dtype)
-
-    def state_at(position: Array) -> State:
-        value, _, gradient = joint.gradients(outer, centre[:, None] + factor.colour(position))
-        log_ratio = value + 0.5 * (position**2).sum(axis=-1) + log_volume
-        pull = finite_or(factor.whiten(gradient) + position, 0.0)
-        return State(position, xp.where(xp.isnan(log_ratio), -np.inf, log_ratio), pull)
 
     def move(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, log_weights, num_accepted = carry
@@ -64,7 +44,7 @@ def anneal(
 
         def leap(_: Array, pair: tuple[State, Array]) -> tuple[State, Array]:
             position, momentum = pair[0].position, pair[1] + kick * pair[0].pull
-            moved = state_at(cosine * position + sine * momentum)
+            moved = frame.state_at(joint, cosine * position + sine * momentum)
             return moved, cosine * momentum - sine * position + kick * moved.pull
 
         def energy(state: State, momentum: Array) -> Array:
@@ -76,6 +56,6 @@ def anneal(
         state = select(accepted, last[0], state)
         return state, log_weights + share * state.log_ratio, num_accepted + accepted.astype(dtype)
 
-    state = state_at(start)
+    state = frame.state_at(joint, start)
     initial = state, share * state.log_ratio, xp.zeros_like(state.log_ratio)
     return repeat(schedule.num_steps, move, initial)

@@ -227,9 +227,26 @@ class Marginal(Target):
     def _volume_gradient(
         self, outer: Array, mode: Mode, step: Array, left: list[Array], right: list[Array]
     ) -> Array:
-        """The gradient of minus half the log determinant, and of the gain from the last `step`.
+        """The gradient of minus half the log determinant, and of the gain from the last `step`."""
+        by_outer, by_latent = self._volume_slopes(outer, mode, left, right)
+        # The mode moves with the outer parameters, and the determinant with the mode.
+        drift = step[:, None]
+        if self.plan.kind is not Kind.GAUSSIAN:
+            drift = drift + mode.factor.solve(by_latent[:, None])
+        return by_outer + self.joint.products(outer, mode.point.latent[:, None], drift)[0][:, 0]
 
-        The trace that it needs is a sum of third derivatives, along `left` and `right` for the
+    def offset_of_mean(self, outer: Array, mode: Mode) -> Array:
+        """From where the search ended to the conditional mean, to first order in the skew."""
+        left, right = self.joint.inner_directions(mode.factor, mode.widths)
+        slopes = mode.point.gradient + self._volume_slopes(outer, mode, [left], [right])[1]
+        return mode.factor.solve(slopes[:, None])[:, 0]
+
+    def _volume_slopes(
+        self, outer: Array, mode: Mode, left: list[Array], right: list[Array]
+    ) -> tuple[Array, Array]:
+        """The outer and the latent derivatives of minus half the log determinant.
+
+        The trace that they need is a sum of third derivatives, along `left` and `right` for the
         blocks and along the factor's columns for the border. Differences of Hessian products
         give them, so a density needs only two derivatives and no further program is compiled.
         """
@@ -248,6 +265,4 @@ class Marginal(Target):
             (moved.sum(axis=1) - fixed[:, 0]) * (0.5 / length)
             for moved, fixed in zip(ahead, here, strict=True)
         )
-        # The mode moves with the outer parameters, and the determinant with the mode.
-        drift = step[:, None] if is_linear else step[:, None] + factor.solve(by_latent[:, None])
-        return by_outer + joint.products(outer, centre, drift)[0][:, 0]
+        return by_outer, by_latent

@@ -18,7 +18,7 @@ from iterlap_jax._numerics.loops import select, while_loop
 
 _MAX_PILOTS = 6
 # The variance of an anchor's log weight that annealing aims at.
-_GOAL = 0.1
+VARIANCE_GOAL = 0.1
 _MAX_GROWTH = 4
 # In sds. Under the first the mixture is in place; the second is as far as a slope is trusted.
 _SETTLED_MOVE, _MAX_MOVE = 0.3, 2.5
@@ -69,13 +69,15 @@ def tune(
         variance = xp.minimum(variance, xp.where(schedule.num_steps > 0, 2, 20) * noise)
 
         steps = (schedule.num_steps + 1).astype(shares.dtype)
-        wanted = xp.ceil(steps * xp.clip(variance / _GOAL, 1, _MAX_GROWTH)).astype(np.int32) - 1
+        wanted = (
+            xp.ceil(steps * xp.clip(variance / VARIANCE_GOAL, 1, _MAX_GROWTH)).astype(np.int32) - 1
+        )
         wanted = xp.minimum(wanted, plan.max_annealing_steps)
         is_stiff = shares @ finite_or(found.num_accepted, 0.0) < _LEAST_ACCEPTANCE * (steps - 1)
-        schedule = Schedule(
-            schedule.shift + _credible_mean(found.misfit.shift, shares),
-            wanted,
-            xp.where(is_stiff, 0.7, 1).astype(shares.dtype) * schedule.angle,
+        schedule = schedule._replace(
+            shift=schedule.shift + _credible_mean(found.misfit.shift, shares),
+            num_steps=wanted,
+            angle=xp.where(is_stiff, 0.7, 1).astype(shares.dtype) * schedule.angle,
         )
         is_settled = (move.length < _SETTLED_MOVE) & (wanted + 1 < 2 * steps) & ~is_stiff
         components = trial.components._replace(rows=rows._replace(mean=rows.mean + move.offset))

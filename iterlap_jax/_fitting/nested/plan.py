@@ -20,6 +20,7 @@ _MAX_HELD = 2**26  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
 _NUM_PARTICLES = 8192
 _AVERAGED_STEPS = 96
+NUM_LEAPS = 3  # In a step of annealing.
 # Fewer held draws would leave the worst of many sds too noisy.
 LEAST_PARTICLES = 2048
 _DEFAULT_DRAWS = RefinedIterLap().diagnostic_draws
@@ -30,7 +31,7 @@ class Kind(enum.Enum):
 
     GAUSSIAN = "exactly"
     QUADRATURE = "by quadrature"
-    ANNEALING = "by Laplace's method with annealing"
+    ANNEALING = "by Laplace's method with importance sampling"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Plan:
     effort: int = 0  # How many attempts with the same latent parameters came before.
     rank: int = 0  # How many other choices of them did.
     averages: bool = False  # Whether annealing starts from a variational Gaussian.
+    transports: bool = False  # Whether a map that removes skew takes the place of annealing.
 
     @property
     def is_frugal(self) -> bool:
@@ -89,7 +91,7 @@ def make_plan(kind: Kind, split: Split, density_size: int, method: Method, effor
         per_anchor = max(2, per_anchor // 4 * 2)
     held = per_anchor if keeps_draws else 4 + split.block_size + split.num_border // 2
     max_anchors = max(num_anchors, min(8 * num_anchors, _MAX_HELD // (held * len(split.sources))))
-    steps = 8 * _BUDGET // (3 * gradient * num_anchors * per_anchor)
+    steps = 8 * _BUDGET // (NUM_LEAPS * gradient * num_anchors * per_anchor)
     max_steps = min(max(steps, 32), 256) if kind is Kind.ANNEALING else 0
     sizes = num_anchors, min(max_anchors, max(num_anchors, 4 * _MAX_ANCHORS)), per_anchor
     return Plan(kind, *sizes, num_nodes, max_steps, keeps_draws, gradient, effort)
@@ -99,6 +101,17 @@ def with_averaging(plan: Plan) -> Plan:
     """The plan of a last effort, where annealing from Laplace's Gaussian has failed."""
     steps = max(plan.max_annealing_steps, _AVERAGED_STEPS)
     return dataclasses.replace(plan, averages=True, max_annealing_steps=steps, draws_per_anchor=2)
+
+
+def gradients_per_transport(split: Split) -> int:
+    """Roughly the cost of one draw: a solve, and a precision with its factor."""
+    return 7 + 2 * split.num_products
+
+
+def with_transport(plan: Plan, split: Split) -> Plan:
+    """The plan that spends the work of annealing on more tries for each draw."""
+    steps = plan.max_annealing_steps * NUM_LEAPS // gradients_per_transport(split)
+    return dataclasses.replace(plan, transports=True, max_annealing_steps=steps)
 
 
 def blind_plan(method: Method) -> Plan:

@@ -18,8 +18,15 @@ from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.outer import fit_outer
 from iterlap_jax._fitting.nested.pilot import no_annealing, tune
-from iterlap_jax._fitting.nested.plan import Kind, Plan, outer_method
+from iterlap_jax._fitting.nested.plan import (
+    NUM_LEAPS,
+    Kind,
+    Plan,
+    gradients_per_transport,
+    outer_method,
+)
 from iterlap_jax._fitting.nested.relocation import follow_gradients, match_moments
+from iterlap_jax._fitting.nested.trial import choose_transport
 from iterlap_jax._fitting.outcome import Outcome, Problem, Report, record_round
 from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.space import free_space
@@ -98,8 +105,10 @@ def fit_nested(
         (is_failure(outcome.status) | (fault == RUNNING), outcome.status),
         (True, fault),
     )
-    leaps = 1 + 3 * schedule.num_steps
-    spent = outcome.num_evaluations + log_weights.size * leaps
+    per_draw = 1 + NUM_LEAPS * schedule.num_steps
+    if marginal.plan.transports:
+        per_draw = (1 + schedule.num_steps) * gradients_per_transport(joint.split)
+    spent = outcome.num_evaluations + log_weights.size * per_draw
     history = outcome.history
     if plan.is_frugal and isinstance(method, RefinedIterLap):
         log_evidence = modes.peak + comparison.log_evidence
@@ -117,6 +126,10 @@ def _prepare_annealing(
     interrupted: Callable[[Any], Array],
 ) -> tuple[Marginal, Components, Schedule]:
     if not marginal.plan.averages:
+        if namespace(seed) is np:
+            marginal, schedule = choose_transport(
+                marginal, components, schedule, sobol.derive(seed, -2)
+            )
         return marginal, *tune(marginal, components, schedule, seed, interrupted)
     seeds = noise.spawn(seed, 4)
     averaged = Averaged(marginal, components.rows.mean[0], seeds[0])

@@ -8,14 +8,19 @@ from jax import Array
 
 from iterlap_jax._fitting.nested import rays
 from iterlap_jax._fitting.nested.annealing import Schedule, anneal
+from iterlap_jax._fitting.nested.frame import Frame, State
 from iterlap_jax._fitting.nested.joint import LOG_ROOT_2PI
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.newton import Mode
 from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.nested.transport import frame_at_mean, transport
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.components import log_normalise
+from iterlap_jax._numerics.loops import update_rows
 from iterlap_jax._numerics.structured import Factor, apply_blocks
+
+_FALLBACK_STEPS = 32  # Of annealing, in place of each try of a transport that fails.
 
 
 class Misfit(NamedTuple):
@@ -63,6 +68,8 @@ def weigh(
     def weigh_some(outer: Array, mode: Mode, seeds: Array) -> Weighed:
         if plan.kind is Kind.QUADRATURE:
             found = _by_quadrature(marginal, outer, mode, seeds)
+        elif plan.transports:
+            found = _by_transport(marginal, outer, mode, seeds, schedule)
         else:
             found = _by_annealing(marginal, outer, mode, seeds, schedule)
         is_known = mode.found[:, None] & ~xp.isnan(found.log_weights)
@@ -97,13 +104,34 @@ def _misfit(factor: Factor, log_weights: Array, offsets: Array, pulls: Array) ->
 def _by_annealing(
     marginal: Marginal, outer: Array, mode: Mode, seeds: Array, schedule: Schedule
 ) -> Weighed:
-    xp, factor, count = namespace(outer), mode.factor, marginal.plan.draws_per_anchor
-    centre = mode.point.latent + factor.colour((mode.whitened + schedule.shift)[:, None])[:, 0]
-    start = noise.mirrored_normals(seeds, count, centre.shape[1], outer.dtype)
+    count, size = marginal.plan.draws_per_anchor, mode.whitened.shape[1]
+    frame = Frame(outer, mode.point.latent, mode.factor).moved(mode.whitened + schedule.shift)
+    start = noise.mirrored_normals(seeds, count, size, outer.dtype)
     own_seeds = noise.spawn(sobol.derive(seeds, 1), count)
-    state, log_weights, num_accepted = anneal(
-        marginal.joint, outer, centre, factor, start, own_seeds, schedule
-    )
+    return _from_states(mode, frame, *anneal(marginal.joint, frame, start, own_seeds, schedule))
+
+
+def _by_transport(
+    marginal: Marginal, outer: Array, mode: Mode, seeds: Array, schedule: Schedule
+) -> Weighed:
+    frame, precision = frame_at_mean(marginal, outer, mode, schedule.excess)
+    frame, num_tries = frame.moved(schedule.shift), schedule.num_steps + 1
+    own_seeds = noise.spawn(sobol.derive(seeds, 2), marginal.plan.draws_per_anchor)
+    state, log_weights = transport(marginal.joint, frame, precision, own_seeds, int(num_tries))
+    found = _from_states(mode, frame, state, log_weights, np.zeros_like(log_weights) + num_tries)
+    # Dropping the anchors that the map fails on would hide their part of the posterior.
+    fallback = Schedule(0 * schedule.shift, _FALLBACK_STEPS * num_tries, schedule.angle)
+    return update_rows(
+        mode.found & np.isnan(log_weights).any(axis=1),
+        lambda rows: (_by_annealing(marginal, *rows[1], fallback), rows[1]),
+        (found, (outer, mode, seeds)),
+    )[0]
+
+
+def _from_states(
+    mode: Mode, frame: Frame, state: State, log_weights: Array, num_accepted: Array
+) -> Weighed:
+    xp, (outer, centre, factor) = namespace(log_weights), frame
     offsets = factor.colour(state.position)
     return Weighed(
         log_weights,
