@@ -186,7 +186,9 @@ def _run_nested(
 def _second_plan(request: Request, plan: Plan, findings: Findings) -> Plan | None:
     status, figures = jax.device_get((findings.status, findings.diagnostics))
     is_sound = figures.rounding_error < 0.05 and figures.edge_mass < 0.01
-    if is_failure(status) or not is_sound or share_of_work(plan, *request.evaluator.work) > 1:
+    # A large field that took this much work is itself the cause, which no outer mixture mends.
+    most = 0.5 if plan.kind is Kind.ANNEALING and not plan.keeps_draws else 1
+    if is_failure(status) or not is_sound or share_of_work(plan, *request.evaluator.work) > most:
         return None
     method = request.inputs.method
     can_average = isinstance(method, RefinedIterLap) and runs_on_numpy(method, request.jit)
