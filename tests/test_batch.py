@@ -67,6 +67,7 @@ def test_vmapped_chunks_under_jit_agree_with_the_host_loop():
     )
 
 
+@pytest.mark.slow
 def test_the_block_sizes_for_accelerators_give_right_answers(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     shapes = np.array([1.0, 2, 3])
@@ -74,6 +75,7 @@ def test_the_block_sizes_for_accelerators_give_right_answers(monkeypatch):
     np.testing.assert_allclose(fits.log_evidence, np.log([1, 1, 2]), atol=0.02)
 
 
+@pytest.mark.slow
 def test_four_devices_and_two_processes_agree_with_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

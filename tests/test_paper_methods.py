@@ -174,6 +174,7 @@ def test_pruning_removes_light_components():
     assert len(pruned.weights) == np.sum(whole.weights >= 0.01) < len(whole.weights)
 
 
+@pytest.mark.slow
 def test_without_its_modifications_it_is_the_original_method():
     original = il.IterLap(max_components=50)
     undone = il.ModIterLap(

@@ -138,6 +138,7 @@ def test_a_number_of_draws_and_one_component_only(jit):
 
 
 @pytest.mark.parametrize(("name", "jit"), [*((name, False) for name in MODELS), ("GARCH", True)])
+@pytest.mark.slow
 def test_real_posteriors_from_zero(name, jit, posteriors_folder, x64, lenient):
     posterior = load(posteriors_folder, name)
     fit = il.fit(posterior.model.logdensity_fn, posterior.start, args=(posterior.data,), jit=jit)

@@ -37,6 +37,7 @@ def test_thousands_of_skewed_steps_get_even_weights_for_few_gradients():
     assert figures.relative_ess > 0.7 and figures.num_evaluations < 10_000
 
 
+@pytest.mark.slow
 def test_anchors_that_the_map_fails_on_are_annealed(monkeypatch):
     transport, num_failures = weighing.transport, []
 
