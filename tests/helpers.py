@@ -7,11 +7,16 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import iterlap_jax as il
 
 ROOT = Path(__file__).parents[1]
 KEY = jax.random.key(1)
+# For a test on both paths whose compiled program no other test shares.
+slow_when_compiled = pytest.mark.parametrize(
+    "jit", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["numpy", "compiled"]
+)
 
 
 def one_of(**densities):

@@ -16,7 +16,7 @@ from jax.scipy.stats import t as student
 from scipy import stats
 
 import iterlap_jax as il
-from tests.helpers import KEY, assert_moments, one_of, quietly
+from tests.helpers import KEY, assert_moments, one_of, quietly, slow_when_compiled
 
 
 def two_modes(x):
@@ -173,6 +173,7 @@ def test_improper_singular_or_endless_targets_are_flagged(name, jit):
     assert not fit.reliable and len(caught) == 1
 
 
+@slow_when_compiled
 def test_objective_zero_at_the_start(jit):
     assert_right(on_plane(jit, "zero_at_start", [1, 1]), 3.144730, 0, 0.5**0.5)
 
@@ -204,10 +205,12 @@ def test_collinear_in_float32(jit):
     assert_right(on_plane(jit, "collinear", [1, 0]), -3.007579, 0, np.array([3603.75, 0.0360375]))
 
 
+@slow_when_compiled
 def test_collinear_in_float64(x64, jit):
     assert_right(on_plane(jit, "collinear", [1, 0]), -3.007579, 0, np.array([3603.75, 0.0360375]))
 
 
+@slow_when_compiled
 def test_units_and_mixed_shapes(jit):
     fit = in_space(jit, "gaussian", 1)
     assert_right(fit, 9.189385)
@@ -220,12 +223,14 @@ def test_units_and_mixed_shapes(jit):
     assert_moments(fit.sample(KEY, 50_000)["d"], 0, scales)
 
 
+@slow_when_compiled
 def test_determinant_underflows(jit):
     fit = il.fit(lambda x: -(x @ x) / (2 * 0.01**2), np.full(200, 0.01), jit=jit)
     assert_right(fit, -737.246331)
     assert_moments(fit.sample(KEY, 5000), 0, 0.01)
 
 
+@slow_when_compiled
 def test_reverse_mode_only(lenient, jit):
     def logdensity(rate):
         path = odeint(lambda u, _, k: -k * u, 1.0, jnp.array([0.0, 1.0]), rate)
@@ -234,6 +239,7 @@ def test_reverse_mode_only(lenient, jit):
     assert_right(il.fit(logdensity, 0, jit=jit), -0.285780, 0.8, 0.2**0.5)
 
 
+@slow_when_compiled
 def test_forward_mode_only(jit):
     def logdensity(x):
         halved = jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] / 2), (0, x**2))

@@ -16,7 +16,7 @@ from scipy import special, stats
 import iterlap_jax as il
 from iterlap_jax._adapters.numpyro_model import trace_model
 from iterlap_jax._model.arguments import Call
-from tests.helpers import KEY, assert_moments, quietly
+from tests.helpers import KEY, assert_moments, quietly, slow_when_compiled
 
 pytestmark = pytest.mark.usefixtures("lenient")
 COUNTS = np.array([3, 1, 4, 1, 5])
@@ -107,6 +107,7 @@ def nested_supports():
     numpyro.sample("inner", dist.TruncatedNormal(high / 2, high / 8, low=0, high=high))
 
 
+@slow_when_compiled
 def test_a_support_that_depends_on_another_site(tmp_path, jit):
     fit = quietly(
         il.fit_numpyro, nested_supports, position={"high": 2}, method=il.Laplace(), jit=jit

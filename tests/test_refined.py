@@ -10,7 +10,7 @@ import pytest
 import iterlap_jax as il
 from benchmarks.posterior_models import MODELS, load
 from iterlap_jax import examples
-from tests.helpers import KEY, assert_moments, one_of, quietly
+from tests.helpers import KEY, assert_moments, one_of, quietly, slow_when_compiled
 
 ARC, ARCS = examples.EXAMPLE_2, examples.EXAMPLE_3
 BASE, INDEX = one_of(arc=ARC.logdensity_fn, arcs=ARCS.logdensity_fn, gaussian=lambda x: -x @ x / 2)
@@ -108,6 +108,7 @@ def test_keys(compilations, fit_to, jit):
     assert not compilations
 
 
+@slow_when_compiled
 def test_continuing_with_more_components_or_new_data(fit_to):
     earlier = fit_to("arc")
     finer = fit_to("arc", earlier=earlier, tolerance=0.04)
@@ -131,6 +132,7 @@ def test_summary_gives_a_table_and_the_verdict(fit_to):
     assert "NOT RELIABLE" in poor.summary() and "max_components" in poor.summary()
 
 
+@slow_when_compiled
 def test_a_number_of_draws_and_one_component_only(jit):
     method = il.RefinedIterLap(max_components=1, num_draws=10, num_scouts=0)
     history = quietly(il.fit, ARC.logdensity_fn, ARC.position, method=method, jit=jit).history
