@@ -55,6 +55,7 @@ def test_a_batch_draws_evaluates_and_saves(tmp_path):
     assert np.array_equal(il.load(tmp_path / "batch.npz").sample(KEY, 20_000), draws)
 
 
+@pytest.mark.slow
 def test_vmapped_chunks_under_jit_agree_with_the_host_loop():
     def program(centres):
         options = {"args": (centres,), "method": batch_worker.METHOD, "chunk_size": 8}

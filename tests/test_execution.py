@@ -34,7 +34,9 @@ def test_a_first_fit_with_its_summary_and_draws_compiles_only_the_density(method
     assert len(compilations) == 2
 
 
-@pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize(
+    "wide", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["float32", "float64"]
+)
 def test_both_paths_give_the_same_fit_in_the_same_types(wide):
     # Under x64, a float32 position shows whether NumPy's own promotions leak into the result.
     position = jax.tree.map(np.float64 if wide else np.float32, POSITION)

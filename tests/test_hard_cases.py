@@ -173,7 +173,6 @@ def test_improper_singular_or_endless_targets_are_flagged(name, jit):
     assert not fit.reliable and len(caught) == 1
 
 
-@slow_when_compiled
 def test_objective_zero_at_the_start(jit):
     assert_right(on_plane(jit, "zero_at_start", [1, 1]), 3.144730, 0, 0.5**0.5)
 
@@ -210,7 +209,6 @@ def test_collinear_in_float64(x64, jit):
     assert_right(on_plane(jit, "collinear", [1, 0]), -3.007579, 0, np.array([3603.75, 0.0360375]))
 
 
-@slow_when_compiled
 def test_units_and_mixed_shapes(jit):
     fit = in_space(jit, "gaussian", 1)
     assert_right(fit, 9.189385)
@@ -248,6 +246,7 @@ def test_forward_mode_only(jit):
     assert_right(il.fit(logdensity, 1, jit=jit), math.log(8 * math.pi) / 2, 0, 2)
 
 
+@slow_when_compiled
 def test_bounded_parameters(jit):
     def logdensity(position, powers, slope):
         q = position["q"]
@@ -278,6 +277,7 @@ def test_a_funnel_is_flagged(seed, jit):
         assert not in_space(jit, "funnel", 0, key=jax.random.key(seed)).reliable
 
 
+@pytest.mark.slow
 def test_improper_and_nan_members_under_vmap():
     fits = jax.vmap(lambda c: il.fit(lambda x, c: -c * x**2 / 2, 1, args=(c,)))(
         jnp.array([1, 4, 0, -1, jnp.nan])

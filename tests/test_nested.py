@@ -102,6 +102,7 @@ def test_structures(name, size, kind, x64):
     assert max(answer.errors(fit.sample(KEY, 4000))) < 0.1
 
 
+@pytest.mark.slow
 def test_latent_parameters_that_multiply_each_other():
     """Their mode is far from their mass, so annealing from Laplace's Gaussian is not enough."""
     fit = il.fit_numpyro(funnel_model, args=(MANY_SCORES[:12], False), latent=("raw", "scale"))

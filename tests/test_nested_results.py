@@ -132,6 +132,7 @@ def test_a_batch_under_vmap_and_jit_with_the_gradient_of_the_evidence(tmp_path):
     np.testing.assert_allclose(gradient[0], funnel_answer(SCORES)[1][1:] - SCORES, atol=0.05)
 
 
+@pytest.mark.slow
 def test_export_for_cuda(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 

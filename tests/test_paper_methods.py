@@ -11,7 +11,7 @@ from scipy import stats
 
 import iterlap_jax as il
 from iterlap_jax import examples
-from tests.helpers import one_of, quietly
+from tests.helpers import one_of, quietly, slow_when_compiled
 
 ARC, ARCS = examples.EXAMPLE_2, examples.EXAMPLE_3
 FAR = np.array([60.0, -40.0])
@@ -47,6 +47,7 @@ def used(fit):
     return int(fit.history.num_components.max())
 
 
+@slow_when_compiled
 def test_laplace_has_one_gaussian_per_distinct_mode(jit):
     starts = np.array([[1.0, -1.0], FAR + 1, FAR - 1])
     fit = il.fit(
@@ -186,6 +187,7 @@ def test_without_its_modifications_it_is_the_original_method():
     np.testing.assert_allclose(fit_to("arc", undone).mixture.means, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_users_own_starts_and_points_each_find_a_mode():
     centres = np.array([100.0, 200, 300, 400, 600])
 

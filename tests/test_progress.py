@@ -12,7 +12,6 @@ import pytest
 import iterlap_jax as il
 from iterlap_jax._running import progress as _progress
 from iterlap_jax.examples import EXAMPLE_2
-from tests.helpers import slow_when_compiled
 
 
 def fit(progress, jit=None, **options):
@@ -30,7 +29,6 @@ def interruptible():
     signal.signal(signal.SIGINT, before)
 
 
-@slow_when_compiled
 def test_the_bar_shows_components_and_error_and_changes_nothing(capsys, jit):
     shown = fit(True, jit)
     output = capsys.readouterr().err

@@ -27,6 +27,7 @@ def evidence(log_scale, data, **options):
     return il.fit(random_effects, np.zeros(3), args=(log_scale, data), **options).log_evidence
 
 
+@pytest.mark.slow
 def test_optax_learns_a_hyperparameter_under_jit_scan_and_grad():
     optimizer = optax.sgd(0.3)
 
