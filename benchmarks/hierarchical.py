@@ -23,7 +23,7 @@ from benchmarks import common, hierarchical_models, large_models
 NUM_DRAWS = 1000
 # Our errors come from more draws, made after the clock has stopped, so that they are the fit's.
 NUM_JUDGED_DRAWS = 8000
-SCALED = ("counts", "binary", "state space")
+SCALED = ("counts", "binary", "state space", "count series")
 
 
 class Problem(NamedTuple):
@@ -149,12 +149,16 @@ def large(options: argparse.Namespace) -> None:
 def scaling(options: argparse.Namespace) -> None:
     common.header("model", "10,000, s", "100,000, s", "ratio", "GB at 100,000", "reliable")
     for name in SCALED:
-        small, big = (
-            measure(ours, functools.partial(large_problem, name, size, None), 0)
-            for size in (10_000, 100_000)
-        )
-        figures = small.seconds, big.seconds, big.seconds / small.seconds, big.gigabytes
-        common.row(name, *figures, f"{small.reliable + big.reliable:.0f} of 2")
+        runs: dict[int, list[Measurement]] = {10_000: [], 100_000: []}
+        for seed in range(options.keys):
+            for size, found in runs.items():
+                problem = functools.partial(large_problem, name, size, None)
+                found.append(measure(ours, problem, seed))
+        small, big = (statistics.median(run.seconds for run in side) for side in runs.values())
+        gigabytes = max(run.gigabytes for run in runs[100_000])
+        num_reliable = sum(run.reliable for side in runs.values() for run in side)
+        verdict = f"{num_reliable:.0f} of {2 * options.keys}"
+        common.row(name, small, big, big / small, gigabytes, verdict)
 
 
 PARTS = {"real": real, "large": large, "scaling": scaling}
