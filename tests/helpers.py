@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy import special
 
 import iterlap_jax as il
 
@@ -63,3 +64,20 @@ def finish(process, timeout=300):
         process.kill()
     assert process.returncode == 0, errors
     return output
+
+
+def assert_right(fit, log_z, mean=None, sd=None, site=None):
+    """Reliable, with log Z within 0.05, means within 0.1 sd and sds within 10%."""
+    assert fit.reliable, fit.summary()
+    assert abs(fit.log_evidence - log_z) < 0.05
+    if mean is not None:
+        draws = fit.sample(KEY, 50_000)
+        assert_moments(draws if site is None else draws[site], mean, sd)
+
+
+def on_grid(log_values, grid):
+    """The log integral, mean and sd of a density that is given on an even grid."""
+    weights = special.softmax(log_values)
+    mean = weights @ grid
+    log_z = special.logsumexp(log_values) + np.log(grid[1] - grid[0])
+    return log_z, mean, np.sqrt(weights @ (grid - mean) ** 2)

@@ -16,7 +16,7 @@ from jax.scipy.stats import t as student
 from scipy import stats
 
 import iterlap_jax as il
-from tests.helpers import KEY, assert_moments, one_of, quietly, slow_when_compiled
+from tests.helpers import KEY, assert_moments, assert_right, one_of, quietly, slow_when_compiled
 
 
 def two_modes(x):
@@ -86,13 +86,6 @@ def on_line(jit, name, start, other=None, key=None):
 
 def on_plane(jit, name, start, key=None):
     return il.fit(PLANE, start, args=(ON_PLANE[name],), key=key, jit=jit)
-
-
-def assert_right(fit, log_z, mean=None, sd=None):
-    assert fit.reliable, fit.summary()
-    assert abs(fit.log_evidence - log_z) < 0.05
-    if mean is not None:
-        assert_moments(fit.sample(KEY, 50_000), mean, sd)
 
 
 def test_exact_fit_has_one_component_and_equal_weights(jit):

@@ -42,7 +42,11 @@ def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
         changed = jax.tree.unflatten(
             jax.tree.structure(density), [moved.get(i, leaf) for i, leaf in enumerate(constants)]
         )
-        values = map_in_chunks(jax.checkpoint(lambda point: changed(point)), density.width, points)
+        evaluate = jax.checkpoint(lambda point: changed(point))
+        if density.code.calls_out:
+            values = lax.map(evaluate, points)
+        else:
+            values = map_in_chunks(evaluate, density.width, points)
         return jax.nn.logsumexp(log_weights + (values - lax.stop_gradient(values)))
 
     tangent = jax.jvp(change, ({index: constants[index] for index in moves},), (moves,))[1]

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from iterlap_jax._model.callbacks import is_runtime_check
 from iterlap_jax._model.control_flow import OPENERS, RUNNERS
 
 # ("local", slot), ("array", index), ("scalar", dtype, index) or ("fixed", dtype, shape, bytes).
@@ -124,6 +125,9 @@ class Reader:
     def _describe(self, value: Any) -> Hashable:
         if hasattr(value, "eqns"):
             return Reader(lifts=False, reads_rules=self._reads_rules).read(value)
+        if is_runtime_check(value):
+            # It is a new function in every trace, and a fit never calls it.
+            return "runtime check"
         if isinstance(value, tuple | list):
             return tuple(map(self._describe, value))
         return value if isinstance(value, Hashable) else object()
@@ -200,6 +204,12 @@ def _is_known(value: Any) -> bool:
 
 def _is_inexact(value: Array) -> bool:
     return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def has_own_rule(equation: Any) -> bool:
+    """Whether an equation has a derivative rule that may not be differentiable in turn."""
+    name = equation.primitive.name
+    return name == "custom_vjp_call" or (name == "custom_jvp_call" and not _is_jaxs_own(equation))
 
 
 def _is_jaxs_own(equation: Any) -> bool:

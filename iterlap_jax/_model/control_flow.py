@@ -23,6 +23,19 @@ def inner_jaxprs(equation: Any) -> Iterator[Any]:
                 yield item
 
 
+def equations_in(jaxpr: Any) -> Iterator[Any]:
+    """The equations of a jaxpr, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations_in(inner)
+
+
+def primitives_in(jaxpr: Any) -> frozenset[str]:
+    """The names of all that a jaxpr computes with."""
+    return frozenset(equation.primitive.name for equation in equations_in(jaxpr))
+
+
 def _holds_arrays(closed: Any) -> bool:
     return bool(getattr(closed, "consts", ())) or any(
         any(isinstance(atom, Literal) and np.ndim(atom.val) for atom in equation.invars)

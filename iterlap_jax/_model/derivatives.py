@@ -1,65 +1,130 @@
-"""A density's gradient and Hessian products, by whichever modes of autodiff it supports."""
+"""A density's gradient and Hessian products, by whichever means it supports."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from iterlap_jax._model.control_flow import inner_jaxprs
+from iterlap_jax._model.callbacks import FOREIGN_CALLS, point_by_point
+from iterlap_jax._model.control_flow import primitives_in
+from iterlap_jax._model.program import Program
+from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.compiling import Recent, signature
 
-_Density = Callable[[Array], Array]
+# A direction is about one sd long, or else far longer.
+_LONGEST_STEP = 0.05
+_CHOICES = Recent(16)
 
 
 class Derivatives(NamedTuple):
-    """A log density, and how to differentiate it."""
+    """Functions of a density and a point."""
 
-    log_density: _Density
-    forward_gradient: bool = False
-    reverse_hessian: bool = False
-
-    def value_and_grad(self, point: Array) -> tuple[Array, Array]:
-        """The log density and its gradient."""
-        if not self.forward_gradient:
-            return jax.value_and_grad(self.log_density)(point)
-        gradient, value = jax.jacfwd(lambda x: (self.log_density(x),) * 2, has_aux=True)(point)
-        return value, gradient
-
-    def hessian_product(self, point: Array, direction: Array) -> tuple[Array, Array, Array]:
-        """The log density, its gradient, and its Hessian times `direction`."""
-        if self.reverse_hessian:
-            (value, gradient), pull_back = jax.vjp(self.value_and_grad, point)
-            return value, gradient, pull_back((jnp.zeros_like(value), direction))[0]
-        (value, gradient), (_, change) = jax.jvp(self.value_and_grad, (point,), (direction,))
-        return value, gradient, change
+    value: Callable[..., Array]
+    value_and_grad: Callable[..., tuple[Array, Array]]
+    # With a direction: the value, the gradient, and the Hessian times the direction.
+    hessian_product: Callable[..., tuple[Array, Array, Array]]
+    is_first_order: bool = False  # Whether the products come from differences of gradients.
+    is_sequential: bool = False  # Whether `vmap` only loops over the points.
 
 
-def differentiate(log_density: _Density, point: Any) -> Derivatives:
-    """The first workable choice of modes, for points like `point`."""
-    if not _uses(jax.make_jaxpr(log_density)(point), "while", "custom_vjp_call"):
-        return Derivatives(log_density)
-    failure = None
-    for modes in ((False, False), (False, True), (True, False)):
-        derivatives = Derivatives(log_density, *modes)
-        try:
-            traced = jax.make_jaxpr(derivatives.hessian_product)(point, point)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            failure = error
-            continue
-        # Forward mode through a custom_vjp traces to this primitive, then fails to compile.
-        if not _uses(traced, "custom_lin"):
-            return derivatives
-    raise TypeError(
-        "logdensity_fn must be twice differentiable by JAX, but neither forward nor reverse "
-        "mode works. A lax.while_loop allows only forward mode, and a custom_vjp (such as "
-        "odeint) only reverse mode, so one density cannot use both."
-    ) from failure
+def _by_forward_mode(value: Any, density: Program, point: Array) -> tuple[Array, Array]:
+    gradient, result = jax.jacfwd(lambda x: (value(density, x),) * 2, has_aux=True)(point)
+    return result, gradient
 
 
-def _uses(jaxpr: Any, *primitives: str) -> bool:
-    return any(
-        equation.primitive.name in primitives
-        or any(_uses(inner, *primitives) for inner in inner_jaxprs(equation))
-        for equation in jaxpr.eqns
+def _forward_over(value_and_grad: Any, density: Program, point: Array, direction: Array) -> Any:
+    at_point = functools.partial(value_and_grad, density)
+    (value, gradient), (_, change) = jax.jvp(at_point, (point,), (direction,))
+    return value, gradient, change
+
+
+def _reverse_over(value_and_grad: Any, density: Program, point: Array, direction: Array) -> Any:
+    (value, gradient), pull_back = jax.vjp(functools.partial(value_and_grad, density), point)
+    return value, gradient, pull_back((jnp.zeros_like(value), direction))[0]
+
+
+def _differences_of(value_and_grad: Any, density: Program, point: Array, direction: Array) -> Any:
+    together = jax.vmap(functools.partial(value_and_grad, density))
+    return jax.tree.map(lambda rows: rows[0], by_differences(together, point, direction[None]))
+
+
+def by_differences(values_and_grads: Any, point: Array, directions: Array) -> tuple[Array, ...]:
+    """The value and the gradient as one row each, and Hessian products by central differences."""
+    xp, size = namespace(point), len(directions)
+    # The fourth root, not the third, leaves room for a solver's error in the gradient.
+    room = float(np.finfo(point.dtype).eps) ** 0.25 * (1 + abs(point))
+    steps = 1 / xp.maximum((abs(directions) / room[None]).max(axis=1), 1 / _LONGEST_STEP)[:, None]
+    offsets = steps * directions
+    values, gradients = values_and_grads(
+        point[None] + xp.concatenate([0 * point[None], offsets, -offsets])
     )
+    return (
+        values[:1],
+        gradients[:1],
+        (gradients[1 : size + 1] - gradients[size + 1 :]) / (2 * steps),
+    )
+
+
+def derivatives_of(density: Program, point: Any) -> Derivatives:
+    """The first workable choice of means, for points like `point`."""
+    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (density, point))
+    return _CHOICES.get(signature(density, point), lambda: _choose(*types))
+
+
+def bound_to(density: Program, point: Any) -> Derivatives:
+    """The same as functions of a point alone. They are cut off from outer derivatives."""
+    found, fixed = derivatives_of(density, point), lax.stop_gradient(density)
+    return Derivatives(*(functools.partial(one, fixed) for one in found[:3]), *found[3:])  # type: ignore[call-arg]
+
+
+def _choose(density: Program, point: Any) -> Derivatives:
+    # The `jit` lets every place that evaluates the density share one trace of it.
+    value = jax.jit(lambda density, point: density(point))
+    gradient: Any = jax.value_and_grad(value, argnums=1)
+    used = density.code.primitives
+    if used.isdisjoint({"while", *FOREIGN_CALLS}) and not density.code.has_own_rules:
+        return Derivatives(value, gradient, functools.partial(_forward_over, gradient))
+
+    failures = []
+    for candidate in (gradient, functools.partial(_by_forward_mode, value)):
+        gradient = jax.jit(candidate)
+        try:
+            used = used | _primitives_of(gradient, density, point)
+            break
+        except Exception as error:
+            failures.append(error)
+    else:
+        raise TypeError(
+            "logdensity_fn must be differentiable by JAX, but neither forward nor reverse mode "
+            "works. A lax.while_loop allows only forward mode, a custom_vjp (such as odeint) only "
+            "reverse mode, and a callback needs a custom_jvp or custom_vjp of its own. Reverse "
+            f"mode said: {failures[0]}"
+        ) from failures[-1]
+
+    is_sequential = not used.isdisjoint(FOREIGN_CALLS)
+    if is_sequential:
+        value, gradient = (point_by_point(one, density, point) for one in (value, gradient))  # type: ignore[assignment]
+    # Second derivatives of a solver with an adjoint compile slowly, if at all.
+    elif not used >= {"while", "custom_vjp_call"}:
+        for mode in (_forward_over, _reverse_over):
+            product = functools.partial(mode, gradient)
+            try:
+                _primitives_of(product, density, point, point)
+                return Derivatives(value, gradient, product)
+            except Exception:
+                continue
+    product = functools.partial(_differences_of, gradient)
+    return Derivatives(value, gradient, product, True, is_sequential)
+
+
+def _primitives_of(function: Callable[..., Any], *types: Any) -> frozenset[str]:
+    """What `function` computes with. Raises if it could not be compiled."""
+    used = primitives_in(jax.make_jaxpr(function)(*types))
+    # Forward mode through a custom_vjp traces to this primitive, and fails only when compiled.
+    if "custom_lin" in used:
+        raise TypeError("forward mode cannot pass through a custom_vjp")
+    return used

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from iterlap_jax._model.derivatives import bound_to
 from iterlap_jax._model.program import Program
-from iterlap_jax._model.target import derivatives_of, gradients_of
+from iterlap_jax._model.target import gradients_of
 from iterlap_jax._numerics.compiling import compile_ahead
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import map_in_chunks, put_row, repeat, take_row
@@ -40,7 +41,7 @@ class TracedEvaluator(Evaluator):
     """For a fit that is compiled whole. `point` shows the shape and type of a point."""
 
     def __init__(self, density: Program, point: Any) -> None:
-        self._derivatives, self._width = derivatives_of(density, point), density.width
+        self._derivatives, self._width = bound_to(density, point), density.width
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
         return map_in_chunks(self._derivatives.value_and_grad, self._width, points)
@@ -52,7 +53,7 @@ class TracedEvaluator(Evaluator):
 
 
 def _products_of(density: Program, points: Array, directions: Array) -> tuple[Array]:
-    along = jax.vmap(derivatives_of(density, points[0]).hessian_product, (None, 0))
+    along = jax.vmap(bound_to(density, points[0]).hessian_product, (None, 0))
     return (jax.vmap(along)(points, directions)[2],)
 
 

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from iterlap_jax._model.computation import Block, Constants, Operand, Reader, run
-from iterlap_jax._model.control_flow import inner_jaxprs
+from iterlap_jax._model.callbacks import FOREIGN_CALLS
+from iterlap_jax._model.computation import Block, Constants, Operand, Reader, has_own_rule, run
+from iterlap_jax._model.control_flow import equations_in, inner_jaxprs, primitives_in
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, jitted, on_rows
 from iterlap_jax._numerics.hardware import on_cpu, widths_for
 from iterlap_jax._numerics.linalg import precise
 
 _CHEAP_SIZE = 2**16
+_WHILE_STEPS = 32  # A guess.
 
 
 class _Identity:
@@ -30,6 +32,9 @@ _IDENTITIES: weakref.WeakValueDictionary[Hashable, _Identity] = weakref.WeakValu
 
 class Code(abc.ABC):
     """The static part of a program. Codes that compute the same are equal."""
+
+    primitives: frozenset[str] = frozenset()
+    has_own_rules = False  # For derivatives.
 
     def __init__(self, content: Hashable, output_structure: Any, size: int) -> None:
         self.output_structure = output_structure
@@ -44,6 +49,11 @@ class Code(abc.ABC):
 
     def __deepcopy__(self, _: Any) -> "Code":
         return self
+
+    @property
+    def calls_out(self) -> bool:
+        """Whether it calls Python or a foreign library, which may fail under `vmap`."""
+        return not self.primitives.isdisjoint(FOREIGN_CALLS)
 
     def reads(self, slot: int) -> bool:
         """Whether the outputs may depend on the input leaf at `slot`."""
@@ -63,14 +73,14 @@ class Code(abc.ABC):
 
 
 class _TracedCode(Code):
-    def __init__(
-        self, block: Block, constants: Constants, output_structure: Any, size: int
-    ) -> None:
+    def __init__(self, closed: Any, block: Block, constants: Constants, output: Any) -> None:
         self._structure: Any = jax.tree.structure(constants)
         leaves = jax.tree.leaves(constants)
         self._types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         self.block = block
-        super().__init__((block, self._types), output_structure, size)
+        self.primitives = primitives_in(closed)
+        self.has_own_rules = any(map(has_own_rule, equations_in(closed)))
+        super().__init__((block, self._types), jax.tree.structure(output), _size(closed))
 
     def reads(self, slot: int) -> bool:
         uses = (operand for step in self.block.steps for operand in step.operands)
@@ -90,6 +100,8 @@ class _TracedCode(Code):
         return list(map(jnp.asarray, run(self.block, constants, inputs)))
 
     def run_rows(self, constants: Constants, rows: list[Array]) -> list[Array]:
+        if self.calls_out:
+            return jax.lax.map(lambda row: self.run(constants, row), rows)
         return jax.vmap(self.run, (None, 0))(constants, rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -148,7 +160,7 @@ class Program:
     @property
     def is_cheap(self) -> bool:
         """Whether an evaluation takes microseconds, about as long as it takes to call one."""
-        return self.code.size < _CHEAP_SIZE
+        return self.code.size < _CHEAP_SIZE and not self.code.calls_out
 
     @property
     def width(self) -> int:
@@ -172,8 +184,7 @@ def trace(function: Callable[..., Any], *examples: Any) -> Program:
     closed, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*types)
     reader = Reader()
     block, constants = reader.read(closed), reader.constants
-    code = _TracedCode(block, constants, jax.tree.structure(output), _size(closed))
-    return Program(constants, code)
+    return Program(constants, _TracedCode(closed, block, constants, output))
 
 
 def _size(jaxpr: Any) -> int:
@@ -182,5 +193,6 @@ def _size(jaxpr: Any) -> int:
     for equation in jaxpr.eqns:
         inner = sum(map(_size, inner_jaxprs(equation)))
         own = sum(getattr(output.aval, "size", 0) for output in equation.outvars)
-        total += max(own, inner * equation.params.get("length", 1))
+        repeats = _WHILE_STEPS if equation.primitive.name == "while" else 1
+        total += max(own, inner * equation.params.get("length", repeats))
     return total

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from iterlap_jax._model.derivatives import Derivatives, differentiate
+from iterlap_jax._model.derivatives import bound_to, by_differences, derivatives_of
 from iterlap_jax._model.program import Program
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.compiling import compile_ahead
@@ -55,17 +55,11 @@ class Target(abc.ABC):
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> Any: ...
 
 
-def derivatives_of(density: Program, point: Any) -> Derivatives:
-    # The `jit` lets every place that evaluates the density share one trace of it.
-    evaluate = jax.jit(lambda density, point: density(point))
-    return differentiate(functools.partial(evaluate, lax.stop_gradient(density)), point)
-
-
 class TracedTarget(Target):
     """For a fit that is compiled whole. `point` shows the shape and type of a point."""
 
     def __init__(self, density: Program, point: Any) -> None:
-        self._derivatives = derivatives_of(density, point)
+        self._derivatives = bound_to(density, point)
         self.width = min(density.width, widths_for(jnp).points)
         self.num_searches = min(self.width, widths_for(jnp).searches)
 
@@ -73,25 +67,27 @@ class TracedTarget(Target):
         return map_in_chunks(self._derivatives.value_and_grad, self.width, points)
 
     def _values(self, points: Array) -> Array:
-        return map_in_chunks(self._derivatives.log_density, self.width, points)
+        return map_in_chunks(self._derivatives.value, self.width, points)
 
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> Any:
+        if self._derivatives.is_first_order:
+            return by_differences(self.values_and_grads, point, directions)
         product = functools.partial(self._derivatives.hessian_product, point)
         return map_in_chunks(product, max(1, self.width // (2 * lanes)), directions)
 
 
 def _values_of(density: Program, points: Array) -> tuple[Array]:
-    return (jax.vmap(density)(points),)
+    return (jax.vmap(bound_to(density, points[0]).value)(points),)
 
 
 @precise
 def gradients_of(density: Program, points: Array) -> tuple[Array, Array]:
-    return jax.vmap(derivatives_of(density, points[0]).value_and_grad)(points)
+    return jax.vmap(bound_to(density, points[0]).value_and_grad)(points)
 
 
 @precise
 def _products_of(density: Program, point: Array, directions: Array) -> Any:
-    return jax.vmap(derivatives_of(density, point).hessian_product, (None, 0))(point, directions)
+    return jax.vmap(bound_to(density, point).hessian_product, (None, 0))(point, directions)
 
 
 class CompiledTarget(Target):
@@ -112,9 +108,13 @@ class CompiledTarget(Target):
             program = compile_ahead(function, self._density, *fixed, rows)
             return functools.partial(self._call, program, width)
 
-        width = min(self.width, lanes.points)
+        means = derivatives_of(density, point)
+        width = 1 if means.is_sequential else min(self.width, lanes.points)
         self._one_gradient = prepare(gradients_of, width if is_cheap else 1)
-        self._products = prepare(_products_of, max(1, min(point.size, width // 2)), point)
+        if means.is_first_order:
+            self._products = lambda rows, point: by_differences(self._gradients, point, rows)
+        else:
+            self._products = prepare(_products_of, max(1, min(point.size, width // 2)), point)
         self._gradients = prepare(gradients_of, width)
         self._only_values = self._gradients if is_cheap else prepare(_values_of, width)
 

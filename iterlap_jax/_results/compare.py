@@ -9,10 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import check_callable
+from iterlap_jax._model.callbacks import point_by_point
 from iterlap_jax._model.program import Program, trace
 from iterlap_jax._numerics.compiling import bounded_jit
 from iterlap_jax._numerics.components import log_normalise
-from iterlap_jax._numerics.loops import map_in_chunks
+from iterlap_jax._numerics.loops import map_in_chunks, take_row
 
 
 class GridComparison(NamedTuple):
@@ -48,7 +49,10 @@ def evaluate_on(function: Callable[[Any], Array], positions: Any, argument: str)
 @bounded_jit
 def log_densities(density: Program, rows: Any) -> Array:
     """A traced log density along a leading axis, in chunks. NaN counts as density zero."""
-    values = map_in_chunks(lambda row: density(row), density.width, rows)
+    evaluate: Any = Program.__call__
+    if density.code.calls_out:
+        evaluate = point_by_point(evaluate, density, take_row(rows, 0))
+    values = map_in_chunks(lambda row: evaluate(density, row), density.width, rows)
     return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
 

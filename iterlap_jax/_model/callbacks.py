@@ -1,0 +1,74 @@
+"""Functions that call back into Python, as solvers do to compute or to raise.
+
+A search visits points far from the mass, where a solver may give up. That must cost the point its
+value, and not end the fit.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.extend.core import jaxpr_as_fun
+
+# Calls that need not have a rule for `vmap`.
+FOREIGN_CALLS = ("pure_callback", "ffi_call")
+
+
+def is_runtime_check(callback: Any) -> bool:
+    """Whether a callback is how Equinox, and so diffrax or optimistix, reports an error."""
+    function = getattr(callback, "callback_func", None)
+    return (getattr(function, "__module__", None) or "").startswith("equinox._errors")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Forgiving:
+    """A callback whose results are NaN if it raises."""
+
+    callback: Callable[..., Any]
+    result_types: tuple[Any, ...]
+
+    def __call__(self, *args: Any) -> Any:
+        # Once its first callback has returned, a check would wait for input from the terminal.
+        if not is_runtime_check(self.callback):
+            try:
+                return self.callback(*args)
+            except Exception:
+                pass
+        return [
+            np.full(
+                kind.shape, np.nan if jnp.issubdtype(kind.dtype, jnp.inexact) else 0, kind.dtype
+            )
+            for kind in self.result_types
+        ]
+
+
+def _forgive(item: Any) -> Any:
+    """A jaxpr, or a parameter of an equation, with every callback in it forgiving."""
+    if type(item) in (tuple, list):
+        return type(item)(map(_forgive, item))
+    if not hasattr(item, "eqns"):
+        return item
+    if getattr(item, "jaxpr", item) is not item:
+        return item.replace(jaxpr=_forgive(item.jaxpr))
+
+    def rewrite(equation: Any) -> Any:
+        params = {name: _forgive(value) for name, value in equation.params.items()}
+        if equation.primitive.name == "pure_callback":
+            params["callback"] = _Forgiving(params["callback"], params["result_avals"])
+        return equation.replace(params=params)
+
+    return item.replace(eqns=list(map(rewrite, item.eqns)))
+
+
+def point_by_point(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """`function` of arguments like `examples`, with NaN from a callback that raises.
+
+    `vmap` loops over it, so that one point's failure spoils no other. It has no derivatives.
+    """
+    closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
+    run, structure = jaxpr_as_fun(_forgive(closed)), jax.tree.structure(output)
+    return sequential_vmap(lambda *args: structure.unflatten(run(*jax.tree.leaves(args))))

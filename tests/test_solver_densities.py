@@ -1,0 +1,110 @@
+"""Densities with first derivatives only, and solvers that raise. Answers come from quadrature."""
+
+import math
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import iterlap_jax as il
+from tests.helpers import KEY, assert_right, on_grid, slow_when_compiled
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+TIMES = np.linspace(0.5, 4, 8)
+SEEN = np.exp(-0.7 * TIMES) + 0.1 * np.random.default_rng(0).normal(size=8)
+
+
+def decay_model(path_of):
+    return lambda x: norm.logpdf(x) + norm.logpdf(SEEN, path_of(jnp.exp(x)), 0.1).sum()
+
+
+def exact_answer():
+    x = np.linspace(-3, 3, 6001)
+    paths = np.exp(-np.exp(x)[:, None] * TIMES)
+    return on_grid(stats.norm.logpdf(x) + stats.norm.logpdf(SEEN, paths, 0.1).sum(axis=1), x)
+
+
+def by_diffrax(adjoint):
+    def path_of(rate):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda _, u, rate: -rate * u),
+            diffrax.Tsit5(),
+            *(0, 4, 0.1, 1.0, rate),
+            saveat=diffrax.SaveAt(ts=TIMES),
+            stepsize_controller=diffrax.PIDController(1e-4, 1e-6),
+            adjoint=adjoint,
+            max_steps=256,
+        ).ys
+
+    return path_of
+
+
+def by_callback(kind, most=20.0):
+    def on_host(rate):
+        if not rate < most:
+            raise RuntimeError("the step size has become too small")
+        return np.exp(-np.asarray(rate) * TIMES).astype(rate.dtype)
+
+    def solve(rate):
+        return jax.pure_callback(on_host, jax.ShapeDtypeStruct(TIMES.shape, rate.dtype), rate)
+
+    def slopes(rate):
+        return -TIMES * solve(rate)
+
+    path_of = kind(solve)
+    if kind is jax.custom_jvp:
+        path_of.defjvp(lambda rate, change: (solve(*rate), slopes(*rate) * change[0]))
+    else:
+        path_of.defvjp(lambda rate: (solve(rate), rate), lambda rate, pull: (pull @ slopes(rate),))
+    return path_of
+
+
+@slow_when_compiled
+@pytest.mark.parametrize(
+    "adjoint",
+    [
+        diffrax.RecursiveCheckpointAdjoint(),
+        pytest.param(diffrax.ForwardMode(), marks=pytest.mark.slow),
+    ],
+    ids=["default", "forward"],
+)
+def test_a_diffrax_solve_that_raises_far_out(adjoint, jit, capfd):
+    logdensity = decay_model(by_diffrax(adjoint))
+    fit = il.fit(logdensity, 0.0, starts=[12.0], jit=jit)
+    assert_right(fit, *exact_answer())
+    assert fit.diagnostics.num_bad_starts == 1
+    assert capfd.readouterr() == ("", "")
+
+
+@slow_when_compiled
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_a_callback_with_a_rule_of_its_own(kind, jit):
+    logdensity, answer = decay_model(by_callback(kind)), exact_answer()
+    fit = il.fit(logdensity, 0.0, jit=jit)
+    assert_right(fit, *answer)
+    weighted = il.importance_sample(KEY, logdensity, fit, 1000, df=1.0)
+    assert weighted.log_evidence == pytest.approx(answer[0], abs=0.1)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1.0, 1e4])
+def test_curvature_from_differences_is_free_of_units(scale):
+    def gamma(x):
+        return jax.pure_callback(lambda x: 5 * x - np.exp(x), x, x)
+
+    gamma = jax.custom_jvp(gamma)
+    gamma.defjvp(lambda x, change: (gamma(*x), (5 - jnp.exp(*x)) * change[0]))
+    method = il.Laplace(num_scouts=0, diagnostic_draws=256)
+    with pytest.warns(il.UnreliableFitWarning):
+        fit = il.fit(lambda x, scale: gamma(x / scale), 0.0, args=(scale,), method=method)
+    assert fit.mixture.means[0, 0] == pytest.approx(scale * math.log(5), rel=1e-2)
+    assert fit.mixture.covariances[0, 0, 0] == pytest.approx(scale**2 / 5, rel=1e-2)
+
+
+def test_a_callback_without_a_rule_is_refused():
+    with pytest.raises(TypeError, match="a callback needs a custom_jvp or custom_vjp"):
+        il.fit(lambda x: jax.pure_callback(lambda x: -(x**2), x, x), 0.0)
