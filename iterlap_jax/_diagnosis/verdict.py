@@ -55,6 +55,7 @@ class Check(NamedTuple):
     advice: str
 
 
+MAX_MOMENT_ERROR = 0.08
 IMPROVE = (
     "Use RefinedIterLap with more max_components or a lower tolerance, declare all bounds in "
     "`constraints`, or reparameterise (non-centred hierarchies, log scales). If that fails, use "

@@ -85,6 +85,18 @@ class Outcome(NamedTuple):
     num_evaluations: Array
 
 
+def unexamined(
+    problem: Problem, components: Components, status: Array, history: History, spent: Array
+) -> Outcome:
+    """An outcome with blanks for its diagnosis, from which a loop can start."""
+    xp, means = namespace(components), components.rows.mean
+    size, dtype = problem.diagnostic_draws, means.dtype
+    points, nothing = xp.zeros((size, means.shape[1]), dtype), xp.zeros(size, dtype)
+    draws = Draws(points, nothing.astype(np.int32), nothing, nothing, nothing)
+    comparison = Comparison(*[xp.asarray(np.nan, dtype)] * len(Comparison._fields))
+    return Outcome(components, draws, comparison, status, history, spent)
+
+
 def examine(
     problem: Problem, components: Components, peak: Array, seed: Array
 ) -> tuple[Draws, Comparison]:

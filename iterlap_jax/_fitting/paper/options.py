@@ -41,6 +41,11 @@ class PaperMethod(Method):
         num_starts: Starts of each residual search.
         residual_floor: z_l, where the residual g_a turns linear.
         duplicate_radius: A new mean within this many sds of an old one is a duplicate of it.
+        max_widening: A new component is at most this many times as wide, in any direction, as the
+            one that is densest at its start. Not in the paper, which has no limit.
+        num_correction_steps: In three or more dimensions, a finished mixture whose means or sds
+            fail their check takes this many of `RefinedIterLap`'s steps, up to three times. Not in
+            the paper: 0.
         weight_solver: "projected_gradient" or "jaxopt_projected_gradient".
     """
 
@@ -50,6 +55,8 @@ class PaperMethod(Method):
     num_starts: int = static_option(3, check_integer, 1)
     residual_floor: float = traced_option(1e-4, check_number, 0)
     duplicate_radius: float = traced_option(0.1, check_number, 0)
+    max_widening: float = traced_option(2.0, check_number, 1, allow_low=True)
+    num_correction_steps: int = traced_option(32, check_integer, 0)
     weight_solver: str = static_option("projected_gradient", check_choice, WEIGHT_SOLVERS)
 
     @property

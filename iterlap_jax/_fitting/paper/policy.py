@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from iterlap_jax._fitting.outcome import History
 from iterlap_jax._fitting.paper.explored import Explored
@@ -12,9 +12,11 @@ from iterlap_jax._fitting.starts import cluster_centres, spread_out_maxima
 from iterlap_jax._numerics.arrays import (
     argmax,
     count_true,
+    finite_or,
     largest,
 )
 from iterlap_jax._numerics.components import Components, Gaussians
+from iterlap_jax._numerics.linalg import eigh
 from iterlap_jax._numerics.loops import (
     select,
     take_row,
@@ -104,6 +106,16 @@ def hessian_factor(coverage: Array, dim: int, method: Modifications) -> Array:
     covered = _COVERED_DETERMINANT ** (1 / dim)
     adapted = _UNCOVERED_FACTOR + (covered - _UNCOVERED_FACTOR) * jnp.minimum(coverage, 1)
     return method.hessian_scale * jnp.where(method.adapt_hessian, adapted, 1)
+
+
+def limit_widths(root: Array, limit: float) -> Array:
+    """A root of the covariance, with no axis longer than `limit`.
+
+    Where the residual is nearly flat its Hessian gives a vast component. Least squares welcomes it,
+    since it is low at every explored point, but its volume gives it much of the mass.
+    """
+    variances, vectors = eigh(finite_or(root.T @ root, 0.0))
+    return root @ vectors * jnp.minimum(1, limit * lax.rsqrt(jnp.abs(variances)))[None]
 
 
 def merits(found: Candidates, method: Modifications) -> Array:

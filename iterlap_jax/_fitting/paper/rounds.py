@@ -16,8 +16,10 @@ from iterlap_jax._fitting.outcome import (
     diagnose,
     empty_history,
     record_round,
+    unexamined,
 )
 from iterlap_jax._fitting.paper import policy
+from iterlap_jax._fitting.paper.correction import MIN_CORRECTED_DIM, diagnose_and_correct
 from iterlap_jax._fitting.paper.explored import Explored, absorb_next, begin, solve_weights
 from iterlap_jax._fitting.paper.options import Modifications
 from iterlap_jax._fitting.residual import Candidates, search_residual
@@ -88,7 +90,7 @@ def fit_iterated(problem: Problem, modes: Modes, method: Modifications) -> Outco
         components = Components(rows, count + found.astype(jnp.int32))
         return _State(components, explored, history, status, spent + cost)
 
-    first = policy.sharpen(modes.reached_from_starts, method.hessian_scale)
+    first = policy.sharpen(modes.rows, method.hessian_scale)
     components = heaviest(first, method.max_components, method.max_components)
     explored = begin(problem, components, modes.peak, method)
     history = empty_history(method.max_components, modes.peak)
@@ -99,7 +101,11 @@ def fit_iterated(problem: Problem, modes: Modes, method: Modifications) -> Outco
         _State(components, explored, history, modes.status, spent),
     )
     pruned = heaviest(_prune(state.components.rows, method.min_weight), method.max_components)
-    return diagnose(problem, pruned, modes.peak, state.status, state.history, state.num_evaluations)
+    ending = state.status, state.history, state.num_evaluations
+    if pruned.rows.mean.shape[1] < MIN_CORRECTED_DIM:
+        return diagnose(problem, pruned, modes.peak, *ending)
+    outcome = unexamined(problem, pruned, *ending)
+    return diagnose_and_correct(problem, outcome, modes.peak, method.num_correction_steps)
 
 
 def _prune(rows: Gaussians, min_weight: float) -> Gaussians:
@@ -159,7 +165,8 @@ def _propose(
         mean = candidate.position
         factor = policy.hessian_factor(candidate.coverage, mean.size, method)
         axes = repaired_axes(factor * candidate.hessian)
-        gaussian = gaussian_from_root(jnp.zeros((), mean.dtype), mean, frame @ axes.columns)
+        root = policy.limit_widths(axes.columns, method.max_widening)
+        gaussian = gaussian_from_root(jnp.zeros((), mean.dtype), mean, frame @ root)
         sound = is_proper(gaussian) & (axes.positive_definite | method.repair_hessian)
         gaussian, allowed = policy.apply_duplicate_rule(gaussian, components, method)
         return gaussian, sound & allowed & jnp.isfinite(candidate.value)

@@ -11,14 +11,21 @@ from iterlap_jax._checks import (
     check_integer,
     check_number,
 )
-from iterlap_jax._diagnosis.comparison import Comparison, Draws
+from iterlap_jax._diagnosis.comparison import Comparison
 from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
 from iterlap_jax._fitting.method import Method, static_option, traced_option
 from iterlap_jax._fitting.modes.coverage import carry_over
 from iterlap_jax._fitting.modes.search import Modes
-from iterlap_jax._fitting.outcome import Outcome, Problem, empty_history, examine, record_round
+from iterlap_jax._fitting.outcome import (
+    Outcome,
+    Problem,
+    empty_history,
+    examine,
+    record_round,
+    unexamined,
+)
 from iterlap_jax._fitting.refined.grow import BROOD, grow
-from iterlap_jax._fitting.refined.refine import refine
+from iterlap_jax._fitting.refined.refine import default_num_draws, refine
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import (
     namespace,
@@ -91,7 +98,7 @@ def _max_rounds(max_components: int) -> int:
 
 
 def _draws_per_component(method: RefinedIterLap, dim: int) -> int:
-    return round_up(method.num_draws or max(32, 4 * dim), 2)
+    return round_up(method.num_draws or default_num_draws(dim), 2)
 
 
 def _fit_refined(
@@ -153,7 +160,7 @@ def _fit_refined(
         outcome = Outcome(components, draws, comparison, status, history, spent)
         return _State(outcome, xp.minimum(_next_size(size), method.max_components))
 
-    initial = _before_any_round(modes, first, method)
+    initial = _before_any_round(problem, modes, first, method)
     return while_loop(
         lambda state: state.outcome.status == RUNNING,
         one_round,
@@ -161,21 +168,14 @@ def _fit_refined(
     ).outcome
 
 
-def _before_any_round(modes: Modes, first: Gaussians, method: RefinedIterLap) -> Outcome:
-    xp = namespace(modes.peak)
-    dim, dtype = first.mean.shape[1], first.mean.dtype
+def _before_any_round(
+    problem: Problem, modes: Modes, first: Gaussians, method: RefinedIterLap
+) -> Outcome:
     # A brood is written whole, so it needs room even when only its first member is wanted.
     rows, count = heaviest(first, method.max_components, method.max_components + BROOD - 1)
-    nothing, unknown = xp.zeros(method.diagnostic_draws, dtype), xp.asarray(np.nan, dtype)
-    points = xp.zeros((method.diagnostic_draws, dim), dtype)
-    return Outcome(
-        Components(normalise(rows), count),
-        Draws(points, nothing.astype(np.int32), nothing, nothing, nothing),
-        Comparison(*[unknown] * len(Comparison._fields)),
-        modes.status,
-        empty_history(_max_rounds(method.max_components), modes.peak),
-        modes.num_evaluations,
-    )
+    history = empty_history(_max_rounds(method.max_components), modes.peak)
+    components = Components(normalise(rows), count)
+    return unexamined(problem, components, modes.status, history, modes.num_evaluations)
 
 
 def _meets(comparison: Comparison, tolerance: float) -> Array:

@@ -48,6 +48,11 @@ _MIN_VARIANCE_FACTOR, _MAX_VARIANCE_FACTOR = 0.2, 2.0
 _MIN_LOG_WEIGHT = -16.0
 
 
+def default_num_draws(dim: int) -> int:
+    """For each component in a step."""
+    return max(32, 4 * dim)
+
+
 def refine(
     target: Target,
     components: Components,
