@@ -1,150 +1,108 @@
-"""Is `reliable` honest? Default fits of generated targets whose evidence is known.
+"""Is `reliable` honest? Default fits of generated targets whose answers are known.
 
-Every target is a normalised density of z, seen through a random affine map x = shift + matrix z
-with scales from 0.1 to 10, times a random constant. The start is a few sds from the bulk.
+A fit is wrong if its log evidence is off by more than both 0.05 and 4 standard errors, or a mean or
+an sd by more than 0.15 sd. A fit that fails, or that raises, is wrong and flagged.
 """
 
 import argparse
 import collections
+import functools
+import multiprocessing
+import time
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
-from jax.scipy.stats import norm
-from scipy.stats import ortho_group
 
-import iterlap_jax as il
 from benchmarks import common
+from benchmarks.targets import FAMILIES
+from benchmarks.targets.case import Answer
 
-DIMS = (1, 2, 3, 5, 10, 20, 50)
-_NUM_MODES = 4
-# Modes that differ much in shape in many dimensions are needles for any search. This family
-# measures how often one is never visited, and is reported apart from the others.
-_STRESS_FAMILY = "unlike modes"
-
-
-def _skewed(z: Array, shape: dict[str, Array]) -> Array:
-    """Logs of gamma variables."""
-    concentration = shape["concentration"]
-    logs = jnp.log(concentration) + z / jnp.sqrt(concentration)
-    terms = concentration * logs - jnp.exp(logs) - gammaln(concentration)
-    return jnp.sum(terms - 0.5 * jnp.log(concentration))
+OUTCOMES = ("right and reliable", "right but flagged", "wrong and flagged", "wrong and reliable")
+_NUM_DRAWS = 40_000
 
 
-def _curved(z: Array, shape: dict[str, Array]) -> Array:
-    """Each entry bends with the square of the one before; the first is warped by a sine."""
-    wave = shape["wave"]
-    straight = jnp.append(z[0] + wave * jnp.sin(z[0]), z[1:] - shape["bend"] * (z[:-1] ** 2 - 1))
-    return norm.logpdf(straight).sum() + jnp.log1p(wave * jnp.cos(z[0]))
+class Trial(NamedTuple):
+    family: str
+    kind: str
+    number: int
 
 
-def _multimodal(z: Array, shape: dict[str, Array]) -> Array:
-    terms = norm.logpdf(z[None], shape["centres"], shape["widths"]).sum(axis=1)
-    return jax.nn.logsumexp(terms + shape["log_shares"])
-
-
-def _heavy_tailed(z: Array, shape: dict[str, Array]) -> Array:
-    """A multivariate t."""
-    df, dim = shape["df"], z.size
-    constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * jnp.log(df * jnp.pi)
-    return constant - (df + dim) / 2 * jnp.log1p(z @ z / df)
-
-
-FAMILIES = {
-    "skewed": _skewed,
-    "curved": _curved,
-    "multimodal": _multimodal,
-    "heavy-tailed": _heavy_tailed,
-    _STRESS_FAMILY: _multimodal,
-}
-
-
-class Generated(NamedTuple):
-    family: int
-    shape: dict[str, Any]
-    shift: Any
-    inverse: Any
-    log_scale: float
-
-
-def logdensity(x: Array, target: Generated) -> Array:
-    z = target.inverse @ (x - target.shift)
+def errors(fit: Any, answer: Answer | None) -> tuple[float, float, float]:
+    """Of the log evidence, and in sds the worst of a mean and of an sd. NaN without an answer."""
+    if answer is None:
+        return np.nan, np.nan, np.nan
+    leaves = jax.tree.leaves(fit.sample(jax.random.key(0), _NUM_DRAWS))
+    draws = np.hstack([np.asarray(leaf, float).reshape(_NUM_DRAWS, -1) for leaf in leaves])
     return (
-        jax.lax.switch(target.family, list(FAMILIES.values()), z, target.shape) + target.log_scale
+        float(fit.log_evidence) - answer.log_z,
+        np.max(abs(draws.mean(axis=0) - answer.mean) / answer.sd),
+        np.max(abs(draws.std(axis=0) / answer.sd - 1)),
     )
 
 
-def generate(random: np.random.Generator, family: int, dim: int) -> tuple[Generated, Any, float]:
-    """A target, a start and the exact log evidence."""
+def run(seed: int, jit: bool, trial: Trial) -> tuple[str, str]:
+    """The outcome of one target, and a line that describes it."""
+    random = np.random.default_rng([seed, list(FAMILIES).index(trial.family), trial.number])
+    case, start = FAMILIES[trial.family][trial.kind](random), time.perf_counter()
+    with jax.enable_x64(case.x64), np.errstate(all="ignore"):
+        try:
+            fit = case.fit(key=jax.random.key(trial.number), jit=jit)
+        except ValueError as error:
+            return OUTCOMES[2], str(error)
+        seconds, (of_log_z, of_mean, of_sd) = time.perf_counter() - start, errors(fit, case.answer)
+        verdict = " ".join(fit.summary().split("\n\n")[-1].split())
+    is_right = abs(of_log_z) <= max(0.05, 4 * float(fit.log_evidence_error))
+    is_right = is_right and of_mean <= 0.15 and of_sd <= 0.15
+    outcome = OUTCOMES[(0 if fit.reliable else 1) if is_right else (3 if fit.reliable else 2)]
+    return outcome, f"{seconds:.1f} s, errors {of_log_z:.2f}, {of_mean:.2f}, {of_sd:.2f}. {verdict}"
 
-    def log_uniform(low: float, high: float, size: Any = None) -> Any:
-        return np.exp(random.uniform(np.log(low), np.log(high), size))
 
-    # Up to five entries are far from Gaussian, as a few scale parameters are in a real model.
-    concentration = log_uniform(30, 300, dim)
-    concentration[:5] = log_uniform(1, 30, min(dim, 5))
-    bend = np.zeros(dim - 1)
-    bend[:6:2] = random.uniform(0.1, 0.8, len(bend[:6:2]))
-    directions = random.standard_normal((_NUM_MODES, dim))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    shares = random.uniform(0.2, 1, _NUM_MODES) * (np.arange(_NUM_MODES) < random.integers(2, 5))
-    spread = 1.65 if list(FAMILIES)[family] == _STRESS_FAMILY else 1.2
-    shape = {
-        "concentration": concentration,
-        "wave": random.uniform(0.1, 0.7),
-        "bend": bend,
-        "centres": directions * random.uniform(2, 8, (_NUM_MODES, 1)),
-        "widths": log_uniform(1 / spread, spread, (_NUM_MODES, dim)),
-        "log_shares": np.log(shares / shares.sum() + 1e-300),
-        "df": log_uniform(3, 30),
-    }
-    rotation = ortho_group.rvs(dim, random_state=random) if dim > 1 else np.ones((1, 1))
-    matrix = log_uniform(0.1, 10, (dim, 1)) * rotation
-    shift, log_z = random.normal(0, 5, dim), random.normal(0, 20)
-    log_scale = float(log_z - np.linalg.slogdet(matrix)[1])
-    start = shift + matrix @ random.normal(0, 2, dim)
-    return Generated(family, shape, shift, np.linalg.inv(matrix), log_scale), start, log_z
+def report(trials: list[Trial], outcomes: list[str]) -> None:
+    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for trial, outcome in zip(trials, outcomes, strict=True):
+        counts[trial.family][outcome] += 1
+    total = counts["all"] = collections.Counter(outcomes)
+    common.header("family", "targets", *OUTCOMES)
+    for family, count in counts.items():
+        common.row(family, count.total(), *(count[outcome] for outcome in OUTCOMES))
+    num_right = total[OUTCOMES[0]] + total[OUTCOMES[1]]
+    print(f"\nWrong and reliable, of all targets: {total[OUTCOMES[3]] / len(trials):.2%}")
+    print(f"Called reliable, of the right fits: {total[OUTCOMES[0]] / max(1, num_right):.1%}\n")
+
+    kinds = [f"{trial.family}: {trial.kind}" for trial in trials]
+    common.header("kind", "targets", OUTCOMES[3])
+    hidden = (kind for kind, outcome in zip(kinds, outcomes, strict=True) if outcome == OUTCOMES[3])
+    for kind, count in collections.Counter(hidden).items():
+        common.row(kind, kinds.count(kind), count)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=10, help="targets per family and dimension")
-    parser.add_argument("--dims", type=int, nargs="+", default=DIMS)
+    parser.add_argument("--size", type=int, default=96, help="targets in each family")
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--float32", action="store_true")
-    parser.add_argument("--verbose", action="store_true", help="describe each fit that fails")
+    parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--verbose", action="store_true", help="describe each fit")
     parser.add_argument("--jit", action="store_true", help="compile the whole fit")
     options = parser.parse_args()
-    common.configure(x64=not options.float32)
+    common.configure()
 
-    counts: dict[str, np.ndarray] = collections.defaultdict(lambda: np.zeros(3, int))
-    for dim in options.dims:
-        for family, name in enumerate(FAMILIES):
-            random = np.random.default_rng([options.seed, dim, family])
-            for repeat in range(options.repeats):
-                target, start, log_z = generate(random, family, dim)
-                fit = il.fit(
-                    logdensity, start, args=(target,), key=jax.random.key(repeat), jit=options.jit
-                )
-                error = abs(fit.log_evidence - log_z)
-                wrong = bool(fit.reliable and error > max(0.05, 4 * fit.log_evidence_error))
-                apart = name == _STRESS_FAMILY
-                for group in [f"{name}, d = {dim}"] if apart else [name, f"d = {dim}", "all"]:
-                    counts[group] += (1, int(fit.reliable), wrong)
-                if options.verbose and (wrong or not fit.reliable):
-                    verdict = " ".join(fit.summary().split("\n\n")[-1].split())
-                    print(f"{name}, d = {dim}: log Z is off by {error:.3f}. {verdict}", flush=True)
-
-    common.header("targets", "number", "called reliable", "wrong among the reliable")
-    by_dim = [f"{prefix}d = {d}" for prefix in ("", f"{_STRESS_FAMILY}, ") for d in options.dims]
-    for group in ("all", *list(FAMILIES)[:-1], *by_dim):
-        total, reliable, wrong = counts[group]
-        common.row(
-            group, total, f"{reliable / total:.0%}", f"{wrong} ({wrong / max(reliable, 1):.1%})"
-        )
+    # Targets of one kind share their compiled programs, so they run together.
+    trials = [
+        Trial(family, kind, number)
+        for family in options.families
+        for first, kind in enumerate(FAMILIES[family])
+        for number in range(first, options.size, len(FAMILIES[family]))
+    ]
+    context, outcomes = multiprocessing.get_context("spawn"), []
+    with context.Pool(options.processes, common.configure, (True, True)) as pool:
+        results = pool.imap(functools.partial(run, options.seed, options.jit), trials, 4)
+        for trial, (outcome, description) in zip(trials, results, strict=True):
+            outcomes.append(outcome)
+            if options.verbose:
+                print(*trial, outcome, description, sep=" | ", flush=True)
+    report(trials, outcomes)
 
 
 if __name__ == "__main__":
