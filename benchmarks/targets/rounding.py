@@ -67,7 +67,9 @@ def gaussian_process(random: Random, noise: float | None = None) -> Case:
 def cut_normal(random: Random) -> Case:
     """The location of a normal that is cut to (-1, 1), whose mass is a difference of two CDFs."""
     location, sd = random.uniform(0.5, 2.6), 0.3
-    y = stats.truncnorm.rvs(*(np.array([-1, 1]) - location) / sd, location, sd, 100, random)
+    y = stats.truncnorm.rvs(
+        *(np.array([-1, 1]) - location) / sd, location, sd, 100, random_state=random
+    )
 
     def exact(m: Any) -> Any:
         terms = stats.truncnorm.logpdf(y[:, None], (-1 - m) / sd, (1 - m) / sd, m, sd)

@@ -69,7 +69,7 @@ def fit_numpyro(
     """
     call, traced = _open_model(model, args, kwargs)
     space = traced.space
-    zero, prior_means = traced.starts.call_compiled(np.zeros((), space.layout.dtype))
+    zero, prior_means, region = traced.starts.call_compiled(np.zeros((), space.layout.dtype))
     if position is not None and not (isinstance(position, dict) and set(position) <= set(zero)):
         raise ValueError(
             f"position must be a dict over some of the sites {list(zero)}, got {position!r}"
@@ -77,7 +77,7 @@ def fit_numpyro(
     position, starts = zero | (position or {}), prior_means if starts is None else starts
     points = read_starts(space, position, starts, method, warm_start)
     density = trace_density(Call(traced.log_joint, ()), space, points[0])
-    inputs = gather(density, space, points, key, method)
+    inputs = gather(density, space, points, key, method, region)
     can_choose = isinstance(method, RefinedIterLap) and not inside_transformation(inputs)
     choice = traced.guess_latent() if latent is None and can_choose else None
     names = read_latent(() if latent is None else latent, space.layout)

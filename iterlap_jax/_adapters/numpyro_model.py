@@ -27,6 +27,7 @@ from iterlap_jax._model.constraints import Constraint, frozen
 from iterlap_jax._model.density import flat_log_density, generic_point
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.program import Program, trace
+from iterlap_jax._model.region import Region, region_of_prior
 from iterlap_jax._running.choice import Guess, guess_latent
 
 
@@ -35,7 +36,8 @@ class TracedModel(NamedTuple):
 
     space: ModelSpace
     log_joint: Program  # Of a dict of constrained values.
-    starts: Program  # From zero to the positions at unconstrained zero and at the prior means.
+    # From zero to the positions at unconstrained zero and at the prior means, and to the region.
+    starts: Program
     substituted: list[str]  # Latent sites that came with a value.
     guess_latent: Callable[[], Guess]
 
@@ -115,6 +117,28 @@ def _constraints(sites: dict[str, Site], names: tuple[str, ...]) -> tuple[Constr
     return tuple(constraint_of(sites[name]) for name in names)
 
 
+def _prior_figure(site: Site, name: str, like: Array) -> Array:
+    """An attribute of a site's prior, such as its mean, shaped `like` its value; else NaN."""
+    prior = site["fn"]
+    while True:
+        try:
+            return jnp.broadcast_to(jnp.asarray(getattr(prior, name), like.dtype), like.shape)
+        except (AttributeError, NotImplementedError, TypeError, ValueError):
+            # Some distributions have no moments, or none that can be traced.
+            if name == "mean" or not hasattr(prior, "base_dist"):
+                return jnp.full_like(like, np.nan)
+            prior = prior.base_dist
+
+
+def _region_of(site: Site) -> Region:
+    """Drawing from the prior itself would compile for longer than a small fit takes."""
+    value = site["value"]
+    sd = jnp.sqrt(_prior_figure(site, "variance", value))
+    # A Cauchy prior has no sd, but it has a scale.
+    sd = jnp.where(jnp.isfinite(sd), sd, 3 * _prior_figure(site, "scale", value))
+    return region_of_prior(constraint_of(site), value, sd)
+
+
 def _survey(model: Model) -> _Survey:
     dtype = jax.dtypes.canonicalize_dtype(float)
     sites: dict[str, Site] = {}
@@ -129,26 +153,26 @@ def _survey(model: Model) -> _Survey:
 
     def at_prior_mean(zero: Array, site: Site) -> Array:
         fallback, constraint = at_zero(zero, site), constraint_of(site)
-        try:
-            mean = jnp.broadcast_to(jnp.asarray(site["fn"].mean, dtype), fallback.shape)
-        except (NotImplementedError, TypeError, ValueError):
-            # Some distributions have no mean, or none that can be traced.
-            return fallback
+        mean = _prior_figure(site, "mean", fallback)
         is_usable = jnp.isfinite(mean).all() & jnp.all(constraint.contains(mean))
         return jnp.where(is_usable, mean, fallback)
 
-    def starts(zero: Array) -> tuple[Values, Values]:
+    def starts(zero: Array) -> tuple[Values, Values, Region]:
         sites.update(run_model(model, functools.partial(at_zero, zero)))
         at_means = run_model(model, functools.partial(at_prior_mean, zero))
         names = continuous_sites(sites)
+        if not names:
+            raise ValueError(
+                f"the model has no continuous latent site; its sites are {list(sites)}"
+            )
+        regions = [_region_of(at_means[name]) for name in names]
         return (
             {name: sites[name]["value"] for name in names},
             {name: at_means[name]["value"][None] for name in names},
+            Region(*map(jnp.concatenate, zip(*regions, strict=True))),
         )
 
     program, names = trace(starts, np.zeros((), dtype)), tuple(continuous_sites(sites))
-    if not names:
-        raise ValueError(f"the model has no continuous latent site; its sites are {list(sites)}")
     constraints, shapes = (
         _constraints(sites, names),
         tuple(sites[name]["value"].shape for name in names),

@@ -23,6 +23,9 @@ _MIN_DIRECTIONS, _MAX_DIRECTIONS = 3, 16
 class Evaluator(abc.ABC):
     """A log density of flat points. It is cut off from outer derivatives."""
 
+    def __init__(self, density: Program) -> None:
+        self.cost, self.may_stall = density.cost, density.may_stall
+
     @property
     def work(self) -> tuple[int, int]:
         """How many gradients and products there have been, and in how many calls, if known."""
@@ -41,6 +44,7 @@ class TracedEvaluator(Evaluator):
     """For a fit that is compiled whole. `point` shows the shape and type of a point."""
 
     def __init__(self, density: Program, point: Any) -> None:
+        super().__init__(density)
         self._derivatives, self._width = bound_to(density, point), density.width
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
@@ -112,6 +116,7 @@ class CompiledEvaluator(Evaluator):
     """For a fit on NumPy, from any thread. It counts its work, in gradients and products."""
 
     def __init__(self, density: Program, point: np.ndarray) -> None:
+        super().__init__(density)
         self._density = jax.device_put(density, jax.device_put(point).device)
         self._point, self._counts = point, []  # type: ignore[var-annotated]
         self._products: dict[int, _Batched] = {}

@@ -20,6 +20,7 @@ from iterlap_jax._numerics.hardware import on_cpu, widths_for
 from iterlap_jax._numerics.linalg import precise
 
 _CHEAP_SIZE = 2**16
+_COST_OF_CALLING_OUT = 2**18
 _WHILE_STEPS = 32  # A guess.
 
 
@@ -158,9 +159,19 @@ class Program:
         return on_rows(_map, self, rows, width=min(ROWS_AT_ONCE, self.width))
 
     @property
+    def cost(self) -> int:
+        """Roughly the work of one evaluation, in numbers computed."""
+        return self.code.size + (_COST_OF_CALLING_OUT if self.code.calls_out else 0)
+
+    @property
+    def may_stall(self) -> bool:
+        """Whether the work of an evaluation may have no bound."""
+        return self.code.calls_out or "while" in self.code.primitives
+
+    @property
     def is_cheap(self) -> bool:
         """Whether an evaluation takes microseconds, about as long as it takes to call one."""
-        return self.code.size < _CHEAP_SIZE and not self.code.calls_out
+        return self.cost < _CHEAP_SIZE
 
     @property
     def width(self) -> int:

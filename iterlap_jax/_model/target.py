@@ -25,6 +25,8 @@ class Target(abc.ABC):
 
     width: int  # How many points may be evaluated at once.
     num_searches: int  # How many searches should share each evaluation.
+    cost: int  # Roughly how many numbers one evaluation computes.
+    may_stall = False  # Whether it runs a solver, which far from the mass may take very long.
     gain_tolerance = 0.0  # Gains under this are noise, even if the float type can show them.
 
     def values(self, points: Array) -> Array:
@@ -60,6 +62,7 @@ class TracedTarget(Target):
 
     def __init__(self, density: Program, point: Any) -> None:
         self._derivatives = bound_to(density, point)
+        self.cost, self.may_stall = density.cost, density.may_stall
         self.width = min(density.width, widths_for(jnp).points)
         self.num_searches = min(self.width, widths_for(jnp).searches)
 
@@ -96,6 +99,7 @@ class CompiledTarget(Target):
     def __init__(self, density: Program, point: np.ndarray) -> None:
         self._density = jax.device_put(density, jax.device_put(point).device)
         self._dtype, self.width = point.dtype, density.width
+        self.cost, self.may_stall = density.cost, density.may_stall
         # For a cheap density, a needless gradient or point costs less than another program would.
         is_cheap = density.is_cheap
         lanes = widths_for(np)

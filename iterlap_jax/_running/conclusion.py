@@ -17,7 +17,7 @@ from iterlap_jax._fitting.nested.run import NestedOutcome
 from iterlap_jax._fitting.nested.whole import summarise
 from iterlap_jax._fitting.outcome import Outcome
 from iterlap_jax._model.space import Space
-from iterlap_jax._numerics.arrays import count_true, namespace
+from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.components import log_normalise
 from iterlap_jax._numerics.loops import in_chunks
 from iterlap_jax._numerics.psis import NO_TAIL_SHAPE, pareto_k
@@ -61,7 +61,7 @@ def conclude(
         missed_mass=blank(missed_mass),
         rounding_error=blank(rounding_error(rows, modes.peak)),
         edge_mass=blank(edge_mass),
-        num_modes=count_true(xp.isfinite(modes.rows.log_weight)),
+        num_modes=modes.num_seen,
         modes_exhausted=modes.exhausted,
         num_bad_starts=modes.num_bad_starts,
     )

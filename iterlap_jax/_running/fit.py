@@ -21,6 +21,7 @@ from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.arguments import Call
 from iterlap_jax._model.density import trace_density
 from iterlap_jax._model.program import Program
+from iterlap_jax._model.region import Region, region_of_bounds
 from iterlap_jax._model.space import Space, describe
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._results import summary
@@ -129,12 +130,18 @@ def read_starts(
 
 
 def gather(
-    density: Program, space: Space, starts: Array, key: Array | None, method: Method
+    density: Program,
+    space: Space,
+    starts: Array,
+    key: Array | None,
+    method: Method,
+    prior: Region | None = None,
 ) -> Inputs:
-    """The inputs of a fit."""
+    """The inputs of a fit. A model has the region of its `prior`."""
     static_method, options = split_options(method)
     words: Any = np.zeros(2, np.uint32) if key is None else key_data(key)
-    return Inputs(density, space, starts, words, options, static_method)
+    region = region_of_bounds(space) if prior is None else prior
+    return Inputs(density, space, region, starts, words, options, static_method, prior is not None)
 
 
 def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:

@@ -1,6 +1,7 @@
 """One whole fit as a pure function: modes, rounds, diagnosis. It runs on NumPy or is traced."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ from iterlap_jax._diagnosis.comparison import edge_mass
 from iterlap_jax._diagnosis.evidence import with_gradient
 from iterlap_jax._fitting.method import with_options
 from iterlap_jax._fitting.modes.coverage import missed_mass
+from iterlap_jax._fitting.modes.footing import with_finite_start
 from iterlap_jax._fitting.modes.search import find_modes
+from iterlap_jax._fitting.modes.waves import Terrain
 from iterlap_jax._fitting.nested.anchors import held_points
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.run import fit_nested
@@ -38,7 +41,7 @@ def stay_silent(*_: Any) -> bool:
 def run_on_numpy(inputs: Inputs, report: Report, evaluator: CompiledEvaluator | None) -> Findings:
     """Fit at once, compiling only the density. A nested fit needs the call's `evaluator`."""
     density, origin = inputs.density, inputs.space.layout.origin
-    fields = {name: getattr(inputs, name) for name in ("starts", "key_data", "earlier")}
+    fields = {name: getattr(inputs, name) for name in ("region", "starts", "key_data", "earlier")}
     inputs = dataclasses.replace(inputs, **jax.device_get(fields))
     # The algorithms compute with infinities and NaN on purpose.
     with np.errstate(all="ignore"):
@@ -69,6 +72,13 @@ def run_traced(inputs: Inputs, report: Report = stay_silent) -> Findings:
     return dataclasses.replace(findings, log_evidence=log_evidence)
 
 
+def _starts(inputs: Inputs, values_and_grads: Callable[[Array], tuple[Array, Array]]) -> Array:
+    if not inputs.seeks_start:
+        return inputs.starts
+    seed = sobol.derive(sobol.seed_from(inputs.key_data), -1)
+    return with_finite_start(values_and_grads, inputs.starts, inputs.region, seed)
+
+
 def _earlier_rows(inputs: Inputs) -> Gaussians | None:
     if inputs.earlier is None:
         return None
@@ -77,7 +87,10 @@ def _earlier_rows(inputs: Inputs) -> Gaussians | None:
 
 def _run(inputs: Inputs, target: Target, report: Report) -> tuple[Findings, Array, Array]:
     """The findings, and the last draws with their normalised log weights."""
-    method, starts = with_options(inputs.method, inputs.options), inputs.starts
+    method, starts = (
+        with_options(inputs.method, inputs.options),
+        _starts(inputs, target.values_and_grads),
+    )
     earlier = _earlier_rows(inputs)
     if earlier is not None:
         heaviest = earlier.mean[argmax(earlier.log_weight)]
@@ -86,6 +99,7 @@ def _run(inputs: Inputs, target: Target, report: Report) -> tuple[Findings, Arra
     problem = Problem(target, inputs.space, sobol.derive(seed, 0), method.diagnostic_draws, report)
     modes = find_modes(
         target,
+        Terrain(inputs.space, inputs.region),
         starts,
         sobol.derive(seed, 1),
         method._search_options,
@@ -110,9 +124,11 @@ def _run_nested(inputs: Inputs, evaluator: Evaluator, report: Report) -> Finding
     assert inputs.nesting is not None
     found = fit_nested(
         Joint(evaluator, inputs.nesting.split),
+        Terrain(inputs.space, inputs.region),
+        inputs.nesting.names,
         inputs.nesting.plan,
         with_options(inputs.method, inputs.options),
-        inputs.starts,
+        _starts(inputs, evaluator.gradients),
         _earlier_rows(inputs),
         sobol.seed_from(inputs.key_data),
         report,

@@ -3,6 +3,7 @@
 import numpy as np
 from jax import Array
 
+from iterlap_jax._fitting.modes.records import log_heights
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._model.target import Target
 from iterlap_jax._numerics.arrays import namespace
@@ -22,8 +23,8 @@ _LOG_SHORTFALL = 3.0
 
 
 def _is_missed(modes: Modes, components: Components, log_evidence: Array) -> Array:
-    log_heights = modes.rows.log_weight - modes.rows.log_volume
-    return log_density(components, modes.rows.mean) + log_evidence < log_heights - _LOG_SHORTFALL
+    fitted = log_density(components, modes.rows.mean) + log_evidence
+    return fitted < log_heights(modes.rows) - _LOG_SHORTFALL
 
 
 def missed_mass(modes: Modes, components: Components, log_evidence: Array) -> Array:

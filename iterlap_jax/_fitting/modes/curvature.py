@@ -52,7 +52,7 @@ class Widths(NamedTuple):
     """The result of probing the density along axes."""
 
     factors: Array
-    bounded: Array
+    is_open: Array
     best_point: Array
     best_value: Array
     num_evaluations: Array
@@ -65,7 +65,7 @@ def measure_widths(
 
     An axis whose drop is plausible keeps the factor 1, so a regular mode keeps its Hessian.
     The others, as at a kink or a flat top, are stretched or shrunk until the drop passes 0.5.
-    `bounded` is false if the density never fell along some axis.
+    `is_open` marks the axes along which the density never fell.
     """
     xp = namespace(point)
     dim = point.size
@@ -92,9 +92,9 @@ def measure_widths(
             (widths.best_point, widths.best_value),
         )
         spent = widths.num_evaluations + 2 * dim
-        widths = Widths(factors, ~grow.any(), best_point, best_value, spent)
+        widths = Widths(factors, grow, best_point, best_value, spent)
         return widths, trend, (grow | shrink).any() & (spent < 2 * dim * _MAX_WIDTH_STEPS)
 
-    unprobed = Widths(xp.ones_like(point), xp.bool_(True), point, value, xp.int32(0))
+    unprobed = Widths(xp.ones_like(point), xp.zeros(dim, bool), point, value, xp.int32(0))
     initial = (unprobed, xp.zeros(dim, np.int32), wanted)
     return while_loop(lambda state: state[2], probe, initial)[0]

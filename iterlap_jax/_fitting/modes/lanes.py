@@ -13,6 +13,7 @@ from jax import Array
 from iterlap_jax._fitting.modes.curvature import measure_widths, repaired_axes
 from iterlap_jax._model.target import Target
 from iterlap_jax._numerics.arrays import (
+    finite_or,
     namespace,
 )
 from iterlap_jax._numerics.components import Gaussians, gaussian_from_root, is_proper
@@ -22,7 +23,7 @@ from iterlap_jax._numerics.solvers.bfgs import Minimum
 
 _MAX_PASSES = 12
 _STEPS_PER_PASS = 100
-_SCOUTING_STEPS = 40
+SCOUTING_STEPS = 40
 # A first pass in the user's own units crawls. It stops early, for a Hessian to give better ones.
 _FIRST_STEPS = 20
 _MAX_FRAME_ERROR = 20.0
@@ -38,13 +39,20 @@ class Lanes(NamedTuple):
     pending: Array
 
 
+class Summit(NamedTuple):
+    """A place from which the density never fell, or beside which it is infinite."""
+
+    value: Array
+    position: Array
+    openness: Array  # For each entry, its part in the directions that were open, from 0 to 1.
+
+
 class Survey(NamedTuple):
     """What was found at the end of a climb."""
 
     lane: Lanes
-    gaussian: Gaussians
-    is_mode: Array
-    is_unbounded: Array
+    mode: Gaussians  # Of weight zero if there is none.
+    stray: Summit  # Of value -inf if there is none.
     num_evaluations: Array
 
 
@@ -62,7 +70,7 @@ def climb(target: Target, lanes: Lanes, scouting: Array, optimizer: str, width: 
     xp, dtype = namespace(scouting), lanes.position.dtype
     # Most scouts come back to a known mode, so they get a small, coarse search.
     steps = xp.where(lanes.num_passes == 0, _FIRST_STEPS, _STEPS_PER_PASS)
-    steps = xp.where(lanes.pending, xp.where(scouting, _SCOUTING_STEPS, steps), 0)
+    steps = xp.where(lanes.pending, xp.where(scouting, SCOUTING_STEPS, steps), 0)
     tolerances = xp.where(scouting, 1e-3, _gain_tolerance(target, dtype)).astype(dtype)
     search = functools.partial(minimise_in_frames, optimizer, objective)
     return in_chunks(search, width, lanes.position, lanes.frame, steps, tolerances, lanes.radius)
@@ -86,7 +94,7 @@ def survey(target: Target, lane: Lanes, end: Minimum, max_drop: float) -> Survey
     )
     gaussian = gaussian_from_root(value, lane.position, directions * widths.factors[None])
     gaussian = gaussian._replace(log_weight=value + gaussian.log_volume)
-    usable = is_proper(gaussian) & widths.bounded
+    usable = is_proper(gaussian) & ~widths.is_open.any()
     regular = stationary & axes.well_conditioned & (widths.factors == 1).all()
     escaped = widths.best_value > value + small_gain
     finished = (regular | stuck) & ~escaped
@@ -103,4 +111,11 @@ def survey(target: Target, lane: Lanes, end: Minimum, max_drop: float) -> Survey
         ~finished,
     )
     spent = widths.num_evaluations + lane.position.size
-    return Survey(lane, gaussian, finished & usable, finished & ~usable, spent)
+    mode = gaussian._replace(log_weight=xp.where(finished & usable, gaussian.log_weight, -np.inf))
+    parts = xp.where(widths.is_open[None], abs(directions) / abs(directions).max(axis=0)[None], 0)
+    stray = Summit(
+        xp.where(finished & ~usable, value, -np.inf),
+        lane.position,
+        finite_or(parts, 0.0).max(axis=1),
+    )
+    return Survey(lane, mode, stray, spent)

@@ -1,18 +1,24 @@
 """What can go wrong in a nested fit, beyond what the weights show."""
 
+import numpy as np
 from jax import Array
 
+from iterlap_jax._fitting.modes.waves import SAFE_OFFSET
+from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.plan import Kind
 from iterlap_jax._fitting.nested.weighing import Weighed
+from iterlap_jax._model.space import Space
+from iterlap_jax._model.symmetries import images_of
 from iterlap_jax._numerics import noise
-from iterlap_jax._numerics.arrays import finite_or, namespace
+from iterlap_jax._numerics.arrays import argmax, finite_or, namespace, sigmoid
 from iterlap_jax._numerics.structured import factorise
 
 _MAX_STRUCTURE_ERROR = 0.05
 # Another mode matters if it is so many sds away, and its log density is within so much.
 _FAR_FROM_GAUSSIAN, _FAR_FROM_RAYS, _MINOR_DROP = 2.0, 6.0, 8.0
 _DISPERSAL = 8.0
+_MAX_IMAGES, _MAX_IMAGE_ENTRIES = 64, 2**19
 # An error is this many standard errors of independent anchors. Sobol points do better.
 _MARGIN = 1.5
 
@@ -50,6 +56,31 @@ def has_other_modes(marginal: Marginal, outer: Array, centre: Array, seed: Array
             far += 2 * (abs(centre - mode) / widths).max()
         moved = (distances > far).any(axis=1).astype(drops.dtype)
     return (others.found & (moved > 0) & (drops < _MINOR_DROP * moved)).any()
+
+
+def misses_an_image(joint: Joint, space: Space, centres: Array, shares: Array) -> Array:
+    """Whether a symmetry takes the heaviest anchor across a deep valley, to where no others are.
+
+    `centres` are the anchors' working vectors.
+    """
+    xp, dim = namespace(shares), space.layout.dim
+    point = joint.to_points(centres[argmax(shares)])
+    images = images_of(space, point, max(4, min(_MAX_IMAGES, _MAX_IMAGE_ENTRIES // dim)))
+    images = xp.where(xp.isfinite(images).all(axis=1)[:, None], images, point)
+    if joint.evaluator.may_stall:
+        images = xp.where((abs(images - point) < SAFE_OFFSET).all(axis=1)[:, None], images, point)
+    middles = 0.5 * (images + point)
+    values = joint.evaluator.gradients(xp.concatenate([point[None], images, middles]))[0]
+    heights, halfway = (values[1:] - values[0]).reshape(2, -1)
+    is_twin = (heights > -_MINOR_DROP) & ~(halfway > xp.minimum(heights, 0) - _MINOR_DROP)
+    if xp is np and not is_twin.any():
+        return xp.bool_(False)
+    steps = images - point
+    is_beyond = (finite_or(joint.to_points(centres), 0.0) - point) @ steps.T > 0.5 * (steps**2).sum(
+        1
+    )
+    expected = sigmoid(heights)
+    return (is_twin & (shares @ is_beyond.astype(shares.dtype) < 0.2 * expected - 0.002)).any()
 
 
 def moment_errors(values: Array, weights: Array, proposed: Array) -> tuple[Array, Array]:

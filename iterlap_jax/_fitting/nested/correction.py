@@ -16,7 +16,7 @@ from iterlap_jax._fitting.nested.annealing import Schedule
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.plan import LEAST_PARTICLES, Kind
 from iterlap_jax._fitting.nested.weighing import Weighed, weigh
-from iterlap_jax._model.space import free_space
+from iterlap_jax._model.space import Space, free_space
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
 from iterlap_jax._numerics.components import Components, log_normalise, log_sum
@@ -54,6 +54,7 @@ class _Assessment(NamedTuple):
 
 def correct(
     marginal: Marginal,
+    space: Space,
     components: Components,
     schedule: Schedule,
     peak: Array,
@@ -95,7 +96,7 @@ def correct(
     failed_share = result.proposed @ found.has_failed.astype(peak.dtype)
     fault = first_that_holds(
         (failed_share > _MAX_FAILED_SHARE, Status.NO_LATENT_MODE),
-        *_latent_faults(marginal, anchors, found, sobol.derive(seed, -1)),
+        *_latent_faults(marginal, space, anchors, found, sobol.derive(seed, -1)),
     )
     return Correction(draws, result.comparison, anchors, result.log_weights, fault)
 
@@ -154,7 +155,7 @@ def _errors(found: Weighed, outer: Array, weights: Array, proposed: Array) -> tu
 
 
 def _latent_faults(
-    marginal: Marginal, anchors: Anchors, found: Weighed, seed: Array
+    marginal: Marginal, space: Space, anchors: Anchors, found: Weighed, seed: Array
 ) -> list[tuple[Array, Status]]:
     shares, kind = anchors.weights.sum(axis=1), marginal.plan.kind
     best = argmax(shares)
@@ -163,7 +164,9 @@ def _latent_faults(
     if marginal.joint.split.num_products < marginal.joint.split.num_latent:
         faults.append((checks.has_wrong_structure(*anchor), Status.WRONG_STRUCTURE))
     if kind is not Kind.GAUSSIAN:
-        faults.append((checks.has_other_modes(*anchor), Status.SEVERAL_LATENT_MODES))
+        centres = namespace(shares).concatenate([anchors.outer, found.centre], axis=1)
+        misses = checks.misses_an_image(marginal.joint, space, centres, shares)
+        faults.append((misses | checks.has_other_modes(*anchor), Status.SEVERAL_LATENT_MODES))
     if kind is Kind.QUADRATURE:
         faults.append((shares @ finite_or(found.leak, 0.0) > _MAX_LEAK, Status.HEAVY_LATENT_TAILS))
     return faults

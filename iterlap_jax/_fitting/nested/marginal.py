@@ -23,6 +23,7 @@ _ENTRIES_AT_ONCE, _ENTRIES_PER_THREAD = 2**19, 2**16
 _REMEMBERED_ENTRIES = 2**22
 _MAX_REMEMBERED = 256
 _MAX_TRIES = 6
+_COST_FACTOR = 100
 _SCOUTS_SHARE = 0.25
 # Quadrature needs only a rough centre, and so does a proposal that is then weighed.
 _ROUGH_TOLERANCE, _PROPOSAL_TOLERANCE = 0.3, 0.03
@@ -75,6 +76,9 @@ class Marginal(Target):
         self._earlier_work = joint.evaluator.work
         split, on_numpy = joint.split, namespace(start) is np
         self._memory = _Memory(split.num_outer, start) if on_numpy else None
+        # Each value takes some Newton steps, and each of them a Hessian.
+        self.cost = _COST_FACTOR * (split.num_products + 1) * joint.evaluator.cost
+        self.may_stall = joint.evaluator.may_stall
         self._search_limit: float | None = None  # A share of the allowance.
         self._is_scouting = False
         self._is_single = start.dtype == np.float32

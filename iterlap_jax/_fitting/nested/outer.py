@@ -9,10 +9,15 @@ from jax import Array
 from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._fitting.modes.search import Modes, SearchOptions, find_modes
+from iterlap_jax._fitting.modes.waves import Terrain
+from iterlap_jax._fitting.nested.joint import take_or_zero
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.nested.split import Split
 from iterlap_jax._fitting.outcome import History, Problem, Report, empty_history
 from iterlap_jax._fitting.refined.method import RefinedIterLap
+from iterlap_jax._model.region import Region
+from iterlap_jax._model.space import describe
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.components import Components, Gaussians, heaviest, log_sum, normalise
 
@@ -33,6 +38,7 @@ class OuterFit(NamedTuple):
 def fit_outer(
     problem: Problem,
     marginal: Marginal,
+    terrain: Terrain,
     method: Method,
     starts: Array,
     earlier: Gaussians | None,
@@ -45,9 +51,9 @@ def fit_outer(
     elif plan.kind is not Kind.GAUSSIAN:
         options = options._replace(num_candidates=_COSTLY_CANDIDATES)
     if plan.kind is Kind.QUADRATURE and not plan.keeps_draws and namespace(starts) is np:
-        modes = _search_cheaply_first(marginal, starts, seed, options, problem.report)
+        modes = _search_cheaply_first(marginal, terrain, starts, seed, options, problem.report)
     else:
-        modes = _search(marginal, starts, seed, options, problem.report)
+        modes = _search(marginal, terrain, starts, seed, options, problem.report)
     if not (plan.is_frugal and isinstance(method, RefinedIterLap)):
         components, _, comparison, *rest = method._run_rounds(problem, modes, earlier)
         return modes, OuterFit._make([components, comparison.log_evidence, *rest])
@@ -63,8 +69,20 @@ def fit_outer(
     )
 
 
+def outer_terrain(whole: Terrain, latent: tuple[str, ...], split: Split) -> Terrain:
+    """What is known of the outer parameters, as unconstrained leaves."""
+    layout, outer = whole.space.layout, split.sources[: split.num_outer]
+    pairs = zip(layout.names, layout.free_shapes, strict=True)
+    leaves = [np.zeros(shape, layout.dtype) for name, shape in pairs if name not in latent]
+    if not sum(leaf.size for leaf in leaves):
+        leaves = [np.zeros((), layout.dtype)]
+    region = Region(*(take_or_zero(part, outer) for part in whole.region))
+    return Terrain(describe(leaves, None), region)
+
+
 def _search(
     marginal: Marginal,
+    terrain: Terrain,
     starts: Array,
     seed: Array,
     options: SearchOptions,
@@ -73,7 +91,13 @@ def _search(
 ) -> Modes:
     with marginal.searching():
         modes = find_modes(
-            marginal, starts, seed, options, lambda counter: report(0, np.nan, counter), frames
+            marginal,
+            terrain,
+            starts,
+            seed,
+            options,
+            lambda counter: report(0, np.nan, counter),
+            frames,
         )
     if marginal.share_of_work <= 1:
         return modes
@@ -82,17 +106,24 @@ def _search(
 
 
 def _search_cheaply_first(
-    marginal: Marginal, starts: Array, seed: Array, options: SearchOptions, report: Report
+    marginal: Marginal,
+    terrain: Terrain,
+    starts: Array,
+    seed: Array,
+    options: SearchOptions,
+    report: Report,
 ) -> Modes:
     """Search Laplace's marginal, which costs a fraction as much, and go on from its modes."""
     cheap = marginal.with_plan(dataclasses.replace(marginal.plan, kind=Kind.ANNEALING))
-    rough = _search(cheap, starts, seed, options, report)
+    rough = _search(cheap, terrain, starts, seed, options, report)
     if rough.status != RUNNING:
-        return _search(marginal, starts, seed, options, report)
+        return _search(marginal, terrain, starts, seed, options, report)
     rows = heaviest(rough.rows, _MAX_POLISHED_MODES).rows
     is_major = rows.log_weight > rows.log_weight.max() - _MINOR_LOG_MASS
     options = options._replace(num_scouts=0)
-    modes = _search(marginal, rows.mean[is_major], seed, options, report, rows.scale[is_major])
+    modes = _search(
+        marginal, terrain, rows.mean[is_major], seed, options, report, rows.scale[is_major]
+    )
     return modes._replace(
         exhausted=rough.exhausted,
         num_bad_starts=rough.num_bad_starts,

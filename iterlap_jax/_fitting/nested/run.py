@@ -10,13 +10,14 @@ from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds, is_
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._fitting.modes.coverage import missed_mass
 from iterlap_jax._fitting.modes.search import Modes
+from iterlap_jax._fitting.modes.waves import Terrain
 from iterlap_jax._fitting.nested.anchors import Anchors
 from iterlap_jax._fitting.nested.annealing import Schedule
 from iterlap_jax._fitting.nested.averaging import Averaged
 from iterlap_jax._fitting.nested.correction import correct
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
-from iterlap_jax._fitting.nested.outer import fit_outer
+from iterlap_jax._fitting.nested.outer import fit_outer, outer_terrain
 from iterlap_jax._fitting.nested.pilot import no_annealing, tune
 from iterlap_jax._fitting.nested.plan import (
     NUM_LEAPS,
@@ -50,6 +51,8 @@ class NestedOutcome(NamedTuple):
 
 def fit_nested(
     joint: Joint,
+    terrain: Terrain,
+    names: tuple[str, ...],
     plan: Plan,
     method: Method,
     starts: Array,
@@ -77,7 +80,10 @@ def fit_nested(
 
     space = free_space(outer)
     problem = Problem(marginal, space, sobol.derive(seed, 0), method.diagnostic_draws, report)
-    modes, outcome = fit_outer(problem, marginal, method, outer, earlier, sobol.derive(seed, 1))
+    known = outer_terrain(terrain, names, joint.split)
+    modes, outcome = fit_outer(
+        problem, marginal, known, method, outer, earlier, sobol.derive(seed, 1)
+    )
     components, count = outcome.components, outcome.components.count
     # Before pilots move the mixture away from the modes of Laplace's marginal.
     missed = missed_mass(modes, components, outcome.log_evidence)
@@ -92,6 +98,7 @@ def fit_nested(
         )
     correction = correct(
         marginal,
+        terrain.space,
         components,
         schedule,
         modes.peak,

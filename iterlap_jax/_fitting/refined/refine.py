@@ -101,7 +101,9 @@ def _step(
 
     rows = fold_blocks(move_block, components.rows, components.count, lanes)
     in_use = xp.arange(components.capacity, dtype=np.int32) < components.count
-    floored = xp.maximum(log_normalise(rows.log_weight), _MIN_LOG_WEIGHT)
+    # A far mode that was born lighter stays so, or it would inflate the variance.
+    floors = xp.minimum(components.rows.log_weight, _MIN_LOG_WEIGHT)
+    floored = xp.maximum(log_normalise(rows.log_weight), floors)
     return rows._replace(log_weight=log_normalise(xp.where(in_use, floored, -np.inf)))
 
 

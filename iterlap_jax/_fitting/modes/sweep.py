@@ -1,0 +1,116 @@
+"""Look at many points all over the region, for a few from which a search is worth starting."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from iterlap_jax._fitting.modes.records import Records, log_heights, sds_of
+from iterlap_jax._model.region import Region, logistic_noise
+from iterlap_jax._model.target import Target
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
+from iterlap_jax._numerics.components import Gaussians, log_sum_over_components, pick
+from iterlap_jax._numerics.loops import fold_blocks, select, take_row
+
+# Of the points: those that come from the region, and those that lie on the mode's own ellipsoids.
+_REGION_SHARE, _ELLIPSOID_SHARE = 0.55, 0.3
+_NEAREST, _FARTHEST = 5.0, 500.0
+# This share of the others is new in every entry. The rest keep most entries of a known mode.
+_WHOLE_SHARE = 0.3
+_TAIL_DF = 4.0
+
+
+class Sweep(NamedTuple):
+    """The shape of one sweep."""
+
+    num_picks: int
+    block: int  # Points at once: a multiple of `num_picks`.
+    num_blocks: Array
+
+
+def sweep(
+    target: Target,
+    records: Records,
+    region: Region,
+    starts: Array,
+    shape: Sweep,
+    seed: Array,
+    is_safe: Callable[[Array], Array],
+) -> tuple[Array, Array]:
+    """The most promising point of each of `num_picks` groups, and whether it has any promise."""
+    xp, (num_picks, block, num_blocks) = namespace(seed), shape
+    draw, groups = _sampler(records, region, starts, block), xp.arange(num_picks)
+    top = take_row(records.rows, argmax(records.rows.log_weight)).mean
+
+    def look(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        points = draw(sobol.derive(seed, index))
+        points = xp.where(is_safe(points)[:, None], points, top[None])
+        scores = _promise(records, points, target.values(points)).reshape(2, num_picks, -1)
+        scores = xp.where(groups[:, None] % 2 == 0, scores[0], scores[1])
+        chosen = argmax(scores)
+        found = points.reshape(num_picks, -1, len(top))[groups, chosen], scores[groups, chosen]
+        return select((found[1] > best[1]) & (index < num_blocks), found, best)
+
+    nothing = xp.broadcast_to(top, (num_picks, len(top))), xp.full(num_picks, -np.inf, top.dtype)
+    points, scores = fold_blocks(look, nothing, num_blocks, 1)
+    return points, scores > -np.inf
+
+
+def _sampler(
+    records: Records, region: Region, starts: Array, size: int
+) -> Callable[[Array], Array]:
+    xp, rows, used = namespace(starts), records.rows, records.is_used
+    top, (_, dim) = take_row(rows, argmax(rows.log_weight)), starts.shape
+    offsets = xp.where(used[:, None], abs(rows.mean - top.mean[None]), 0).max(axis=0)
+    # Without a prior or bounds, the sizes of the starts and the modes are the only guide.
+    reach = xp.maximum(abs(starts - top.mean[None]).max(axis=0), abs(top.mean)) + offsets
+    reach = xp.maximum(reach, 10 * sds_of(top))
+    known = region.is_known
+    region = region.otherwise(top.mean, reach)
+    # Where the modes differ most, as in a frequency, the next one will differ too.
+    spread = finite_or(offsets / sds_of(top), 0.0) + 1
+    chances = xp.maximum(spread / spread.sum(), 0.3 / dim)
+    # Lighter modes lend other values to the entries that are kept.
+    shares = xp.exp(0.25 * (rows.log_weight - top.log_weight))
+
+    def draw(seed: Array) -> Array:
+        uniforms = sobol.uniforms(seed, size, dim + 4).astype(top.mean.dtype)
+        source, extent, whole, base = (uniforms[:, dim + i, None] for i in range(4))
+        noise, bases = logistic_noise(uniforms[:, :dim]), rows.mean[pick(shares, base[:, 0])]
+        is_regional = (source < _REGION_SHARE) & known[None]
+        nearby = bases + 0.05 * 40**extent * reach[None] * noise
+        points = xp.where(is_regional, region.centre[None] + region.scale[None] * noise, nearby)
+        # The low digits of a uniform number are another, at no cost.
+        ranks = (uniforms[:, :dim] * 1021 % 1) / chances[None]
+        is_new = (whole < _WHOLE_SHARE) | (ranks <= xp.maximum(ranks.min(axis=1)[:, None], 1))
+        radii = _NEAREST * (_FARTHEST / _NEAREST) ** extent / 1.8
+        around = top.mean[None] + radii * noise @ top.scale.T
+        return xp.where(source > 1 - _ELLIPSOID_SHARE, around, xp.where(is_new, points, bases))
+
+    return draw
+
+
+def _promise(records: Records, points: Array, values: Array) -> Array:
+    """Two scores for each point, both -inf within a known mode.
+
+    The first is the height over the known modes with t tails, which favours what is high. The
+    second is the fall from the peak against that of their Gaussians, which favours another basin.
+    """
+    xp, dim = namespace(points), points.shape[1]
+    peak = log_heights(records.rows).max()
+
+    def log_terms(block: Gaussians, _: Array) -> Array:
+        distances, heights = block.squared_distances(points), log_heights(block)[:, None] - peak
+        with_tails = heights - 0.5 * (dim + _TAIL_DF) * xp.log1p(distances / _TAIL_DF)
+        # Capping the heights gives a term for the nearest mode, however low it is.
+        level = xp.where(heights > -np.inf, -0.5 * distances, -np.inf)
+        return xp.stack([with_tails, heights - 0.5 * distances, level], axis=1)
+
+    with_tails, normal, level = log_sum_over_components(
+        records.components, log_terms, (3, len(points))
+    )
+    scores = xp.stack([values - peak - with_tails, (values - peak) / (1 + abs(normal))])
+    is_outside = level < -0.5 * (dim**0.5 + 2) ** 2
+    return xp.where(is_outside[None], finite_or(scores, -np.inf), -np.inf)

@@ -1,0 +1,117 @@
+"""A wave of searches for other modes: scouts around one, its images, and the picks of a sweep."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from iterlap_jax._fitting.modes.lanes import Lanes
+from iterlap_jax._fitting.modes.records import Records, distances_to_modes, sds_of
+from iterlap_jax._fitting.modes.scouts import FARTHEST, scout_candidates, scouts_among
+from iterlap_jax._fitting.modes.sweep import Sweep, sweep
+from iterlap_jax._model.region import Region
+from iterlap_jax._model.space import Space
+from iterlap_jax._model.symmetries import images_of
+from iterlap_jax._model.target import Target
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import finite_or, largest, namespace
+from iterlap_jax._numerics.components import Gaussians
+from iterlap_jax._numerics.loops import round_up
+
+_IMAGE_LANES, _SWEEP_LANES = 8, 4
+# In numbers that the density computes: what a first sweep, and the largest, may cost.
+_FIRST_COST, _LARGEST_COST = 2**19, 2**28
+_COST_OF_AN_ENTRY = 100
+_MOST_FIRST_POINTS, _MOST_POINTS = 4096, 65536
+# A solver can take for ever beyond the scouts' range, unless that is under so many units.
+SAFE_OFFSET = 4.0
+
+
+class Terrain(NamedTuple):
+    """What is known of the parameters, apart from the density."""
+
+    space: Space
+    region: Region
+
+
+class Effort(NamedTuple):
+    """The sizes of a wave."""
+
+    num_scouts: int
+    num_candidates: int  # For each pair of scouts.
+    num_image_lanes: int
+    num_sweep_lanes: int
+    block: int  # Of a sweep's points.
+    first_blocks: int
+    max_doublings: int
+
+    @property
+    def num_lanes(self) -> int:
+        """Of all three kinds."""
+        return self.num_scouts + self.num_image_lanes + self.num_sweep_lanes
+
+
+def effort_for(target: Target, dim: int, num_scouts: int, num_candidates: int) -> Effort:
+    """The cheaper the density, the more a sweep looks at. With few scouts there is none."""
+    num_sweep_lanes = min(_SWEEP_LANES, num_scouts // 3)
+    block = round_up(4 * num_candidates, max(1, num_sweep_lanes))
+    cost = block * (target.cost + _COST_OF_AN_ENTRY * dim)
+    first = max(1, min(_FIRST_COST // cost, _MOST_FIRST_POINTS // block))
+    most = max(2 * first, min(_LARGEST_COST // cost, _MOST_POINTS // block))
+    lanes = min(_IMAGE_LANES, num_scouts), num_sweep_lanes
+    return Effort(
+        num_scouts, num_candidates, *lanes, block, first, (most // first).bit_length() - 1
+    )
+
+
+def launch(
+    target: Target,
+    terrain: Terrain,
+    effort: Effort,
+    records: Records,
+    centre: Gaussians,
+    starts: Array,
+    num_doublings: Array,
+    seed: Array,
+) -> tuple[Lanes, Array]:
+    """The lanes of a wave around `centre`, of which some may be idle, and the evaluations spent."""
+    xp, dtype = namespace(seed), starts.dtype
+    is_safe = functools.partial(_is_safe, target, centre)
+    candidates, radii = scout_candidates(centre, effort.num_scouts, effort.num_candidates, seed)
+    images = images_of(terrain.space, centre.mean, effort.num_candidates)
+    images = xp.where(is_safe(images)[:, None], images, centre.mean[None])
+    points = xp.concatenate([candidates, images, 0.5 * (images + centre.mean[None])])
+    values = target.values(points)
+
+    scouts, radii = scouts_among(centre, candidates, values[: len(candidates)], radii)
+    size = effort.num_scouts
+    parts = [(scouts[:size], 0.25 * radii[:size], xp.ones(size, bool))]
+
+    # An image counts if a valley lies on the way to it, which no log-concave density has.
+    heights, halfway = values[len(candidates) :].reshape(2, -1)
+    is_new = distances_to_modes(records.rows, images).min(axis=0) > 1
+    scores = xp.where(is_new & (halfway < heights - 0.1), finite_or(heights, -np.inf), -np.inf)
+    chosen = largest(xp.append(scores, xp.full(size, -np.inf, dtype)), effort.num_image_lanes)
+    exists, chosen = chosen < len(scores), xp.minimum(chosen, len(scores) - 1)
+    parts.append((images[chosen], xp.ones(len(chosen), dtype), exists & (scores[chosen] > -np.inf)))
+
+    spent = xp.int32(len(points))
+    if effort.num_sweep_lanes:
+        shape = Sweep(effort.num_sweep_lanes, effort.block, effort.first_blocks << num_doublings)
+        own_seed = sobol.derive(seed, 0)
+        picks, exists = sweep(target, records, terrain.region, starts, shape, own_seed, is_safe)
+        # They go beside the scouts, since a block of idle lanes costs nothing.
+        parts.insert(1, (picks, xp.ones(len(picks), dtype), exists))
+        spent = spent + shape.block * shape.num_blocks
+
+    positions, radii, pending = map(xp.concatenate, zip(*parts, strict=True))
+    frames = xp.broadcast_to(centre.scale, (len(radii), *centre.scale.shape))
+    return Lanes(positions, frames, radii, xp.zeros(len(radii), np.int32), pending), spent
+
+
+def _is_safe(target: Target, centre: Gaussians, points: Array) -> Array:
+    xp, offsets = namespace(points), abs(points - centre.mean[None])
+    if not target.may_stall:
+        return xp.isfinite(offsets).all(axis=1)
+    return (offsets < xp.maximum(FARTHEST * sds_of(centre), SAFE_OFFSET)[None]).all(axis=1)
