@@ -1,10 +1,13 @@
 """Run a NumPyro model at chosen values, and read its sites."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.stats import norm
 
 from iterlap_jax._checks import require
 from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex, Transformed
@@ -88,6 +91,17 @@ def log_joint(model: Model, position: Values, trace: dict[str, Site]) -> Array:
 
     `trace` is any earlier trace of the model.
     """
+    total = _log_density(model, position, trace)
+    filled = [
+        name
+        for name in trace
+        if name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in trace
+    ]
+    sites = run_model(model, functools.partial(lookup, position)) if filled else {}
+    return sum((_log_fillers(sites[name]) for name in filled if _is_latent(sites[name])), total)
+
+
+def _log_density(model: Model, position: Values, trace: dict[str, Site]) -> Array:
     numpyro = _numpyro()
     seeded = numpyro.handlers.seed(model, 0)
     discrete = [name for name, site in trace.items() if _is_discrete(site)]
@@ -103,6 +117,25 @@ def log_joint(model: Model, position: Values, trace: dict[str, Site]) -> Array:
     first_free_axis = min((frame.dim for frame in frames if frame.dim is not None), default=0) - 1
     enumerated = funsor.enum(funsor.config_enumerate(seeded), first_free_axis)
     return funsor.log_density(enumerated, (), {}, position)[0]
+
+
+def _log_fillers(site: Site) -> Array:
+    """A density that integrates to one, for the entries of a site that `obs_mask` discards.
+
+    NumPyro makes every response latent, and gives those of the observed rows no density at all.
+    """
+    prior, value, is_missing = site["fn"], site["value"], jnp.bool_(True)
+    distributions = _numpyro().distributions
+    while isinstance(prior, distributions.MaskedDistribution | distributions.ExpandedDistribution):
+        is_missing, prior = is_missing & getattr(prior, "_mask", True), prior.base_dist
+    if _is_discrete(site):
+        terms = jnp.full(value.shape, -math.log(len(prior.enumerate_support(expand=False))))
+    else:
+        transform = distributions.biject_to(prior.support)
+        free = transform.inv(value)
+        log_jacobians = transform.log_abs_det_jacobian(free, value)
+        terms = norm.logpdf(free).reshape(*log_jacobians.shape, -1).sum(axis=-1) - log_jacobians
+    return jnp.where(is_missing, 0, terms).sum()
 
 
 def continuous_sites(trace: dict[str, Site]) -> list[str]:

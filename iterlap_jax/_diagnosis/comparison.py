@@ -114,12 +114,19 @@ def compare(draws: Draws, space: Space) -> Comparison:
         xp.sqrt(gap @ gap),
         abs(gap).sum(),
         xp.minimum(squares[1] / squares[0], 1),
-        *_moment_errors(values, weights),
+        *_moment_errors(values, weights).max(axis=1),
     )
 
 
-def _moment_errors(values: Array, weights: Array) -> tuple[Array, Array]:
-    """The worst error of a mean, in sds, and the worst relative error of an sd."""
+def entry_errors(draws: Draws) -> Array:
+    """For each unconstrained entry, the larger of the errors of its mean and its sd."""
+    xp = namespace(draws.points)
+    weights = xp.exp(log_normalise(xp.stack([draws.log_p_over_g, draws.log_q_over_g])))
+    return _moment_errors(draws.points, weights).max(axis=0)
+
+
+def _moment_errors(values: Array, weights: Array) -> Array:
+    """The errors of the means, in sds, and the relative errors of the sds."""
     xp = namespace(values)
     # A far draw can overflow in constrained space. It has no weight, and must give no NaN.
     limit = float(np.finfo(values.dtype).max) ** 0.49
@@ -130,28 +137,33 @@ def _moment_errors(values: Array, weights: Array) -> tuple[Array, Array]:
     varies = variances[0] + variances[1] > 0
     mean_errors = abs(means[1] - means[0]) * rsqrt(variances[0])
     sd_errors = abs(xp.sqrt(variances[1] / variances[0]) - 1)
-    errors = xp.where(varies[None], xp.stack([mean_errors, sd_errors]), 0).max(axis=1)
-    return errors[0], errors[1]
+    return xp.where(varies[None], xp.stack([mean_errors, sd_errors]), 0)
+
+
+def rounding_in_sds(rows: Gaussians) -> Array:
+    """For each entry, the gap between floats in units of its sd given the entries before it."""
+    extent = abs(rows.mean) + abs(rows.scale).max(axis=-1)
+    return np.finfo(extent.dtype).eps * (abs(rows.whitener) * extent[..., None, :]).sum(axis=-1)
 
 
 def rounding_error(rows: Gaussians, peak: Array) -> Array:
     """How much floating-point rounding can move the log density, from values or positions."""
     xp = namespace(peak)
-    weights = xp.exp(rows.log_weight)
-    extent = abs(rows.mean) + abs(rows.scale).max(axis=-1)
-    in_sds = xp.sum(abs(rows.whitener) * extent[:, None], axis=-1).max(axis=-1)
-    return 0.5 * np.finfo(peak.dtype).eps * xp.maximum(abs(peak), weights @ in_sds)
+    of_positions = xp.exp(rows.log_weight) @ rounding_in_sds(rows).max(axis=-1)
+    return 0.5 * xp.maximum(np.finfo(peak.dtype).eps * abs(peak), of_positions)
 
 
-def edge_mass(space: Space, points: Array, log_weights: Array) -> Array:
+def edge_masses(space: Space, points: Array, log_weights: Array) -> Array:
     """The weight of draws whose constrained values come close to what floats can hold.
 
-    There rounding cuts the density off, which can make an improper one look proper.
+    There rounding cuts the density off, which can make an improper one look proper. It is given
+    for each entry, and last for any.
     """
     xp = namespace(points)
     if not space.is_constrained:
-        return xp.zeros((), points.dtype)
+        return xp.zeros(points.shape[1] + 1, points.dtype)
     farther = 1.1 * points
-    returned = space.unconstrain_rows(space.constrain_rows(farther))
-    survives = (abs(returned - farther) < 0.5 + 1e-3 * abs(farther)).all(axis=1)
-    return xp.where(survives, 0, xp.exp(log_weights)).sum()
+    returned = join_rows(space.free_leaves(space.constrain_rows(farther)))
+    is_lost = ~(abs(returned - farther) < 0.5 + 1e-3 * abs(farther))
+    is_lost = xp.concatenate([is_lost, is_lost.any(axis=1, keepdims=True)], axis=1)
+    return xp.where(is_lost, xp.exp(log_weights)[:, None], 0).sum(axis=0)

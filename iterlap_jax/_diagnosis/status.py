@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     SEVERAL_LATENT_MODES = 9
     HEAVY_LATENT_TAILS = 10
     TOO_COSTLY = 11
+    SOLVER_FAILS = 12
 
     @property
     def message(self) -> str:
@@ -53,29 +54,31 @@ _MESSAGES = {
     ),
     Status.NO_MODE: (
         "the density has no usable mode: it keeps rising, or stays flat, in some direction. "
-        "Check that the posterior is proper and its gradient finite, and write hierarchical "
-        "scales in non-centred form"
+        "Check that every parameter has a proper prior"
     ),
     Status.NO_LATENT_MODE: (
-        "Newton's method found no mode of the latent parameters for some values of the others. "
-        "Look for kinks, flat directions and undeclared bounds, give a `position` near the mass, "
-        "and leave scales and other hyperparameters out of `latent`"
+        "Newton's method found no mode of the latent parameters for some values of the others, as "
+        "at a kink, a flat direction or an undeclared bound. Leave such parameters, and scales, "
+        "out of `latent`"
     ),
     Status.WRONG_STRUCTURE: (
-        "the latent parameters are linked in other ways near the mass than at the start. Give a "
-        "`position` near the mass, and avoid links that a `where` or a `clip` turns on and off"
+        "the latent parameters are linked in other ways near the mass than at the start, as by a "
+        "`where` or a `clip`. Give a `position` near the mass"
     ),
     Status.SEVERAL_LATENT_MODES: (
-        "the latent parameters have several modes, given the others. Remove the symmetry, such as "
-        "a free sign, or leave those parameters out of `latent`"
+        "the latent parameters have several modes, given the others. Remove the symmetry, by "
+        "ordering labels or fixing a sign"
     ),
     Status.HEAVY_LATENT_TAILS: (
         "the latent parameters have tails too heavy to integrate. Give them a prior with lighter "
-        "tails, or use NUTS"
+        "tails"
     ),
     Status.TOO_COSTLY: (
         "the search for a mode used up the work allowed for a nested fit. Give a `position` near "
-        "the mass, name other parameters in `latent`, or use NUTS"
+        "the mass"
+    ),
+    Status.SOLVER_FAILS: (
+        "a solver raises, or gives NaN, within the posterior's mass. Let it solve there"
     ),
 }
 

@@ -1,5 +1,6 @@
 """The figures that describe a fit's quality, and the one table that judges them."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,10 +25,12 @@ class Diagnostics(NamedTuple):
         sd_error: The largest estimated relative error of a parameter's sd.
         largest_weight: The share of the importance weight that the heaviest draw has.
         missed_mass: The share of mass in modes that were seen but that the mixture leaves out.
-        rounding_error: How far floating-point rounding can move the log density.
+        rounding_error: How far floating-point rounding can move the log density, by its size and
+            by the jumps seen in it.
         edge_mass: The share of mass too close to a bound, or too far from it, for the float type.
         num_modes: Distinct modes seen.
-        modes_exhausted: Whether the search for modes had stopped finding new ones.
+        modes_exhausted: Whether the search for modes had stopped finding any that matter, and
+            had room for them.
         num_bad_starts: Starts that were skipped because their log density was not finite.
     """
 
@@ -46,79 +49,84 @@ class Diagnostics(NamedTuple):
     num_bad_starts: Array
 
 
+class Fault(enum.Enum):
+    """What kind of trouble a failed check shows."""
+
+    ROUNDING = enum.auto()
+    FLOAT_LIMITS = enum.auto()
+    MANY_MODES = enum.auto()
+    LEFT_OUT = enum.auto()
+    SHAPE = enum.auto()
+
+
 class Check(NamedTuple):
-    """One condition of a reliable fit. `figure` is formatted with the diagnostics."""
+    """One condition of a reliable fit. `complaint` is formatted with the diagnostics."""
 
     passes: Callable[[Diagnostics], Any]
-    cause: str
-    figure: str
-    advice: str
+    fault: Fault
+    complaint: str
 
 
+MAX_ROUNDING_ERROR = 0.05
 MAX_MOMENT_ERROR = 0.08
-IMPROVE = (
-    "Use RefinedIterLap with more max_components or a lower tolerance, declare all bounds in "
-    "`constraints`, or reparameterise (non-centred hierarchies, log scales). If that fails, use "
-    "NUTS."
-)
-IMPROVE_NESTED = (
-    "They may be far from Gaussian given the other parameters. Keep scales out of `latent`, or try "
-    "the other of the centred and non-centred forms, or raise the method's diagnostic_draws. If "
-    "that fails, use NUTS."
-)
 
-# Each test is written so that NaN fails it.
-CHECKS = (
+# Each test is written so that NaN fails it. An earlier one can explain a later one.
+_CHECKS = (
     Check(
-        lambda d: d.rounding_error < 0.05,
-        "floating-point rounding is too coarse",
-        "it can move the log density by {rounding_error:.2g}",
-        'Enable x64 with jax.config.update("jax_enable_x64", True) and give float64 inputs, or '
-        "centre and rescale the data and parameters.",
+        lambda d: d.rounding_error < MAX_ROUNDING_ERROR,
+        Fault.ROUNDING,
+        "rounding can move the log density by {rounding_error:.2g}",
     ),
     Check(
         lambda d: d.edge_mass < 0.01,
-        "a constrained parameter runs to the limits of floating point",
-        "{edge_mass:.0%} of the mass",
-        "Check that the posterior is proper. If it is, enable x64 or rescale the parameter.",
-    ),
-    Check(
-        lambda d: d.missed_mass < 0.02,
-        "the mixture leaves out modes that were seen",
-        "about {missed_mass:.0%} of the mass",
-        "Use RefinedIterLap, or give `starts` near every mode, and raise max_components.",
+        Fault.FLOAT_LIMITS,
+        "{edge_mass:.0%} of the mass is at the limits of floating point",
     ),
     Check(
         lambda d: d.modes_exhausted,
-        "the search was still finding new modes",
-        "{num_modes} so far",
-        "Give `starts` near every mode, raise num_scouts, or remove the model's symmetries.",
+        Fault.MANY_MODES,
+        "the search was still finding new modes ({num_modes} kept)",
+    ),
+    Check(
+        lambda d: d.missed_mass < 0.02,
+        Fault.LEFT_OUT,
+        "the mixture leaves out modes (about {missed_mass:.0%} of the mass)",
     ),
     Check(
         lambda d: d.l1_error < 0.5,
-        "the mixture is far from the target",
-        "L1 error {l1_error:.2f}",
-        IMPROVE,
+        Fault.SHAPE,
+        "the mixture is far from the target (L1 error {l1_error:.2f})",
     ),
     Check(
         lambda d: d.relative_ess > 0.3,
-        "few draws carry the importance weight",
-        "relative ESS {relative_ess:.2g}",
-        IMPROVE,
+        Fault.SHAPE,
+        "few draws carry the importance weight (relative ESS {relative_ess:.2g})",
     ),
     # The shape is scale-free, so it also fires on harmless ripples among nearly equal weights.
     Check(
         lambda d: (d.pareto_k < 0.7) | (d.largest_weight < 0.005),
-        "the target has mass beyond the mixture's tails",
-        "Pareto k {pareto_k:.2f}",
-        IMPROVE,
+        Fault.SHAPE,
+        "the target has mass beyond the mixture's tails (Pareto k {pareto_k:.2f})",
     ),
-    Check(lambda d: d.mean_error < 0.08, "a mean is off", "by about {mean_error:.2g} sd", IMPROVE),
-    Check(lambda d: d.sd_error < 0.08, "an sd is off", "by about {sd_error:.0%}", IMPROVE),
+    Check(
+        lambda d: d.mean_error < MAX_MOMENT_ERROR,
+        Fault.SHAPE,
+        "a mean is off (by about {mean_error:.2g} sd)",
+    ),
+    Check(
+        lambda d: d.sd_error < MAX_MOMENT_ERROR,
+        Fault.SHAPE,
+        "an sd is off (by about {sd_error:.0%})",
+    ),
 )
+
+
+def failed_checks(diagnostics: Diagnostics) -> list[Check]:
+    """Of one fit, whose figures are known."""
+    return [check for check in _CHECKS if not check.passes(diagnostics)]
 
 
 def is_reliable(status: Array, diagnostics: Diagnostics) -> Array:
     """Whether there is a fit, and it passes every check."""
-    passed = namespace(status).stack([check.passes(diagnostics) for check in CHECKS])
+    passed = namespace(status).stack([check.passes(diagnostics) for check in _CHECKS])
     return ~is_failure(status) & passed.all()

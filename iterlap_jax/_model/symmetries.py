@@ -112,7 +112,7 @@ def _label_swaps(shapes: tuple[Shape, ...]) -> Iterator[_Map]:
 
 
 def _flat_swaps(shapes: tuple[Shape, ...]) -> Iterator[_Map]:
-    """For labels that no shape shows: swaps within blocks of the vector, then of any two entries."""
+    """For labels that no shape shows: swaps within blocks of the vector, then of two entries."""
     entries = _identity(shapes).sources
     for count in range(2, _FEW):
         if len(entries) % count == 0 and len(entries) <= _MAX_SINGLES:

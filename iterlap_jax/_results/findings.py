@@ -25,3 +25,4 @@ class Findings:
     history: History
     batch_index: Array
     _nested: Nested | None
+    _suspects: Array  # A row of entries of the flat vector for each `Clue`.

@@ -121,7 +121,7 @@ class Fit(Findings):
 
     def _describe(self, max_rows: int | None) -> str:
         if self.status.ndim:
-            return summary.describe_batch(self, self._method_name)
+            return summary.describe_batch(self, self._method_name, self._space.layout)
         # These are the words of key 0, which `jax.random.key` would have to compile.
         key: Any = np.zeros(2, np.uint32)
         size = _LARGE_SUMMARY_DRAWS if isinstance(self.mixture, NoMixture) else _SUMMARY_DRAWS

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._diagnosis.verdict import CHECKS, IMPROVE, IMPROVE_NESTED, Check, Diagnostics
+from iterlap_jax._diagnosis.verdict import Diagnostics, failed_checks
 from iterlap_jax._model.layout import Layout
+from iterlap_jax._results.causes import likeliest_cause
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.table import tabulate
 
@@ -37,7 +38,7 @@ def describe(
     fit = jax.device_get(fit)
     status, figures, nested = Status(int(fit.status)), fit.diagnostics, fit._nested
     if is_failure(fit.status):
-        return _wrap(f"{method_name} failed. {verdict(fit)}")
+        return _wrap(f"{method_name} failed. {verdict(fit, layout)}")
     weights = (fit.mixture if nested is None else nested.outer).weights
     header = (
         f"{method_name}: {_count(np.count_nonzero(weights > 0), 'component')}, "
@@ -51,45 +52,37 @@ def describe(
         choice = f"Integrated out {', '.join(nested.names)} ({size}) {nested.kind.value}."
         header += "\n" + _wrap(choice)
     table = tabulate(chunks, () if nested is None else nested.names, max_rows)
-    return f"{header}\n\n{table}\n\n{_wrap(verdict(fit))}"
+    return f"{header}\n\n{table}\n\n{_wrap(verdict(fit, layout))}"
 
 
-def verdict(fit: Findings) -> str:
-    """Whether one fit is reliable; if not, what went wrong and what to try."""
-    status, figures = jax.device_get((fit.status, fit.diagnostics))
-    if is_failure(status):
-        return f"NOT RELIABLE: {Status(int(status)).message}.{_name_latent(fit)}"
-    failed = [check for check in CHECKS if not check.passes(figures)]
-    if np.isnan(figures.l1_error):
-        text = (
-            "NOT RELIABLE: the log density is +inf at some draws, or not finite at all of them. "
-            "Check that the posterior is proper, and declare all bounds in `constraints`."
-        )
-    elif failed:
-        complaints = "; ".join(
-            f"{check.cause} ({check.figure.format(**figures._asdict())})" for check in failed
-        )
-        advice = " ".join(dict.fromkeys(_advice(check, fit) for check in failed))
-        text = f"NOT RELIABLE: {complaints}.{_name_latent(fit)} {advice}"
-    else:
-        text = "Reliable: the fit passed every check."
-    if figures.num_bad_starts:
+def verdict(fit: Findings, layout: Layout) -> str:
+    """Whether one fit is reliable; if not, the likeliest cause, what to try, and the checks."""
+    status, figures, suspects = jax.device_get((fit.status, fit.diagnostics, fit._suspects))
+    failed = [] if is_failure(status) else failed_checks(figures)
+    text = "Reliable: the fit passed every check."
+    if failed or is_failure(status):
+        text = f"NOT RELIABLE: {_cause(status, figures, suspects, fit, layout)}{_name_latent(fit)}"
+    if failed and not np.isnan(figures.l1_error):
+        complaints = (check.complaint.format(**figures._asdict()) for check in failed)
+        text += f" Failed checks: {'; '.join(complaints)}."
+    if figures.num_bad_starts and not is_failure(status):
         text += f" Skipped {_count(figures.num_bad_starts, 'start')} without a finite log density."
     return text
+
+
+def _cause(status: Any, figures: Diagnostics, suspects: Any, fit: Findings, layout: Layout) -> str:
+    what, advice = likeliest_cause(status, figures, suspects, layout, fit._nested is not None)
+    return f"{what}. {advice}."
 
 
 def _name_latent(fit: Findings) -> str:
     return "" if fit._nested is None else f" Integrated out: {', '.join(fit._nested.names)}."
 
 
-def _advice(check: Check, fit: Findings) -> str:
-    return IMPROVE_NESTED if check.advice == IMPROVE and fit._nested is not None else check.advice
-
-
-def describe_batch(fit: Findings, method_name: str) -> str:
+def describe_batch(fit: Findings, method_name: str, layout: Layout) -> str:
     """How many fits of a batch are reliable, and which are not, by cause."""
-    reliable, status, figures, rows = jax.device_get(
-        (fit.reliable, fit.status, fit.diagnostics, fit.batch_index)
+    reliable, status, figures, suspects, rows = jax.device_get(
+        (fit.reliable, fit.status, fit.diagnostics, fit._suspects, fit.batch_index)
     )
     # Only `fit_batch` numbers its members.
     numbered = reliable.ndim == 1 and rows.any()
@@ -97,7 +90,7 @@ def describe_batch(fit: Findings, method_name: str) -> str:
     for index in map(tuple, np.argwhere(~reliable).tolist()):
         own = Diagnostics(*(figure[index] for figure in figures))
         label = rows[index] if numbered else index[0] if len(index) == 1 else index
-        members[_cause(status[index], own, fit)].append(str(label))
+        members[_cause(status[index], own, suspects[index], fit, layout)].append(str(label))
     lines = [f"{method_name}: {reliable.sum()} of {_count(reliable.size, 'fit')} reliable."]
     lines[0] += _name_latent(fit)
     for cause, labels in members.items():
@@ -107,13 +100,6 @@ def describe_batch(fit: Findings, method_name: str) -> str:
     if members:
         lines.append("`fit.reliable` has a flag for each member; `fit[i].summary()` has details.")
     return "\n".join(lines)
-
-
-def _cause(status: Any, figures: Diagnostics, fit: Findings) -> str:
-    if is_failure(status):
-        return f"{Status(int(status)).message}."
-    check = next(check for check in CHECKS if not check.passes(figures))
-    return f"{check.cause}. {_advice(check, fit)}"
 
 
 def _count(number: Any, noun: str) -> str:

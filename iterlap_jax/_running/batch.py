@@ -98,7 +98,7 @@ def fit_batch(
 
     result = whole_fit(run_batch(Batch(shared, members, chunk_size), progress), space, method)
     if not is_traced(result) and not np.all(result.reliable):
-        text = summary.describe_batch(result, type(method).__name__)
+        text = summary.describe_batch(result, type(method).__name__, space.layout)
         warnings.warn(text, UnreliableFitWarning, stacklevel=2)
     return result
 

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from iterlap_jax._diagnosis.comparison import edge_mass, rounding_error
-from iterlap_jax._diagnosis.status import is_failure
-from iterlap_jax._diagnosis.verdict import Diagnostics, is_reliable
+from iterlap_jax._diagnosis.clues import Clue
+from iterlap_jax._diagnosis.comparison import edge_masses, rounding_error
+from iterlap_jax._diagnosis.status import Status, first_that_holds, is_failure
+from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.nested.anchors import held_points
 from iterlap_jax._fitting.nested.run import NestedOutcome
@@ -25,6 +26,7 @@ from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import from_rows, to_rows
 from iterlap_jax._results.nested import Nested, NoMixture
 from iterlap_jax._running.inputs import Nesting
+from iterlap_jax._running.inquest import Scene, investigate
 
 _ENTRIES_AT_ONCE = 2**20
 # Weights within this factor of their mean have no tail to speak of.
@@ -32,6 +34,7 @@ _RIPPLE = 4.0
 
 
 def conclude(
+    scene: Scene,
     modes: Modes,
     outcome: Outcome,
     max_components: int,
@@ -39,64 +42,86 @@ def conclude(
     log_weights: Array,
     tail_shape: Array,
     missed_mass: Array,
-    edge_mass: Array,
+    edge_masses: Array,
 ) -> Findings:
     """The findings of a mixture, given the raw `log_weights` of its last draws."""
-    xp, failed = namespace(modes.peak), is_failure(outcome.status)
-    comparison = outcome.comparison
+    xp, comparison, history = namespace(modes.peak), outcome.comparison, outcome.history
     rows = jax.tree.map(lambda leaf: leaf[:max_components], outcome.components.rows)
-
-    def blank(figure: Array) -> Array:
-        # A failed fit must not look like an answer.
-        return xp.where(failed, np.nan, figure)
-
-    diagnostics = Diagnostics(
-        l1_error=blank(comparison.l1_error),
-        relative_ess=blank(comparison.relative_ess),
-        pareto_k=blank(tail_shape),
+    measured = Diagnostics(
+        l1_error=comparison.l1_error,
+        relative_ess=comparison.relative_ess,
+        pareto_k=tail_shape,
         num_evaluations=outcome.num_evaluations,
-        mean_error=blank(comparison.mean_error),
-        sd_error=blank(comparison.sd_error),
-        largest_weight=blank(xp.exp(log_normalise(log_weights).max())),
-        missed_mass=blank(missed_mass),
-        rounding_error=blank(rounding_error(rows, modes.peak)),
-        edge_mass=blank(edge_mass),
+        mean_error=comparison.mean_error,
+        sd_error=comparison.sd_error,
+        largest_weight=xp.exp(log_normalise(log_weights).max()),
+        missed_mass=missed_mass,
+        rounding_error=rounding_error(rows, modes.peak),
+        edge_mass=edge_masses[-1],
         num_modes=modes.num_seen,
         modes_exhausted=modes.exhausted,
         num_bad_starts=modes.num_bad_starts,
     )
+    inquest = investigate(scene, modes, outcome, measured, edge_masses[:-1])
+    status = first_that_holds(
+        (is_failure(outcome.status), outcome.status),
+        (inquest.has(Clue.SOLVER_FAILS), Status.SOLVER_FAILS),
+        (inquest.has(Clue.COLLAPSE) & ~is_reliable(outcome.status, measured), Status.NO_MODE),
+        (True, outcome.status),
+    )
+    rounding = xp.maximum(measured.rounding_error, inquest.noise)
+
+    def blank(figure: Array) -> Array:
+        # A failed fit must not look like an answer.
+        return xp.where(is_failure(status), np.nan, figure) if figure.dtype.kind == "f" else figure
+
+    def beyond_rounding(l1_error: Array) -> Array:
+        # Draws that differ only in their last digits agree with any mixture.
+        least = xp.where(rounding < MAX_ROUNDING_ERROR, 0, xp.minimum(rounding, 2))
+        return xp.maximum(l1_error, least)
+
+    diagnostics = measured._replace(
+        l1_error=beyond_rounding(measured.l1_error),
+        num_evaluations=measured.num_evaluations + inquest.num_evaluations,
+        rounding_error=rounding,
+    )
+    diagnostics = Diagnostics(*map(blank, diagnostics))
     return Findings(
         from_rows(rows._replace(mean=blank(rows.mean))),
         blank(modes.peak + comparison.log_evidence),
-        blank(xp.hypot(comparison.log_evidence_error, diagnostics.rounding_error)),
-        is_reliable(outcome.status, diagnostics),
-        outcome.status,
+        blank(xp.hypot(comparison.log_evidence_error, rounding)),
+        is_reliable(status, diagnostics),
+        status,
         diagnostics,
-        outcome.history,
+        history._replace(l1_error=blank(beyond_rounding(history.l1_error))),
         xp.int32(0),
         None,
+        inquest.suspects,
     )
 
 
-def conclude_nested(found: NestedOutcome, nesting: Nesting, space: Space) -> Findings:
+def conclude_nested(scene: Scene, found: NestedOutcome, nesting: Nesting, space: Space) -> Findings:
     """The findings of a nested fit."""
     anchors, xp = found.anchors, namespace(found.log_weights)
     at_edges = in_chunks(
-        lambda points, shares: edge_mass(space, points, xp.log(shares))[None],
+        lambda points, shares: edge_masses(space, points, xp.log(shares))[None],
         max(1, _ENTRIES_AT_ONCE // space.layout.dim) if xp is np else len(anchors.outer),
         held_points(anchors._replace(latent=anchors.latent[:, :1]))[:, 0],
         anchors.weights.sum(axis=1),
     )
     # The shape is scale-free, and among few draws no weight is small enough to excuse it.
     is_even = log_normalise(found.log_weights).max() < math.log(_RIPPLE / found.log_weights.size)
+    places = nesting.split.places
+    places = xp.where(places < nesting.split.num_outer, places, -1)
     findings = conclude(
+        scene._replace(point=found.point, places=places),
         found.modes,
         found.outcome,
         found.max_components,
         log_weights=found.log_weights,
         tail_shape=xp.where(is_even, NO_TAIL_SHAPE, pareto_k(found.log_weights)),
         missed_mass=found.missed_mass,
-        edge_mass=at_edges.sum(),
+        edge_masses=at_edges.sum(axis=0),
     )
     outer = findings.mixture
     whole: Any = NoMixture()

@@ -58,7 +58,7 @@ def fit(
     `shard_map`. There, numerical trouble only sets `status` and `reliable`.
 
     Args:
-        logdensity_fn: `logdensity_fn(position, *args)`, a twice differentiable JAX function
+        logdensity_fn: `logdensity_fn(position, *args)`, a differentiable JAX function
             that returns a scalar.
         position: One start: a float, an array or a pytree of them. Integers and lists of
             numbers are taken as floats. Its float type is the fit's.
@@ -171,8 +171,11 @@ def execute(request: Request, latent: Names | Guess, call: Call) -> Fit:
     if not is_traced(result) and not result.reliable:
         status = Status(int(result.status))
         if status in CANNOT_START:
-            raise ValueError(f"Cannot fit: {status.message}.{_name_bad_data(call)}")
-        warnings.warn(summary.verdict(result), UnreliableFitWarning, stacklevel=3)
+            message = f"Cannot fit: {status.message}.{_name_bad_data(call)}"
+            raise ValueError(message + _name_raised(request.inputs))
+        warnings.warn(
+            summary.verdict(result, request.inputs.space.layout), UnreliableFitWarning, stacklevel=3
+        )
     return result
 
 
@@ -180,6 +183,17 @@ def _name_bad_data(call: Call) -> str:
     numbers = {name: leaf for name, leaf in call.leaves().items() if isinstance(leaf, float)}
     names = [name for name, values in (call.arrays() | numbers).items() if _has_nan(values)]
     return f" There is NaN in {', '.join(names)}." if names else ""
+
+
+def _name_raised(inputs: Inputs) -> str:
+    """What a solver says at the first start. During the fit its errors count as NaN."""
+    if not inputs.density.code.calls_out:
+        return ""
+    try:
+        inputs.density.call_compiled(inputs.starts[0]).block_until_ready()
+    except Exception as error:
+        return f" At the start, the density raises:\n{error}"
+    return ""
 
 
 def _has_nan(values: Any) -> bool:

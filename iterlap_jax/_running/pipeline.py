@@ -1,14 +1,13 @@
 """One whole fit as a pure function: modes, rounds, diagnosis. It runs on NumPy or is traced."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from iterlap_jax._diagnosis.comparison import edge_mass
+from iterlap_jax._diagnosis.comparison import edge_masses
 from iterlap_jax._diagnosis.evidence import with_gradient
 from iterlap_jax._fitting.method import with_options
 from iterlap_jax._fitting.modes.coverage import missed_mass
@@ -27,10 +26,12 @@ from iterlap_jax._numerics.blas import one_blas_thread
 from iterlap_jax._numerics.components import Gaussians, log_normalise
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.psis import pareto_k
+from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import to_rows
 from iterlap_jax._running.conclusion import conclude, conclude_nested
 from iterlap_jax._running.inputs import Inputs
+from iterlap_jax._running.inquest import Scene
 
 
 def stay_silent(*_: Any) -> bool:
@@ -72,11 +73,16 @@ def run_traced(inputs: Inputs, report: Report = stay_silent) -> Findings:
     return dataclasses.replace(findings, log_evidence=log_evidence)
 
 
-def _starts(inputs: Inputs, values_and_grads: Callable[[Array], tuple[Array, Array]]) -> Array:
+def _starts(inputs: Inputs, values_and_grads: ValueAndGrad) -> Array:
     if not inputs.seeks_start:
         return inputs.starts
     seed = sobol.derive(sobol.seed_from(inputs.key_data), -1)
     return with_finite_start(values_and_grads, inputs.starts, inputs.region, seed)
+
+
+def _scene(inputs: Inputs, values_and_grads: ValueAndGrad) -> Scene:
+    seed = sobol.derive(sobol.seed_from(inputs.key_data), -2)
+    return Scene(values_and_grads, inputs.density.code.calls_out, seed)
 
 
 def _earlier_rows(inputs: Inputs) -> Gaussians | None:
@@ -108,13 +114,14 @@ def _run(inputs: Inputs, target: Target, report: Report) -> tuple[Findings, Arra
     outcome = method._run_rounds(problem, modes, earlier)
     points, log_weights = outcome.draws.points, log_normalise(outcome.draws.log_p_over_g)
     findings = conclude(
+        _scene(inputs, target.values_and_grads),
         modes,
         outcome,
         method.max_components,
         log_weights=outcome.draws.log_p_over_g,
         tail_shape=pareto_k(outcome.draws.log_p_over_g),
         missed_mass=missed_mass(modes, outcome.components, outcome.comparison.log_evidence),
-        edge_mass=edge_mass(inputs.space, points, log_weights),
+        edge_masses=edge_masses(inputs.space, points, log_weights),
     )
     return findings, points, log_weights
 
@@ -133,4 +140,4 @@ def _run_nested(inputs: Inputs, evaluator: Evaluator, report: Report) -> Finding
         sobol.seed_from(inputs.key_data),
         report,
     )
-    return conclude_nested(found, inputs.nesting, inputs.space)
+    return conclude_nested(_scene(inputs, evaluator.gradients), found, inputs.nesting, inputs.space)

@@ -1,7 +1,5 @@
 """A start for a model whose data rule out the usual ones."""
 
-from collections.abc import Callable
-
 import numpy as np
 from jax import Array
 
@@ -9,12 +7,13 @@ from iterlap_jax._model.region import Region, logistic_noise
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
 from iterlap_jax._numerics.loops import while_loop
+from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 
 _NUM_TRIES, _MAX_TRIED_POINTS, _MAX_TRIED_ENTRIES = 8, 128, 2**20
 
 
 def with_finite_start(
-    values_and_grads: Callable[[Array], tuple[Array, Array]],
+    values_and_grads: ValueAndGrad,
     starts: Array,
     region: Region,
     seed: Array,

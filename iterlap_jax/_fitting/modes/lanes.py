@@ -113,9 +113,10 @@ def survey(target: Target, lane: Lanes, end: Minimum, max_drop: float) -> Survey
     spent = widths.num_evaluations + lane.position.size
     mode = gaussian._replace(log_weight=xp.where(finished & usable, gaussian.log_weight, -np.inf))
     parts = xp.where(widths.is_open[None], abs(directions) / abs(directions).max(axis=0)[None], 0)
+    is_infinite = widths.best_value == np.inf
     stray = Summit(
-        xp.where(finished & ~usable, value, -np.inf),
-        lane.position,
-        finite_or(parts, 0.0).max(axis=1),
+        xp.where(is_infinite, np.inf, xp.where(finished & ~usable, value, -np.inf)),
+        end.position,
+        xp.where(is_infinite, abs(lane.position - end.position), finite_or(parts, 0.0).max(axis=1)),
     )
     return Survey(lane, mode, stray, spent)

@@ -22,7 +22,7 @@ SAME_MODE_RADIUS = 0.2
 MAJOR_SHARE = 0.0025
 # Modes whose log densities are this close are taken for images of each other.
 TWIN_GAP = 0.02
-_LEAST_VALLEY = 0.003
+_LEAST_VALLEY, _LEAST_SEPARATION, _SHOULDER = 0.003, 1.5, 1.0
 # So much may be left out for lack of room.
 _MAX_OVERFLOW = 0.05
 
@@ -103,7 +103,10 @@ def admit(
     nearest = argmax(-distances_to_modes(rows, mode.mean[None])[:, 0])
     other, height = take_row(records, nearest), log_heights(mode)
     has_valley, spent = _has_valley(target, mode, other.rows)
-    is_same = ~has_valley & other.is_used & (mode.log_weight > -np.inf)
+    # A shoulder or a plateau that is lower but heavier needs a component too.
+    is_lower, excess = height < log_heights(other.rows), mode.log_weight - other.rows.log_weight
+    is_shoulder = xp.where(is_lower, excess, -excess) > _SHOULDER
+    is_same = ~has_valley & ~is_shoulder & other.is_used & (mode.log_weight > -np.inf)
 
     slot = xp.where(is_same, nearest, argmax(-rows.log_weight))
     old = take_row(records, slot)
@@ -129,4 +132,6 @@ def _has_valley(target: Target, one: Gaussians, other: Gaussians) -> tuple[Array
         return xp.bool_(True), 0
     values = target.values(one.mean[None] + places[:, None] * (other.mean - one.mean)[None])
     depth = _LEAST_VALLEY + 8 * np.finfo(dtype).eps * abs(lower)
-    return values.min() < lower - depth, len(places)
+    # Noise makes dips of its own, between modes closer than a real pair can be.
+    is_apart = xp.minimum(*sds)[0] < 1 / _LEAST_SEPARATION
+    return (values.min() < lower - depth) & is_apart, len(places)

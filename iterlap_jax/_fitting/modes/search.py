@@ -98,7 +98,7 @@ def find_modes(
 
     `frames` are guesses of the covariance's root at each start.
     """
-    xp, dtype, (num_starts, dim) = namespace(starts), starts.dtype, starts.shape
+    xp, (num_starts, dim) = namespace(starts), starts.shape
     effort = effort_for(target, dim, options.num_scouts, options.num_candidates)
     # A wave goes out once all lanes rest, so it can take those of the starts.
     width = min(target.num_searches, max(num_starts, effort.num_lanes))

@@ -15,8 +15,8 @@ from iterlap_jax._numerics.components import Gaussians, log_sum_over_components,
 from iterlap_jax._numerics.loops import fold_blocks, select, take_row
 
 # Of the points: those that come from the region, and those that lie on the mode's own ellipsoids.
-_REGION_SHARE, _ELLIPSOID_SHARE = 0.55, 0.3
-_NEAREST, _FARTHEST = 5.0, 500.0
+_REGION_SHARE, _ELLIPSOID_SHARE = 0.6, 0.25
+_NEAREST, _FARTHEST = 4.0, 300.0
 # This share of the others is new in every entry. The rest keep most entries of a known mode.
 _WHOLE_SHARE = 0.3
 _TAIL_DF = 4.0
@@ -28,6 +28,7 @@ class Sweep(NamedTuple):
     num_picks: int
     block: int  # Points at once: a multiple of `num_picks`.
     num_blocks: Array
+    with_gradients: bool
 
 
 def sweep(
@@ -40,14 +41,15 @@ def sweep(
     is_safe: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
     """The most promising point of each of `num_picks` groups, and whether it has any promise."""
-    xp, (num_picks, block, num_blocks) = namespace(seed), shape
+    xp, (num_picks, block, num_blocks, with_gradients) = namespace(seed), shape
     draw, groups = _sampler(records, region, starts, block), xp.arange(num_picks)
     top = take_row(records.rows, argmax(records.rows.log_weight)).mean
 
     def look(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         points = draw(sobol.derive(seed, index))
         points = xp.where(is_safe(points)[:, None], points, top[None])
-        scores = _promise(records, points, target.values(points)).reshape(2, num_picks, -1)
+        seen = target.values_and_grads(points) if with_gradients else (target.values(points), None)
+        scores = _promise(records, points, *seen).reshape(2, num_picks, -1)
         scores = xp.where(groups[:, None] % 2 == 0, scores[0], scores[1])
         chosen = argmax(scores)
         found = points.reshape(num_picks, -1, len(top))[groups, chosen], scores[groups, chosen]
@@ -69,6 +71,7 @@ def _sampler(
     reach = xp.maximum(reach, 10 * sds_of(top))
     known = region.is_known
     region = region.otherwise(top.mean, reach)
+    ellipsoid_share = xp.where(known.any(), _ELLIPSOID_SHARE, 1 - _ELLIPSOID_SHARE)
     # Where the modes differ most, as in a frequency, the next one will differ too.
     spread = finite_or(offsets / sds_of(top), 0.0) + 1
     chances = xp.maximum(spread / spread.sum(), 0.3 / dim)
@@ -85,18 +88,19 @@ def _sampler(
         # The low digits of a uniform number are another, at no cost.
         ranks = (uniforms[:, :dim] * 1021 % 1) / chances[None]
         is_new = (whole < _WHOLE_SHARE) | (ranks <= xp.maximum(ranks.min(axis=1)[:, None], 1))
-        radii = _NEAREST * (_FARTHEST / _NEAREST) ** extent / 1.8
+        radii = _NEAREST * (_FARTHEST / _NEAREST) ** extent / (1.8 * dim**0.25)
         around = top.mean[None] + radii * noise @ top.scale.T
-        return xp.where(source > 1 - _ELLIPSOID_SHARE, around, xp.where(is_new, points, bases))
+        return xp.where(source > 1 - ellipsoid_share, around, xp.where(is_new, points, bases))
 
     return draw
 
 
-def _promise(records: Records, points: Array, values: Array) -> Array:
+def _promise(records: Records, points: Array, values: Array, gradients: Array | None) -> Array:
     """Two scores for each point, both -inf within a known mode.
 
     The first is the height over the known modes with t tails, which favours what is high. The
     second is the fall from the peak against that of their Gaussians, which favours another basin.
+    A point whose gradient leads away from every known mode is surely in one.
     """
     xp, dim = namespace(points), points.shape[1]
     peak = log_heights(records.rows).max()
@@ -104,13 +108,25 @@ def _promise(records: Records, points: Array, values: Array) -> Array:
     def log_terms(block: Gaussians, _: Array) -> Array:
         distances, heights = block.squared_distances(points), log_heights(block)[:, None] - peak
         with_tails = heights - 0.5 * (dim + _TAIL_DF) * xp.log1p(distances / _TAIL_DF)
-        # Capping the heights gives a term for the nearest mode, however low it is.
-        level = xp.where(heights > -np.inf, -0.5 * distances, -np.inf)
-        return xp.stack([with_tails, heights - 0.5 * distances, level], axis=1)
+        is_used = heights > -np.inf
+        terms = [
+            with_tails,
+            heights - 0.5 * distances,
+            xp.where(is_used, -0.5 * distances, -np.inf),
+        ]
+        leads_there = is_used
+        if gradients is not None:
+            leads_there = is_used & ~(
+                block.mean @ gradients.T < (points * gradients).sum(axis=1)[None]
+            )
+        terms.append(xp.where(leads_there, 0 * distances, -np.inf))
+        return xp.stack(terms, axis=1)
 
-    with_tails, normal, level = log_sum_over_components(
-        records.components, log_terms, (3, len(points))
+    with_tails, normal, level, log_num_ahead = log_sum_over_components(
+        records.components, log_terms, (4, len(points))
     )
-    scores = xp.stack([values - peak - with_tails, (values - peak) / (1 + abs(normal))])
+    falls = (values - peak) / (1 + abs(normal))
+    falls = xp.where(log_num_ahead < 0, 2 + 1 / (1 + abs(values - peak)) + 0 * values, falls)
+    scores = xp.stack([values - peak - with_tails, falls])
     is_outside = level < -0.5 * (dim**0.5 + 2) ** 2
     return xp.where(is_outside[None], finite_or(scores, -np.inf), -np.inf)

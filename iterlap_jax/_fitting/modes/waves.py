@@ -23,7 +23,8 @@ _IMAGE_LANES, _SWEEP_LANES = 8, 4
 # In numbers that the density computes: what a first sweep, and the largest, may cost.
 _FIRST_COST, _LARGEST_COST = 2**19, 2**28
 _COST_OF_AN_ENTRY = 100
-_MOST_FIRST_POINTS, _MOST_POINTS = 4096, 65536
+_MOST_FIRST_POINTS, _MOST_POINTS = 8192, 65536
+_FEW_DIMS, _USUAL_SCOUTS = 6, 15
 # A solver can take for ever beyond the scouts' range, unless that is under so many units.
 SAFE_OFFSET = 4.0
 
@@ -57,7 +58,9 @@ def effort_for(target: Target, dim: int, num_scouts: int, num_candidates: int) -
     num_sweep_lanes = min(_SWEEP_LANES, num_scouts // 3)
     block = round_up(4 * num_candidates, max(1, num_sweep_lanes))
     cost = block * (target.cost + _COST_OF_AN_ENTRY * dim)
-    first = max(1, min(_FIRST_COST // cost, _MOST_FIRST_POINTS // block))
+    # In few dimensions a sweep can hit a mode of which nothing else gives a sign.
+    first = min(_FIRST_COST * max(1, _FEW_DIMS**2 // dim**2) // cost, _MOST_FIRST_POINTS // block)
+    first = max(1, first) * max(1, num_scouts // _USUAL_SCOUTS) ** 2
     most = max(2 * first, min(_LARGEST_COST // cost, _MOST_POINTS // block))
     lanes = min(_IMAGE_LANES, num_scouts), num_sweep_lanes
     return Effort(
@@ -98,7 +101,8 @@ def launch(
 
     spent = xp.int32(len(points))
     if effort.num_sweep_lanes:
-        shape = Sweep(effort.num_sweep_lanes, effort.block, effort.first_blocks << num_doublings)
+        num_blocks = effort.first_blocks << num_doublings
+        shape = Sweep(effort.num_sweep_lanes, effort.block, num_blocks, effort.first_blocks > 1)
         own_seed = sobol.derive(seed, 0)
         picks, exists = sweep(target, records, terrain.region, starts, shape, own_seed, is_safe)
         # They go beside the scouts, since a block of idle lanes costs nothing.

@@ -47,6 +47,7 @@ class NestedOutcome(NamedTuple):
     log_weights: Array  # Of all draws.
     missed_mass: Array
     max_components: int
+    point: Array  # The heaviest anchor, or if there is none the best start, as the model's vector.
 
 
 def fit_nested(
@@ -122,7 +123,12 @@ def fit_nested(
         history = record_round(history, count, comparison.l1_error, log_evidence, spent)
     report(count, comparison.l1_error, 0)
     result = Outcome(components, draws, comparison, status, history, spent)
-    return NestedOutcome(modes, result, anchors, log_weights.ravel(), missed, method.max_components)
+    best = argmax(anchors.weights.sum(axis=1))
+    point = joint.to_points(xp.concatenate([anchors.outer[best], anchors.latent[best, 0]]))
+    point = xp.where(xp.isfinite(point).all(), point, starts[argmax(values)])
+    return NestedOutcome(
+        modes, result, anchors, log_weights.ravel(), missed, method.max_components, point
+    )
 
 
 def _prepare_annealing(

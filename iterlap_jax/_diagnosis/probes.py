@@ -1,0 +1,103 @@
+"""Examine the density itself around one point: its noise, its gradient and its scales."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from iterlap_jax._numerics import noise
+from iterlap_jax._numerics.arrays import finite_or, largest, namespace
+from iterlap_jax._numerics.loops import fold_blocks, select
+from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
+
+_NUM_BASES = 8
+_STEPS_IN_SDS, _STEP_IN_ULPS = (0.003, 0.05), 30
+# A log scale is suspected once it is so far from zero. It is moved back by `_RETREAT`.
+_MAX_SCALES, _EXTREME_LOG, _RETREAT = 6, 3.0, 2.0
+_JOLT, _LEAST_DROP = 0.1, 100.0
+
+
+class Probed(NamedTuple):
+    """The first is one number. The others are flags for each entry."""
+
+    noise: Array  # The typical jump of the log density that its gradient does not explain.
+    has_nan_gradient: Array
+    is_ignored: Array
+    is_scale: Array  # It lies far out, and has squeezed other entries.
+    has_collapsed: Array  # Such a scale, towards which the density rises without end.
+
+
+def probe(
+    evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array, is_wanted: Array
+) -> tuple[Probed, Array]:
+    """What is seen around `centre`, and the evaluations spent. Unless it `is_wanted`, nothing.
+
+    `root` is that of the covariance there, or a vector of sds.
+    """
+    xp, flags = namespace(centre), namespace(centre).zeros(centre.size, bool)
+    nothing = Probed(xp.zeros((), centre.dtype), flags, flags, flags, flags), xp.int32(0)
+
+    def look(_: Array, unseen: tuple[Probed, Array]) -> tuple[Probed, Array]:
+        return select(is_wanted, _probe(evaluate, centre, root, seed), unseen)
+
+    return fold_blocks(look, nothing, is_wanted.astype(np.int32), 1)
+
+
+def _probe(evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array) -> tuple[Probed, Array]:
+    xp, dim, dtype = namespace(centre), centre.size, centre.dtype
+    normals = noise.normals(noise.spawn(seed, 2 * _NUM_BASES), dim, dtype)
+    spread = normals @ root.T if root.ndim == 2 else normals * root[None]
+    bases, steps = centre[None] + spread[:_NUM_BASES], spread[_NUM_BASES:]
+    last_digits = _STEP_IN_ULPS * np.finfo(dtype).eps * abs(bases) * xp.sign(steps)
+    lines = [bases, bases + last_digits, *(bases + length * steps for length in _STEPS_IN_SDS)]
+
+    scales = largest(_likeness_to_log_scale(centre), min(dim, _MAX_SCALES))
+    is_tried = (scales[:, None] == xp.arange(dim)[None]) & (abs(centre) > _EXTREME_LOG)[None]
+    retreats = xp.where(is_tried, _RETREAT * xp.sign(centre)[None], 0)
+    retreats = xp.concatenate([0 * centre[None], retreats])
+    back = centre[None] - retreats
+    points = xp.concatenate([*lines, back, back - retreats, back + _JOLT * normals[:1]])
+
+    values, gradients = evaluate(points)
+    size, is_finite = len(lines) * _NUM_BASES, xp.isfinite(values)[:, None]
+    is_nan = (is_finite & xp.isnan(gradients))[:size].sum(axis=0) > 0.25 * is_finite[:size].sum()
+    is_ignored = (~is_finite | (gradients == 0)).all(axis=0) & is_finite.any()
+    parts = (
+        part[:size].reshape(len(lines), _NUM_BASES, -1) for part in (points, values, gradients)
+    )
+    flags = (
+        (is_tried & one[:, None]).any(axis=0) for one in _scales(*values[size:].reshape(3, -1))
+    )
+    return Probed(_noise(*parts), is_nan, is_ignored, *flags), xp.int32(len(points))
+
+
+def _likeness_to_log_scale(values: Array) -> Array:
+    # Most are of an sd or a variance, and so negative. None is beyond the log of the largest float.
+    sizes = namespace(values).maximum(-30 * values, values)
+    return namespace(values).where(abs(values) < 750, sizes, 0)
+
+
+def _scales(once: Array, twice: Array, jolted: Array) -> tuple[Array, Array]:
+    """Which entries are scales, and which have collapsed.
+
+    The values are with each moved back once, twice, and once with all others jolted. The first of
+    each is with none moved back.
+    """
+    drops = once - jolted
+    is_squeezed = ~(drops[0] < _LEAST_DROP)
+    # Moving a scale back loosens what it has squeezed, so the same jolt costs far less.
+    loosens = is_squeezed & (drops[1:] > 0) & (drops[1:] < 0.2 * drops[0])
+    first, second = once[0] - once[1:], once[1:] - twice[1:]
+    rises = is_squeezed & (first > 0.5) & (first > 0.9 * second) & (first < 1.1 * second)
+    return loosens | rises, rises
+
+
+def _noise(points: Array, values: Array, gradients: Array) -> Array:
+    """From short steps `[1 + length, base, :]`, the first of which are the bases themselves."""
+    xp, steps = namespace(points), points[1:] - points[:1]
+    rises = (values[1:] - values[:1])[..., 0]
+    first, last = (gradients[:1] * steps).sum(axis=-1), (gradients[1:] * steps).sum(axis=-1)
+    # Curvature, or a kink, can explain no more than the change of slope.
+    jumps = xp.maximum(finite_or(abs(rises - 0.5 * (first + last)) - abs(last - first), 0.0), 0)
+    # A real step in the density meets only a few of them.
+    return xp.sort(jumps, axis=1)[:, _NUM_BASES // 2].max()
