@@ -10,11 +10,11 @@ from iterlap_jax._numerics.arrays import finite_or, largest, namespace
 from iterlap_jax._numerics.loops import fold_blocks, select
 from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 
-_NUM_BASES = 8
-_STEPS_IN_SDS, _STEP_IN_ULPS = (0.003, 0.05), 30
+_NUM_BASES = 16
+_STEP_IN_SDS, _STEP_IN_ULPS = 0.03, 30
 # A log scale is suspected once it is so far from zero. It is moved back by `_RETREAT`.
 _MAX_SCALES, _EXTREME_LOG, _RETREAT = 6, 3.0, 2.0
-_JOLT, _LEAST_DROP = 0.1, 100.0
+_JOLT, _LEAST_DROP, _COLLAPSED_LOG = 0.1, 100.0, 10.0
 
 
 class Probed(NamedTuple):
@@ -49,7 +49,7 @@ def _probe(evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array) -> t
     spread = normals @ root.T if root.ndim == 2 else normals * root[None]
     bases, steps = centre[None] + spread[:_NUM_BASES], spread[_NUM_BASES:]
     last_digits = _STEP_IN_ULPS * np.finfo(dtype).eps * abs(bases) * xp.sign(steps)
-    lines = [bases, bases + last_digits, *(bases + length * steps for length in _STEPS_IN_SDS)]
+    lines = [bases, bases + last_digits, bases + _STEP_IN_SDS * steps]
 
     scales = largest(_likeness_to_log_scale(centre), min(dim, _MAX_SCALES))
     is_tried = (scales[:, None] == xp.arange(dim)[None]) & (abs(centre) > _EXTREME_LOG)[None]
@@ -65,10 +65,12 @@ def _probe(evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array) -> t
     parts = (
         part[:size].reshape(len(lines), _NUM_BASES, -1) for part in (points, values, gradients)
     )
-    flags = (
-        (is_tried & one[:, None]).any(axis=0) for one in _scales(*values[size:].reshape(3, -1))
+    is_scale, rises = (
+        (is_tried & flags[:, None]).any(axis=0) for flags in _scales(*values[size:].reshape(3, -1))
     )
-    return Probed(_noise(*parts), is_nan, is_ignored, *flags), xp.int32(len(points))
+    has_collapsed = rises & (abs(centre) > _COLLAPSED_LOG)
+    found = Probed(_noise(*parts), is_nan, is_ignored, is_scale | has_collapsed, has_collapsed)
+    return found, xp.int32(len(points))
 
 
 def _likeness_to_log_scale(values: Array) -> Array:
@@ -78,7 +80,7 @@ def _likeness_to_log_scale(values: Array) -> Array:
 
 
 def _scales(once: Array, twice: Array, jolted: Array) -> tuple[Array, Array]:
-    """Which entries are scales, and which have collapsed.
+    """Which entries are scales, and towards which the density rises steadily.
 
     The values are with each moved back once, twice, and once with all others jolted. The first of
     each is with none moved back.
@@ -87,9 +89,10 @@ def _scales(once: Array, twice: Array, jolted: Array) -> tuple[Array, Array]:
     is_squeezed = ~(drops[0] < _LEAST_DROP)
     # Moving a scale back loosens what it has squeezed, so the same jolt costs far less.
     loosens = is_squeezed & (drops[1:] > 0) & (drops[1:] < 0.2 * drops[0])
+    # From a true mode the first step back costs less than the second.
     first, second = once[0] - once[1:], once[1:] - twice[1:]
-    rises = is_squeezed & (first > 0.5) & (first > 0.9 * second) & (first < 1.1 * second)
-    return loosens | rises, rises
+    rises = ~(drops[0] < _LEAST_DROP**3) & (second > 0.5) & (first > 0.9 * second)
+    return loosens, rises
 
 
 def _noise(points: Array, values: Array, gradients: Array) -> Array:
@@ -100,4 +103,4 @@ def _noise(points: Array, values: Array, gradients: Array) -> Array:
     # Curvature, or a kink, can explain no more than the change of slope.
     jumps = xp.maximum(finite_or(abs(rises - 0.5 * (first + last)) - abs(last - first), 0.0), 0)
     # A real step in the density meets only a few of them.
-    return xp.sort(jumps, axis=1)[:, _NUM_BASES // 2].max()
+    return xp.sort(jumps, axis=1)[:, 3 * _NUM_BASES // 4 - 1].max()

@@ -85,7 +85,7 @@ def investigate(
         Clue.NAN_GRADIENT: probed.has_nan_gradient & ~is_extreme,
         Clue.COLLAPSE: has_collapsed,
         Clue.IGNORED: probed.is_ignored & ~is_extreme,
-        Clue.UNBOUNDED: xp.where(runs_away.any(), runs_away, unbounded),
+        Clue.UNBOUNDED: xp.where(runs_away.any(), leading(abs(centre), 1e-3), unbounded),
         Clue.ROUNDING: (scores[Clue.ROUNDING] + ~scores[Clue.ROUNDING].any())
         * (rounding >= _COARSE),
         Clue.FLOAT_LIMITS: leading(at_limits),

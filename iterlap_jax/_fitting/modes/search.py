@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from iterlap_jax._diagnosis.comparison import rounding_in_sds
 from iterlap_jax._diagnosis.status import Status, first_that_holds
 from iterlap_jax._fitting.modes import schedule
 from iterlap_jax._fitting.modes.lanes import SCOUTING_STEPS, Lanes, Summit, climb, survey
@@ -33,6 +34,7 @@ from iterlap_jax._numerics.loops import (
 )
 from iterlap_jax._numerics.solvers.bfgs import Minimum
 
+_PATIENCE = 2  # Waves.
 _MIN_CAPACITY, _MAX_CAPACITY = 8, 256
 # Beyond the first few, modes with less influence than this get no component.
 _FEW_MODES, _LEAST_INFLUENCE = 8, 2e-4
@@ -85,6 +87,18 @@ def _negligible_drop(dim: int) -> float:
     return 15.0 + 3.0 * dim
 
 
+def _is_improper(search: _Search) -> Array:
+    return search.stray.value > search.peak - _negligible_drop(0)
+
+
+def _is_hopeless(search: _Search) -> Array:
+    """Whether the fit will fail whatever else is found. Its false modes would have no end."""
+    rows = search.records.rows
+    return (
+        _is_improper(search) | (rounding_in_sds(take_row(rows, argmax(rows.log_weight))) > 1).any()
+    )
+
+
 def find_modes(
     target: Target,
     terrain: Terrain,
@@ -130,6 +144,7 @@ def find_modes(
         is_wanted, slot, num_doublings = schedule.next_wave(
             records, search.log_dropped_mass, progress, effort.max_doublings
         )
+        is_allowed = is_allowed & ~(_is_hopeless(search) & (progress.num_waves >= _PATIENCE))
         is_wanted = is_wanted & is_allowed & ~search.lanes.pending.any()
 
         def send(_: Array, search: _Search) -> _Search:
@@ -212,11 +227,10 @@ def _survey_all(
 def _conclude(search: _Search) -> Modes:
     xp, records = namespace(search.peak), search.records
     bad, any_mode = ~xp.isfinite(search.start_values), xp.isfinite(search.peak)
-    improper = search.stray.value > search.peak - _negligible_drop(0)
     status = first_that_holds(
         (bad.all() & xp.isnan(search.start_values).any(), Status.NAN_DENSITY),
         (bad.all(), Status.NO_FINITE_START),
-        (~any_mode | improper, Status.NO_MODE),
+        (~any_mode | _is_improper(search), Status.NO_MODE),
     )
     peak, from_start = xp.where(any_mode, search.peak, 0), records.found_after == 0
     # Laplace's mass can be far too low, so a few light modes get the chance to grow.
