@@ -1,5 +1,6 @@
 """Examine the density itself around one point: its noise, its gradient and its scales."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,10 +54,12 @@ def _probe(evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array) -> t
 
     scales = largest(_likeness_to_log_scale(centre), min(dim, _MAX_SCALES))
     is_tried = (scales[:, None] == xp.arange(dim)[None]) & (abs(centre) > _EXTREME_LOG)[None]
-    retreats = xp.where(is_tried, _RETREAT * xp.sign(centre)[None], 0)
-    retreats = xp.concatenate([0 * centre[None], retreats])
-    back = centre[None] - retreats
-    points = xp.concatenate([*lines, back, back - retreats, back + _JOLT * normals[:1]])
+    # A search that has collapsed can end where the scale underflows.
+    limit = 0.4 * math.log(np.finfo(dtype).max)
+    inside = xp.where(is_tried, xp.clip(centre, -limit, limit)[None], centre[None])
+    retreats, jolt = xp.where(is_tried, _RETREAT * xp.sign(centre)[None], 0), _JOLT * normals[:1]
+    back = inside - retreats
+    points = xp.concatenate([*lines, inside, back, back - retreats, inside + jolt, back + jolt])
 
     values, gradients = evaluate(points)
     size, is_finite = len(lines) * _NUM_BASES, xp.isfinite(values)[:, None]
@@ -66,7 +69,7 @@ def _probe(evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array) -> t
         part[:size].reshape(len(lines), _NUM_BASES, -1) for part in (points, values, gradients)
     )
     is_scale, rises = (
-        (is_tried & flags[:, None]).any(axis=0) for flags in _scales(*values[size:].reshape(3, -1))
+        (is_tried & flags[:, None]).any(axis=0) for flags in _scales(values[size:].reshape(5, -1))
     )
     has_collapsed = rises & (abs(centre) > _COLLAPSED_LOG)
     found = Probed(_noise(*parts), is_nan, is_ignored, is_scale | has_collapsed, has_collapsed)
@@ -74,24 +77,20 @@ def _probe(evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array) -> t
 
 
 def _likeness_to_log_scale(values: Array) -> Array:
-    # Most are of an sd or a variance, and so negative. None is beyond the log of the largest float.
-    sizes = namespace(values).maximum(-30 * values, values)
-    return namespace(values).where(abs(values) < 750, sizes, 0)
+    # Most are of an sd or a variance, and so negative.
+    return namespace(values).maximum(-30 * values, values)
 
 
-def _scales(once: Array, twice: Array, jolted: Array) -> tuple[Array, Array]:
+def _scales(values: Array) -> tuple[Array, Array]:
     """Which entries are scales, and towards which the density rises steadily.
 
-    The values are with each moved back once, twice, and once with all others jolted. The first of
-    each is with none moved back.
+    `values[:, entry]` are with it moved back 0, 1 and 2 times, then 0 and 1 with all others jolted.
     """
-    drops = once - jolted
-    is_squeezed = ~(drops[0] < _LEAST_DROP)
+    (first, second), drops = values[:2] - values[1:3], values[:2] - values[3:]
     # Moving a scale back loosens what it has squeezed, so the same jolt costs far less.
-    loosens = is_squeezed & (drops[1:] > 0) & (drops[1:] < 0.2 * drops[0])
+    loosens = (drops[0] > _LEAST_DROP) & (drops[1] > 0) & (drops[1] < 0.2 * drops[0])
     # From a true mode the first step back costs less than the second.
-    first, second = once[0] - once[1:], once[1:] - twice[1:]
-    rises = ~(drops[0] < _LEAST_DROP**3) & (second > 0.5) & (first > 0.9 * second)
+    rises = (second > 0.5) & (first > 0.9 * second) & ~(drops[0] < _LEAST_DROP**3 * first)
     return loosens, rises
 
 

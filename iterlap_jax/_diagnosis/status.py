@@ -39,6 +39,8 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+CANNOT_START = (Status.NO_FINITE_START, Status.NAN_DENSITY)
+
 _MESSAGES = {
     Status.CONVERGED: "it converged",
     Status.MAX_COMPONENTS: "it reached max_components",

@@ -71,4 +71,4 @@ def point_by_point(function: Callable[..., Any], *examples: Any) -> Callable[...
     """
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
     run, structure = jaxpr_as_fun(_forgive(closed)), jax.tree.structure(output)
-    return sequential_vmap(lambda *args: structure.unflatten(run(*jax.tree.leaves(args))))
+    return sequential_vmap(lambda *args: jax.tree.unflatten(structure, run(*jax.tree.leaves(args))))

@@ -78,7 +78,7 @@ def derivatives_of(density: Program, point: Any) -> Derivatives:
 def bound_to(density: Program, point: Any) -> Derivatives:
     """The same as functions of a point alone. They are cut off from outer derivatives."""
     found, fixed = derivatives_of(density, point), lax.stop_gradient(density)
-    return Derivatives(*(functools.partial(one, fixed) for one in found[:3]), *found[3:])  # type: ignore[call-arg]
+    return Derivatives._make([*(functools.partial(one, fixed) for one in found[:3]), *found[3:]])
 
 
 def _choose(density: Program, point: Any) -> Derivatives:

@@ -115,9 +115,8 @@ class CompiledTarget(Target):
         means = derivatives_of(density, point)
         width = 1 if means.is_sequential else min(self.width, lanes.points)
         self._one_gradient = prepare(gradients_of, width if is_cheap else 1)
-        if means.is_first_order:
-            self._products = lambda rows, point: by_differences(self._gradients, point, rows)
-        else:
+        self._products = None
+        if not means.is_first_order:
             self._products = prepare(_products_of, max(1, min(point.size, width // 2)), point)
         self._gradients = prepare(gradients_of, width)
         self._only_values = self._gradients if is_cheap else prepare(_values_of, width)
@@ -129,6 +128,8 @@ class CompiledTarget(Target):
         return self._only_values(points)[0]
 
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> Any:
+        if self._products is None:
+            return by_differences(self.values_and_grads, point, directions)
         return self._products(directions, point)
 
     def _call(self, compiling: Future[Any], width: int, rows: Array, *fixed: Array) -> Any:

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iterlap_jax._diagnosis.clues import MAX_SUSPECTS, Clue
-from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._diagnosis.verdict import Diagnostics, Fault, failed_checks
+from iterlap_jax._diagnosis.status import CANNOT_START, Status, is_failure
+from iterlap_jax._diagnosis.verdict import Fault, failed_checks
 from iterlap_jax._model.layout import Layout, entry_name
+from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.suspects import Trouble, find_suspects
 
+_MAX_NAMES = 4
 _ENABLE_X64 = 'Enable x64 with jax.config.update("jax_enable_x64", True), and give float64 inputs'
 _MORE_COMPONENTS = "Use RefinedIterLap with more max_components"
 _OTHER_FORM = "Try the other of the centred and non-centred forms"
@@ -24,79 +26,79 @@ class Cause(NamedTuple):
 
 
 _CAUSES = {
-    Clue.NAN_GRADIENT: Cause(
+    Trouble.NAN_GRADIENT: Cause(
         "the log density is finite, but its gradient in {names} is NaN. The usual cause is NaN or "
         "inf in data that a mask or jnp.where removes only after it has been used",
         "Replace those values before they meet a parameter, as with np.nan_to_num",
     ),
-    Clue.SOLVER_FAILS: Cause(
+    Trouble.SOLVER_FAILS: Cause(
         "a solver raises, or gives NaN, at values of {names} that the posterior reaches",
         "Let it solve there, as with a higher max_steps",
     ),
-    Clue.COLLAPSE: Cause(
+    Trouble.COLLAPSE: Cause(
         "the scale {names} ran to zero, where the density keeps rising, and the fit collapsed",
         "Integrate out the parameters that it scales, by naming them in `latent`",
     ),
-    Clue.IGNORED: Cause(
+    Trouble.IGNORED: Cause(
         "the density does not depend on {names}, so the posterior is improper",
         "Remove that from the model, or give it a proper prior",
     ),
-    Clue.INFINITE: Cause(
+    Trouble.INFINITE: Cause(
         "the log density is +inf at some values of {names}, as when a divisor underflows",
         "Compute it in logs throughout, as with logcdf and logsumexp",
         _ENABLE_X64,
     ),
-    Clue.ROUNDING: Cause(
+    Trouble.ROUNDING: Cause(
         "floating-point rounding is too coarse for the density, at the values of {names}",
         "Centre and rescale the data and parameters, or tighten a solver's tolerance",
         _ENABLE_X64,
     ),
-    Clue.UNBOUNDED: Cause(
+    Trouble.UNBOUNDED: Cause(
         "the density keeps rising, or stays flat, along {names}, so it is probably improper",
         "Put a proper prior there",
     ),
-    Clue.RIDGE: Cause(
+    Trouble.RIDGE: Cause(
         "the density is flat, or nearly so, along a combination of {names}",
         "Drop one of them, or give it a proper prior",
         "Centre the predictors or enable x64, unless one of them is redundant",
     ),
-    Clue.HEAVY_TAILS: Cause(
+    Trouble.HEAVY_TAILS: Cause(
         "the tails of {names} reach far beyond the mode, and may have no end",
         "Put a proper prior with lighter tails there",
     ),
-    Clue.FLOAT_LIMITS: Cause(
+    Trouble.FLOAT_LIMITS: Cause(
         "{names} runs to the limits of floating point, so the posterior is probably improper",
         "Put a prior with lighter tails there",
     ),
-    Clue.PERIOD: Cause(
+    Trouble.PERIOD: Cause(
         "the density repeats in {names}, so its modes never end",
         "Bound each angle to one turn; in NumPyro, drop CircularReparam",
     ),
-    Clue.SWAPS: Cause(
+    Trouble.SWAPS: Cause(
         "the labels of {names} can be swapped, which gives more modes than the mixture holds",
         "Order one of them, with il.ordered or NumPyro's OrderedTransform",
     ),
-    Clue.SIGNS: Cause(
+    Trouble.SIGNS: Cause(
         "the signs of {names} can be flipped, which gives more modes than the mixture holds",
         "Make one entry positive for each free sign",
     ),
-    Clue.TWINS: Cause(
+    Trouble.TWINS: Cause(
         "many values of {names} fit equally well, so the model does not identify them",
         "Fix or bound one of them",
     ),
-    Clue.SCATTER: Cause(
+    Trouble.SCATTER: Cause(
         "there are more modes in {names} than the mixture holds, and none stands out",
         "Narrow the prior or the bounds there",
     ),
-    Clue.FUNNEL: Cause(
+    Trouble.FUNNEL: Cause(
         "the scale {names} is tiny at the mode, so the density is a funnel",
         "Integrate out the parameters that it scales, by naming them in `latent`",
     ),
-    Clue.EDGE: Cause(
+    Trouble.EDGE: Cause(
         "the density ends at a hard edge in {names}, which Gaussians cannot follow",
         "Declare the edge as a bound, in `constraints` or in the prior's support",
     ),
-    Clue.MISFIT: Cause(
+    Trouble.MISFIT: Cause(
         "the mixture misses the target's shape, most of all in {names}", _MORE_COMPONENTS
     ),
 }
@@ -108,63 +110,80 @@ _LATENT_MISFIT = Cause(
 )
 
 # Whatever checks failed, these explain them.
-_ROOT_CLUES = (
-    Clue.NAN_GRADIENT,
-    Clue.SOLVER_FAILS,
-    Clue.COLLAPSE,
-    Clue.IGNORED,
-    Clue.INFINITE,
-    Clue.UNBOUNDED,
-    Clue.RIDGE,
-    Clue.ROUNDING,
+_ROOT_TROUBLES = (
+    Trouble.NAN_GRADIENT,
+    Trouble.SOLVER_FAILS,
+    Trouble.COLLAPSE,
+    Trouble.IGNORED,
+    Trouble.INFINITE,
+    Trouble.UNBOUNDED,
+    Trouble.RIDGE,
+    Trouble.ROUNDING,
 )
-_SYMMETRIES = (Clue.PERIOD, Clue.SWAPS, Clue.SIGNS, Clue.TWINS)
-_CLUES_OF = {
-    Fault.ROUNDING: (Clue.ROUNDING,),
-    Fault.FLOAT_LIMITS: (Clue.FLOAT_LIMITS,),
-    Fault.MANY_MODES: (Clue.SCATTER,),
-    Fault.LEFT_OUT: (Clue.PERIOD, Clue.SCATTER),
-    Fault.SHAPE: (Clue.FUNNEL, Clue.EDGE, Clue.HEAVY_TAILS, Clue.MISFIT),
+_SYMMETRIES = (Trouble.PERIOD, Trouble.SWAPS, Trouble.SIGNS, Trouble.TWINS)
+_TROUBLES_OF = {
+    Fault.ROUNDING: (Trouble.ROUNDING,),
+    Fault.FLOAT_LIMITS: (Trouble.FLOAT_LIMITS,),
+    Fault.MANY_MODES: (Trouble.SCATTER,),
+    Fault.LEFT_OUT: (Trouble.PERIOD, Trouble.SCATTER),
+    Fault.SHAPE: (Trouble.FUNNEL, Trouble.EDGE, Trouble.HEAVY_TAILS, Trouble.MISFIT),
 }
 
 
-def likeliest_cause(
-    status: Any, figures: Diagnostics, suspects: Any, layout: Layout, is_nested: bool
-) -> tuple[str, str]:
-    """What is wrong with one unreliable fit, and what to try. Its arrays are NumPy's."""
-    faults = [] if is_failure(status) else [check.fault for check in failed_checks(figures)]
-    candidates = [*_ROOT_CLUES, *(clue for fault in faults for clue in _CLUES_OF[fault])]
+def is_beyond_any_choice(fit: Findings) -> bool:
+    """Whether integrating out other parameters could only hide the trouble of an unreliable fit."""
+    return _likeliest(fit)[0] in (
+        Trouble.NAN_GRADIENT,
+        Trouble.SWAPS,
+        Trouble.SIGNS,
+        Trouble.PERIOD,
+    )
+
+
+def _likeliest(fit: Findings) -> tuple[Trouble | None, Any]:
+    """The trouble and its entries. None if the status says all that is known."""
+    if int(fit.status) in CANNOT_START:
+        return None, ()
+    checks = [] if is_failure(fit.status) else failed_checks(fit.diagnostics)
+    faults, suspects = [check.fault for check in checks], find_suspects(fit)
+    candidates = [*_ROOT_TROUBLES, *(one for fault in faults for one in _TROUBLES_OF[fault])]
     # Copies without end reach so far out that rounding fails too.
     if Fault.MANY_MODES in faults:
-        candidates = [Clue.NAN_GRADIENT, Clue.COLLAPSE, *_SYMMETRIES, *candidates]
-    if int(status) in (Status.NO_FINITE_START, Status.NAN_DENSITY):
-        candidates = []
-    clue = next((clue for clue in candidates if suspects[clue, 0] >= 0), None)
-    if clue is None and not faults:
-        what, _, advice = Status(int(status)).message.partition(". ")
-        return what, advice
-    # A file from an earlier release has no suspects.
-    clue = _CLUES_OF[faults[0]][-1] if clue is None else clue
-    cause = _CAUSES[clue]
-    if clue is Clue.SCATTER and Fault.MANY_MODES not in faults:
+        candidates = [Trouble.NAN_GRADIENT, Trouble.RIDGE, *_SYMMETRIES, *candidates]
+    # A file from an earlier release has no clues.
+    fallback = _TROUBLES_OF[faults[0]][-1] if faults else None
+    trouble = next((one for one in candidates if one in suspects), fallback)
+    return trouble, suspects.get(trouble, ())  # type: ignore[arg-type]
+
+
+def explain(fit: Findings, layout: Layout) -> str:
+    """What is wrong with one unreliable fit, and what to try. Its arrays are NumPy's."""
+    trouble, entries = _likeliest(fit)
+    if trouble is None:
+        return f"{Status(int(fit.status)).message}."
+    cause = _CAUSES[trouble]
+    if trouble is Trouble.SCATTER and fit.diagnostics.modes_exhausted:
         cause = _LEFT_OUT
-    if clue is Clue.MISFIT and is_nested:
+    if trouble is Trouble.MISFIT and fit._nested is not None:
         cause = _LATENT_MISFIT
     advice = (layout.dtype == np.float32 and cause.advice_in_float32) or cause.advice
-    return cause.what.format(names=_names(suspects[clue], layout)), advice
+    return f"{cause.what.format(names=_names(entries, layout))}. {advice}."
 
 
 def _names(entries: Any, layout: Layout) -> str:
-    ends = np.cumsum(list(layout.sizes.values()))
-
-    def name_of(entry: int) -> str:
-        leaf = int(np.searchsorted(ends, entry, side="right"))
-        name, shape = layout.names[leaf], layout.free_shapes[leaf]
+    """A leaf's own name if most of its entries are meant, and else theirs."""
+    names, start, entries = [], 0, np.asarray(entries, int)
+    for name, shape, free_shape in zip(
+        layout.names, layout.shapes, layout.free_shapes, strict=True
+    ):
+        size = math.prod(free_shape)
+        own, start = entries[(start <= entries) & (entries < start + size)] - start, start + size
         # The unconstrained entries of a simplex are none of the user's.
-        if shape != layout.shapes[leaf]:
-            return name
-        return entry_name(name, np.unravel_index(entry - ends[leaf] + math.prod(shape), shape))  # type: ignore[arg-type]
-
-    names = list(dict.fromkeys(map(name_of, sorted(entries[entries >= 0]))))
-    more = " and perhaps more" if MAX_SUSPECTS == len(names) < layout.dim else ""
-    return ", ".join(names) + more if names else "some parameters"
+        is_whole = shape != free_shape or (2 * len(own) > size and len(layout.names) > 1)
+        if len(own) and is_whole:
+            names.append(name)
+        elif len(own):
+            shown = np.sort(own[: _MAX_NAMES + 1])
+            names += [entry_name(name, np.unravel_index(entry, shape)) for entry in shown]  # type: ignore[arg-type]
+    more = " and others" if len(names) > _MAX_NAMES else ""
+    return ", ".join(names[:_MAX_NAMES]) + more if names else "some parameters"

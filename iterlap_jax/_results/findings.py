@@ -5,6 +5,7 @@ import dataclasses
 import jax
 from jax import Array
 
+from iterlap_jax._diagnosis.clues import Clues
 from iterlap_jax._diagnosis.verdict import Diagnostics
 from iterlap_jax._fitting.outcome import History
 from iterlap_jax._results.mixture import GaussianMixture
@@ -25,4 +26,4 @@ class Findings:
     history: History
     batch_index: Array
     _nested: Nested | None
-    _suspects: Array  # A row of entries of the flat vector for each `Clue`.
+    _clues: Clues | None  # None if loaded from a file of an earlier release.

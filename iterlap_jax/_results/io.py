@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from iterlap_jax._checks import is_traced
-from iterlap_jax._diagnosis.clues import Clue, no_suspects
+from iterlap_jax._diagnosis.clues import Clues
 from iterlap_jax._diagnosis.verdict import Diagnostics
 from iterlap_jax._fitting.nested.anchors import Anchors
 from iterlap_jax._fitting.nested.plan import Kind
@@ -29,7 +29,7 @@ from iterlap_jax._results.result import Fit
 
 FORMAT_NAME = "iterlap_jax.fit"
 # Version 2 adds the arrays of a nested fit. Any other is still written as version 1, which older
-# releases can read.
+# releases can read. The clues are optional in both: those releases wrote none, and read past them.
 FORMAT_VERSIONS = (1, 2)
 
 _CONSTRAINTS = {"real": Constraint, "bounds": Bounds, "simplex": Simplex, "ordered": Ordered}
@@ -114,7 +114,8 @@ def _to_arrays(fit: Fit) -> dict[str, Any]:
     arrays = _named("", fit, _FIT_FIELDS)
     arrays |= _named("diagnostics.", fit.diagnostics, Diagnostics._fields)
     arrays |= _named("history.", fit.history, History._fields)
-    arrays["suspects"] = fit._suspects
+    if fit._clues is not None:
+        arrays |= _named("clues.", fit._clues, Clues._fields)
     if isinstance(fit.mixture, GaussianMixture):
         arrays |= _mixture_arrays("mixture.", fit.mixture)
     parameters = []
@@ -202,15 +203,13 @@ def _read_nested(header: dict[str, Any], arrays: dict[str, np.ndarray], layout: 
     return Nested(outer, anchors, names, Kind[header["conditional"].upper()])
 
 
-def _read_suspects(arrays: dict[str, np.ndarray], layout: Layout) -> Any:
-    """Earlier releases wrote none, and read past them. A later one may know more clues."""
-    table = no_suspects(arrays["status"].shape)
-    if "suspects" in arrays:
-        saved = arrays["suspects"][..., : len(Clue), :]
-        table[..., : saved.shape[-2], :] = saved
-    if table.max(initial=-1) >= layout.dim:
-        raise ValueError("the suspects do not match the parameters")
-    return jnp.asarray(table)
+def _read_clues(arrays: dict[str, np.ndarray], layout: Layout) -> Clues | None:
+    if "clues.point" not in arrays:
+        return None
+    clues = Clues(*_read(arrays, "clues.", Clues._fields))
+    if clues.point.shape[-1:] != (layout.dim,):
+        raise ValueError("the clues' shapes do not match the parameters")
+    return clues
 
 
 def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
@@ -238,7 +237,7 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         history=History(*_read(arrays, "history.", History._fields)),
         _space=Space(tuple(read_constraint(*pair) for pair in enumerate(parameters)), layout),
         _nested=nested,
-        _suspects=_read_suspects(arrays, layout),
+        _clues=_read_clues(arrays, layout),
         _method_name=header["method"],
         **dict(zip(_FIT_FIELDS, _read(arrays, "", _FIT_FIELDS), strict=True)),
     )

@@ -1,6 +1,7 @@
 """Fits in words."""
 
 import collections
+import operator
 import textwrap
 from collections.abc import Iterable
 from typing import Any
@@ -9,9 +10,9 @@ import jax
 import numpy as np
 
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._diagnosis.verdict import Diagnostics, failed_checks
+from iterlap_jax._diagnosis.verdict import failed_checks
 from iterlap_jax._model.layout import Layout
-from iterlap_jax._results.causes import likeliest_cause
+from iterlap_jax._results.causes import explain
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.table import tabulate
 
@@ -57,11 +58,12 @@ def describe(
 
 def verdict(fit: Findings, layout: Layout) -> str:
     """Whether one fit is reliable; if not, the likeliest cause, what to try, and the checks."""
-    status, figures, suspects = jax.device_get((fit.status, fit.diagnostics, fit._suspects))
+    fit = jax.device_get(fit)
+    status, figures = fit.status, fit.diagnostics
     failed = [] if is_failure(status) else failed_checks(figures)
     text = "Reliable: the fit passed every check."
     if failed or is_failure(status):
-        text = f"NOT RELIABLE: {_cause(status, figures, suspects, fit, layout)}{_name_latent(fit)}"
+        text = f"NOT RELIABLE: {explain(fit, layout)}{_name_latent(fit)}"
     if failed and not np.isnan(figures.l1_error):
         complaints = (check.complaint.format(**figures._asdict()) for check in failed)
         text += f" Failed checks: {'; '.join(complaints)}."
@@ -70,27 +72,21 @@ def verdict(fit: Findings, layout: Layout) -> str:
     return text
 
 
-def _cause(status: Any, figures: Diagnostics, suspects: Any, fit: Findings, layout: Layout) -> str:
-    what, advice = likeliest_cause(status, figures, suspects, layout, fit._nested is not None)
-    return f"{what}. {advice}."
-
-
 def _name_latent(fit: Findings) -> str:
     return "" if fit._nested is None else f" Integrated out: {', '.join(fit._nested.names)}."
 
 
 def describe_batch(fit: Findings, method_name: str, layout: Layout) -> str:
     """How many fits of a batch are reliable, and which are not, by cause."""
-    reliable, status, figures, suspects, rows = jax.device_get(
-        (fit.reliable, fit.status, fit.diagnostics, fit._suspects, fit.batch_index)
-    )
+    fit = jax.device_get(fit)
+    reliable, rows = fit.reliable, fit.batch_index
     # Only `fit_batch` numbers its members.
     numbered = reliable.ndim == 1 and rows.any()
     members = collections.defaultdict(list)
     for index in map(tuple, np.argwhere(~reliable).tolist()):
-        own = Diagnostics(*(figure[index] for figure in figures))
+        own = jax.tree.map(operator.itemgetter(index), fit)
         label = rows[index] if numbered else index[0] if len(index) == 1 else index
-        members[_cause(status[index], own, suspects[index], fit, layout)].append(str(label))
+        members[explain(own, layout)].append(str(label))
     lines = [f"{method_name}: {reliable.sum()} of {_count(reliable.size, 'fit')} reliable."]
     lines[0] += _name_latent(fit)
     for cause, labels in members.items():

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 from iterlap_jax._checks import inside_transformation
-from iterlap_jax._diagnosis.clues import Clue
-from iterlap_jax._diagnosis.status import Status, is_failure
+from iterlap_jax._diagnosis.status import CANNOT_START, is_failure
 from iterlap_jax._fitting.method import split_options
 from iterlap_jax._fitting.nested.plan import (
     Kind,
@@ -25,6 +24,7 @@ from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._numerics.sparsity import dense_arrangement
+from iterlap_jax._results.causes import is_beyond_any_choice
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.result import Fit
 from iterlap_jax._running import limits
@@ -39,8 +39,6 @@ _MAX_FALLBACK_DIM = 200
 _QUICK_DIM, _MAX_GAUSSIAN_ERROR = 32, 1.4
 _ONE_GAUSSIAN = RefinedIterLap(max_components=1, num_final_steps=1, num_scouts=0)
 _POOR_ESS, _HOPELESS_ESS, _POOR_L1_ERROR = 0.3, 0.02, 0.55
-_SYMMETRIES = [Clue.SWAPS, Clue.SIGNS, Clue.PERIOD]
-CANNOT_START = (Status.NO_FINITE_START, Status.NAN_DENSITY)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,11 +139,10 @@ def _best(attempts: Iterator[Findings]) -> Findings:
     for findings in attempts:
         if findings.reliable or int(findings.status) in CANNOT_START:
             return findings
-        figures, suspects = jax.device_get((findings.diagnostics, findings._suspects))
-        # No other choice mends these, and one that sees fewer modes would only hide them.
-        has_many_modes = not figures.modes_exhausted and suspects[_SYMMETRIES, 0].max() >= 0
-        if has_many_modes or suspects[Clue.NAN_GRADIENT, 0] >= 0:
+        seen = jax.device_get(findings)
+        if is_beyond_any_choice(seen):
             return findings
+        figures = seen.diagnostics
         score = float(
             np.nan_to_num(np.clip(1 - figures.l1_error / 2, 0, figures.relative_ess), nan=-1)
         )

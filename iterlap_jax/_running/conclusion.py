@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from iterlap_jax._diagnosis.clues import Clue
 from iterlap_jax._diagnosis.comparison import edge_masses, rounding_error
-from iterlap_jax._diagnosis.status import Status, first_that_holds, is_failure
+from iterlap_jax._diagnosis.status import is_failure
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.nested.anchors import held_points
@@ -62,14 +61,9 @@ def conclude(
         modes_exhausted=modes.exhausted,
         num_bad_starts=modes.num_bad_starts,
     )
-    inquest = investigate(scene, modes, outcome, measured, edge_masses[:-1])
-    status = first_that_holds(
-        (is_failure(outcome.status), outcome.status),
-        (inquest.has(Clue.SOLVER_FAILS), Status.SOLVER_FAILS),
-        (inquest.has(Clue.COLLAPSE) & ~is_reliable(outcome.status, measured), Status.NO_MODE),
-        (True, outcome.status),
-    )
-    rounding = xp.maximum(measured.rounding_error, inquest.noise)
+    clues, status, spent = investigate(scene, modes, outcome, measured, edge_masses[:-1])
+    # A nested fit's sums are large, and its weights have already met their noise.
+    rounding = xp.maximum(measured.rounding_error, clues.noise * (scene.point is None))
 
     def blank(figure: Array) -> Array:
         # A failed fit must not look like an answer.
@@ -82,7 +76,7 @@ def conclude(
 
     diagnostics = measured._replace(
         l1_error=beyond_rounding(measured.l1_error),
-        num_evaluations=measured.num_evaluations + inquest.num_evaluations,
+        num_evaluations=measured.num_evaluations + spent,
         rounding_error=rounding,
     )
     diagnostics = Diagnostics(*map(blank, diagnostics))
@@ -96,7 +90,7 @@ def conclude(
         history._replace(l1_error=blank(beyond_rounding(history.l1_error))),
         xp.int32(0),
         None,
-        inquest.suspects,
+        clues,
     )
 
 
@@ -111,10 +105,8 @@ def conclude_nested(scene: Scene, found: NestedOutcome, nesting: Nesting, space:
     )
     # The shape is scale-free, and among few draws no weight is small enough to excuse it.
     is_even = log_normalise(found.log_weights).max() < math.log(_RIPPLE / found.log_weights.size)
-    places = nesting.split.places
-    places = xp.where(places < nesting.split.num_outer, places, -1)
     findings = conclude(
-        scene._replace(point=found.point, places=places),
+        scene._replace(point=found.point),
         found.modes,
         found.outcome,
         found.max_components,

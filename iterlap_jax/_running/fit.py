@@ -15,7 +15,7 @@ from iterlap_jax._checks import (
     is_traced,
     key_data,
 )
-from iterlap_jax._diagnosis.status import Status
+from iterlap_jax._diagnosis.status import CANNOT_START, Status
 from iterlap_jax._fitting.method import Method, split_options
 from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.arguments import Call
@@ -26,7 +26,7 @@ from iterlap_jax._model.space import Space, describe
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._results import summary
 from iterlap_jax._results.result import Fit, check_single, whole_fit
-from iterlap_jax._running.attempts import CANNOT_START, Request, run_as_guessed, run_as_named
+from iterlap_jax._running.attempts import Request, run_as_guessed, run_as_named
 from iterlap_jax._running.choice import Guess, Names, read_latent
 from iterlap_jax._running.inputs import Inputs
 

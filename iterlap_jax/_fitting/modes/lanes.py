@@ -23,7 +23,7 @@ from iterlap_jax._numerics.solvers.bfgs import Minimum
 
 _MAX_PASSES = 12
 _STEPS_PER_PASS = 100
-SCOUTING_STEPS = 40
+_SCOUTING_STEPS = 40
 # A first pass in the user's own units crawls. It stops early, for a Hessian to give better ones.
 _FIRST_STEPS = 20
 _MAX_FRAME_ERROR = 20.0
@@ -70,7 +70,7 @@ def climb(target: Target, lanes: Lanes, scouting: Array, optimizer: str, width: 
     xp, dtype = namespace(scouting), lanes.position.dtype
     # Most scouts come back to a known mode, so they get a small, coarse search.
     steps = xp.where(lanes.num_passes == 0, _FIRST_STEPS, _STEPS_PER_PASS)
-    steps = xp.where(lanes.pending, xp.where(scouting, SCOUTING_STEPS, steps), 0)
+    steps = xp.where(lanes.pending, xp.where(scouting, _SCOUTING_STEPS, steps), 0)
     tolerances = xp.where(scouting, 1e-3, _gain_tolerance(target, dtype)).astype(dtype)
     search = functools.partial(minimise_in_frames, optimizer, objective)
     return in_chunks(search, width, lanes.position, lanes.frame, steps, tolerances, lanes.radius)

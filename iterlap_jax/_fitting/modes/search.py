@@ -9,7 +9,7 @@ from jax import Array
 from iterlap_jax._diagnosis.comparison import rounding_in_sds
 from iterlap_jax._diagnosis.status import Status, first_that_holds
 from iterlap_jax._fitting.modes import schedule
-from iterlap_jax._fitting.modes.lanes import SCOUTING_STEPS, Lanes, Summit, climb, survey
+from iterlap_jax._fitting.modes.lanes import Lanes, Summit, climb, survey
 from iterlap_jax._fitting.modes.records import (
     SAME_MODE_RADIUS,
     Records,
@@ -34,6 +34,8 @@ from iterlap_jax._numerics.loops import (
 )
 from iterlap_jax._numerics.solvers.bfgs import Minimum
 
+# A search that ends on a steeper slope, for each sd, has only got stuck.
+_LEVEL_SLOPE = 0.05
 _PATIENCE = 2  # Waves.
 _MIN_CAPACITY, _MAX_CAPACITY = 8, 256
 # Beyond the first few, modes with less influence than this get no component.
@@ -125,7 +127,7 @@ def find_modes(
         is_stopped = xp.asarray(interrupted(search.num_evaluations), bool)
         alive = lanes.pending & xp.isfinite(ends.value) & ~is_stopped
         distances = distances_to_modes(search.records.rows, ends.position).min(axis=0)
-        is_summit = alive & is_first & in_wave & (ends.num_evaluations < SCOUTING_STEPS)
+        is_summit = alive & is_first & in_wave & ((ends.gradient**2).sum(axis=1) < _LEVEL_SLOPE**2)
         is_rugged = schedule.shows_ruggedness(ends.value, is_summit & (distances > 1))
         from_start = is_first[:num_starts] & ~in_wave
         search = search._replace(

@@ -42,4 +42,6 @@ def diagnose_and_correct(problem: Problem, first: Outcome, peak: Array, num_step
         outcome = Outcome(components, draws, found, last.status, last.history, spent)
         return index + 1, outcome, goes_on
 
-    return lax.while_loop(lambda state: state[2], one_pass, (jnp.int32(0), first, True))[1]
+    return lax.while_loop(lambda state: state[2], one_pass, (jnp.int32(0), first, jnp.bool_(True)))[
+        1
+    ]

@@ -47,15 +47,20 @@ def _iterate(
         gain = best.value - value
         position, value = select(gain > 0, (position, value), (best.position, best.value))
         spent = best.num_evaluations + cost.astype(jnp.int32)
-        return Minimum(position, value, best.start_value, spent), inner, gain > tolerance
+        return (
+            best._replace(position=position, value=value, num_evaluations=spent),
+            inner,
+            gain > tolerance,
+        )
 
-    start_value = objective(start)[0]
-    first = Minimum(start, finite_or(start_value, jnp.inf), start_value, jnp.int32(1))
-    return lax.while_loop(
+    start_value, gradient = objective(start)
+    first = Minimum(start, finite_or(start_value, jnp.inf), start_value, jnp.int32(1), gradient)
+    last = lax.while_loop(
         lambda state: state[2] & (state[0].num_evaluations < max_steps),
         advance,
         (first, solver_state, jnp.isfinite(start_value)),
     )[0]
+    return last._replace(gradient=objective(last.position)[1])
 
 
 def _minimise_optax(

@@ -28,11 +28,11 @@ class Minimum(NamedTuple):
     value: Array
     start_value: Array
     num_evaluations: Array
+    gradient: Array  # In the coordinates of the search.
 
 
 class _State(NamedTuple):
     best: Minimum
-    gradient: Array
     inverse_hessian: Array
     has_curvature: Array
     radius: Array
@@ -52,7 +52,7 @@ def minimise_bfgs(
     def advance(state: _State) -> _State:
         best = state.best
         first = best.num_evaluations == 0
-        direction = -times(state.inverse_hessian, state.gradient)
+        direction = -times(state.inverse_hessian, best.gradient)
         full_length = _norm(direction)
         fraction = xp.minimum(1, state.radius / full_length)
         step, length = fraction[:, None] * direction, fraction * full_length
@@ -60,7 +60,7 @@ def minimise_bfgs(
         start_value = xp.where(first & state.active, value, best.start_value)
         gradient = finite_or(gradient, 0.0)
 
-        slope, new_slope = _dot(step, state.gradient), _dot(step, gradient)
+        slope, new_slope = _dot(step, best.gradient), _dot(step, gradient)
         rise = value - best.value
         # Once gains are lost in rounding, only the slope still shows progress.
         rounding = 4 * np.finfo(dtype).eps * abs(best.value)
@@ -68,7 +68,7 @@ def minimise_bfgs(
         better = first | (rise < _SUFFICIENT_DECREASE * slope) | flatter
         accepted = state.active & xp.isfinite(value) & better
 
-        updated, convex = _update_curvature(state, step, gradient - state.gradient)
+        updated, convex = _update_curvature(state, step, gradient - best.gradient)
         parabola_minimum = finite_or(0.5 * slope / (slope - rise), 0.0)
         next_radius = xp.where(
             accepted,
@@ -79,12 +79,11 @@ def minimise_bfgs(
         position, value, gradient = select(
             accepted,
             (best.position + step, value, gradient),
-            (best.position, best.value, state.gradient),
+            (best.position, best.value, best.gradient),
         )
         moved, spent = accepted & ~first, best.num_evaluations + state.active.astype(np.int32)
         return _State(
-            Minimum(position, value, start_value, spent),
-            gradient,
+            Minimum(position, value, start_value, spent, gradient),
             select(moved, updated, state.inverse_hessian),
             state.has_curvature | (moved & convex),
             next_radius,
@@ -93,8 +92,7 @@ def minimise_bfgs(
 
     unknown = xp.full(size, np.inf, dtype)
     initial = _State(
-        Minimum(starts, unknown, unknown, xp.zeros(size, np.int32)),
-        xp.zeros_like(starts),
+        Minimum(starts, unknown, unknown, xp.zeros(size, np.int32), xp.zeros_like(starts)),
         xp.broadcast_to(xp.eye(dim, dtype=dtype), (size, dim, dim)),
         xp.zeros(size, bool),
         radii.astype(dtype),

@@ -1,0 +1,127 @@
+"""Read the clues of one fit, on NumPy: which troubles they show, and in which entries."""
+
+import enum
+import math
+from typing import Any
+
+import numpy as np
+
+from iterlap_jax._diagnosis.clues import Clues
+from iterlap_jax._diagnosis.status import Status, is_failure
+from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR
+from iterlap_jax._fitting.modes.records import TWIN_GAP
+from iterlap_jax._numerics.linalg import invert_lower
+from iterlap_jax._results.findings import Findings
+
+_EDGE_MASS = 0.01
+# Less rounding than fails its check can still make false modes.
+_COARSE = 0.5 * MAX_ROUNDING_ERROR
+_RUNAWAY, _MAX_GROWTH = 1e9, 10.0
+_NUM_TWINS = 8
+_APART, _ALIKE = 2.0, 0.5  # In sds.
+
+Trouble = enum.Enum(
+    "Trouble",
+    "NAN_GRADIENT SOLVER_FAILS COLLAPSE IGNORED INFINITE UNBOUNDED RIDGE ROUNDING FLOAT_LIMITS "
+    "PERIOD SWAPS SIGNS TWINS SCATTER FUNNEL EDGE HEAVY_TAILS MISFIT",
+)
+# For each entry, how strongly a trouble points at it; 0 if not at all.
+Scores = dict[Trouble, Any]
+
+
+@np.errstate(all="ignore")
+def find_suspects(fit: Findings) -> dict[Trouble, Any]:
+    """For each trouble that shows, its entries of the flat vector, the likeliest first."""
+    clues, nested = fit._clues, fit._nested
+    if clues is None:
+        return {}
+    scores = _kinship(clues) | _of_the_mixture(fit, clues)
+    if nested is not None:
+        size = clues.modes.shape[1]
+        places = np.minimum(nested.anchors.places, size)
+        scores = {trouble: np.append(part, 0)[places] for trouble, part in scores.items()}
+    scores |= _of_the_density(fit, clues, scores)
+    return {
+        trouble: np.argsort(-part.astype(float), stable=True)[: np.count_nonzero(part)]
+        for trouble, part in scores.items()
+        if part.any()
+    }
+
+
+def _leading(scores: Any, share: float = 0.5) -> Any:
+    """`scores`, but 0 for those under `share` of the highest."""
+    scores = np.where(scores > 0, scores, 0)
+    return np.where(scores >= share * scores.max(), scores, 0)
+
+
+def _of_the_density(fit: Findings, clues: Clues, scores: Scores) -> Scores:
+    rounding = np.fmax(clues.noise, fit.diagnostics.rounding_error)
+    is_coarse, runs_away = rounding >= _COARSE, (abs(clues.point) > _RUNAWAY).any()
+    # Overflow at such extremes spoils gradients, and noise in float32 can look like a flat top.
+    is_ordinary = not (runs_away or clues.has_collapsed.any())
+    unbounded = scores[Trouble.UNBOUNDED] * (not (is_coarse and clues.point.dtype == np.float32))
+    coarsest = scores[Trouble.ROUNDING]
+    return {
+        Trouble.NAN_GRADIENT: clues.has_nan_gradient & is_ordinary,
+        Trouble.COLLAPSE: clues.has_collapsed,
+        Trouble.IGNORED: clues.is_ignored & is_ordinary,
+        Trouble.UNBOUNDED: _leading(abs(clues.point), 1e-3) if runs_away else unbounded,
+        Trouble.ROUNDING: (coarsest if coarsest.any() else coarsest + 1) * is_coarse,
+        Trouble.FLOAT_LIMITS: _leading(clues.at_limits),
+        Trouble.FUNNEL: clues.is_scale,
+    }
+
+
+def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
+    """What the mixture and its draws show, beside the highest mode."""
+    mixture, top = fit.mixture if fit._nested is None else fit._nested.outer, clues.heights.argmax()
+    scales = np.stack([clues.top_scale, mixture.scale_tril[mixture.weights.argmax()]])
+    sds, given_the_rest = _norms(scales), 1 / _norms(invert_lower(scales).mT)  # type: ignore[arg-type]
+    slack = np.nan_to_num(sds / given_the_rest).max(axis=0)
+    growth = np.nan_to_num(np.sqrt(mixture.weights @ _norms(mixture.scale_tril) ** 2) / sds[0])
+    at_edge = _leading(clues.at_edge, 0.7)
+    return {
+        Trouble.SOLVER_FAILS: at_edge * (fit.status == Status.SOLVER_FAILS),
+        Trouble.INFINITE: _leading(clues.infinity),
+        Trouble.UNBOUNDED: _leading(clues.openness, 0.01) * is_failure(fit.status),
+        Trouble.RIDGE: _leading(slack, 0.01) * (slack.max() > np.finfo(scales.dtype).eps ** -0.5),
+        Trouble.ROUNDING: _leading(abs(clues.modes[top]) / given_the_rest[0], 0.1),
+        Trouble.EDGE: at_edge * (clues.outside > _EDGE_MASS),
+        Trouble.HEAVY_TAILS: _leading(growth, 0.25) * (growth.max() > _MAX_GROWTH),
+        Trouble.MISFIT: _leading(clues.misfit, 0.7),
+    }
+
+
+def _norms(rows: Any) -> Any:
+    return np.linalg.norm(rows, axis=-1)
+
+
+def _kinship(clues: Clues) -> Scores:
+    """The entries in which modes differ, and those that swap, flip or repeat between twins."""
+    top, sds = clues.heights.argmax(), _norms(clues.top_scale)
+    first = clues.modes[top]
+    distances = np.where(np.isfinite(clues.heights)[:, None], abs(clues.modes - first) / sds, 0)
+    others = np.flatnonzero((distances > _APART).any(axis=1))
+    scores = {Trouble.SCATTER: _leading(distances[others].max(axis=0, initial=0), 0.25)}
+    rows = others[clues.heights[others] > clues.heights[top] - TWIN_GAP - 4 * clues.noise]
+    # Modes can be alike by chance, so a few must not speak for many others.
+    if not len(rows) or 4 * len(rows) < len(others):
+        return scores
+
+    rows = rows[distances[rows].max(axis=1).argsort()[:_NUM_TWINS]]
+    twins, moved, slack = clues.modes[rows], distances[rows] > _APART, _ALIKE * sds
+    # An entry has swapped if it took the value of another that has moved too.
+    takes = (abs(twins[:, :, None] - first) < slack) & moved[:, None]
+    turns = abs(np.remainder(twins - first + math.pi, 2 * math.pi) - math.pi)
+
+    def explained(flags: Any) -> Any:
+        flags = flags & moved
+        holds = 2 * flags.sum(axis=1) >= moved.sum(axis=1)
+        return flags[holds].sum(axis=0) * (3 * holds.sum() >= len(rows))
+
+    return scores | {
+        Trouble.SWAPS: explained(takes.any(axis=2)),
+        Trouble.SIGNS: explained(abs(twins + first) < slack),
+        Trouble.PERIOD: explained((turns < slack) & (slack < 1)),
+        Trouble.TWINS: moved.sum(axis=0),
+    }
