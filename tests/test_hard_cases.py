@@ -182,11 +182,9 @@ def test_minus_infinity_outside_a_region(jit):
         on_plane(jit, "disc", [2, 2])
 
 
-def test_a_ring_of_modes_is_right_but_flagged(jit):
-    with pytest.warns(il.UnreliableFitWarning, match="still finding new modes"):
-        fit = on_plane(jit, "ring", [1, 0])
-    assert abs(fit.log_evidence - math.log(3 * math.pi * math.sqrt(2 * math.pi))) < 0.05
-    assert_moments(fit.sample(KEY, 50_000), 0, 4.875**0.5)
+def test_a_ring_of_modes(jit):
+    fit = on_plane(jit, "ring", [1, 0])
+    assert_right(fit, math.log(3 * math.pi * math.sqrt(2 * math.pi)), 0, 4.875**0.5)
 
 
 def test_unidentified_parameters_are_flagged(jit):

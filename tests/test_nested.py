@@ -128,7 +128,7 @@ def test_a_flat_latent_direction_is_named():
     def flat(position):
         return funnel(position | {"effects": position["effects"][:8]}, SCORES)
 
-    with pytest.warns(il.UnreliableFitWarning, match="Newton.*flat.*Integrated out: effects"):
+    with pytest.warns(il.UnreliableFitWarning, match=r"depend on effects\[8\].*out: effects"):
         fit = il.fit(flat, POSITION | {"effects": np.zeros(9)}, **OPTIONS)
     assert fit.status == il.Status.NO_LATENT_MODE and np.isnan(fit.log_evidence)
     assert "failed" in fit.summary()

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import iterlap_jax as il
+from benchmarks.posterior_models import load
 from iterlap_jax import examples
-from tests.helpers import one_of, quietly, slow_when_compiled
+from tests.helpers import KEY, one_of, quietly, slow_when_compiled
 
 ARC, ARCS = examples.EXAMPLE_2, examples.EXAMPLE_3
 FAR = np.array([60.0, -40.0])
@@ -252,3 +253,42 @@ def test_example_6_is_the_papers_marginal_posterior(x64):
     assert examples.local_level_logdensity(jnp.asarray(precisions), series) == pytest.approx(
         expected
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [il.ModIterLap(), il.IterLap()], ids=["modified", "original"])
+@pytest.mark.parametrize("name", ["eight schools", "AR(5)"])
+def test_real_posteriors(name, method, posteriors_folder, x64, lenient):
+    posterior = load(posteriors_folder, name)
+
+    def errors(seed, **changes):
+        options = {"key": jax.random.key(seed), "method": dataclasses.replace(method, **changes)}
+        args = posterior.model.logdensity_fn, posterior.start
+        fit = quietly(il.fit, *args, args=(posterior.data,), **options)
+        return posterior.errors(fit.sample(KEY, 20_000))
+
+    assert np.max([errors(seed) for seed in range(3)]) < 0.2
+    assert max(errors(0, max_widening=1e9, num_correction_steps=0)) > 0.3
+
+
+@pytest.mark.slow
+def test_the_limit_on_widths_and_the_correction_each_mend_a_regression(x64):
+    # With a flat prior on the log sd, its square is inverse gamma and the slopes are Student's t.
+    random = np.random.default_rng(0)
+    design = np.linalg.qr(random.normal(size=(60, 6)))[0]
+    y = random.normal(size=60)
+    half_sum = 0.5 * np.sum((y - design @ (y @ design)) ** 2)
+    mean = np.append(y @ design, 0.5 * (math.log(half_sum) - special.digamma(27)))
+    sd = np.append(np.full(6, (half_sum / 26) ** 0.5), 0.5 * special.polygamma(1, 27) ** 0.5)
+
+    def logdensity(x):
+        return -60 * x[6] - 0.5 * jnp.sum((y - design @ x[:6]) ** 2) * jnp.exp(-2 * x[6])
+
+    def errors(**options):
+        mixture = quietly(il.fit, logdensity, np.zeros(7), method=il.ModIterLap(**options)).mixture
+        sds = np.sqrt(np.diag(mixture.covariance()))
+        return np.max(abs(mixture.mean() - mean) / sd), np.max(abs(sds / sd - 1))
+
+    assert errors(max_widening=1e9, num_correction_steps=0)[1] > 1
+    assert 0.1 < max(errors(num_correction_steps=0)) < 0.5
+    assert max(errors()) < 0.1

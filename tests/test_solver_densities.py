@@ -6,6 +6,8 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from jax.scipy.stats import norm
 from scipy import stats
@@ -108,3 +110,43 @@ def test_curvature_from_differences_is_free_of_units(scale):
 def test_a_callback_without_a_rule_is_refused():
     with pytest.raises(TypeError, match="a callback needs a custom_jvp or custom_vjp"):
         il.fit(lambda x: jax.pure_callback(lambda x: -(x**2), x, x), 0.0)
+
+
+def test_a_solver_that_fails_within_the_mass_is_flagged():
+    logdensity = decay_model(by_callback(jax.custom_jvp, most=0.75))
+    with pytest.warns(il.UnreliableFitWarning, match="a solver raises.* values of x that"):
+        fit = il.fit(logdensity, -1.0)
+    assert fit.status == il.Status.SOLVER_FAILS
+
+
+def test_a_solver_that_always_raises_is_quoted():
+    with pytest.raises(ValueError, match=r"(?s)no start has a finite.*step size has become"):
+        il.fit(decay_model(by_callback(jax.custom_jvp, most=0)), 0.0)
+
+
+@pytest.mark.slow
+def test_a_model_with_a_solver_has_deterministic_sites_and_group_effects(x64):
+    path_of, groups = by_callback(jax.custom_vjp), np.linspace(-1, 1, 6)
+
+    def model():
+        path = path_of(numpyro.sample("rate", dist.LogNormal()))
+        numpyro.sample("y", dist.Normal(numpyro.deterministic("path", path), 0.1), obs=SEEN)
+        effects = numpyro.sample("effects", dist.Normal().expand([6]))
+        numpyro.sample("groups", dist.Normal(effects), obs=groups)
+
+    fit = il.fit_numpyro(model, latent=["effects"])
+    assert_right(fit, exact_answer()[0] + stats.norm.logpdf(groups, 0, 2**0.5).sum())
+    draws = fit.sample(KEY, 10)
+    np.testing.assert_allclose(draws["path"], np.exp(-draws["rate"][:, None] * TIMES))
+
+
+@pytest.mark.slow
+def test_the_evidence_of_a_batch_of_solver_densities_has_a_gradient():
+    logdensity = decay_model(by_callback(jax.custom_jvp))
+
+    def log_evidence(tilt):
+        return il.fit(lambda x: logdensity(x) + tilt * x, 0.0).log_evidence
+
+    _, mean, sd = exact_answer()
+    slopes = jax.jit(jax.vmap(jax.grad(log_evidence)))(jnp.array([0.0, 1.0]))
+    np.testing.assert_allclose(slopes, [mean, mean + sd**2], atol=0.1 * sd)

@@ -87,7 +87,7 @@ _CAUSES = {
         "Fix or bound one of them",
     ),
     Trouble.SCATTER: Cause(
-        "there are more modes in {names} than the mixture holds, and none stands out",
+        "there are more modes in {names} than the mixture holds, and even light ones bear on an sd",
         "Narrow the prior or the bounds there",
     ),
     Trouble.FUNNEL: Cause(

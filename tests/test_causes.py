@@ -1,0 +1,145 @@
+"""An unreliable fit leads with its cause, names the parameters, and gives one thing to try."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import iterlap_jax as il
+from benchmarks import hierarchical_models
+from tests.helpers import ROOT, one_of, quietly, slow_when_compiled
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+RANDOM = np.random.default_rng(0)
+X = np.where(np.arange(20) % 7, RANDOM.normal(size=20), np.nan)
+CUT = stats.truncnorm.rvs(-3.4 / 0.25, -1.4 / 0.25, 2.4, 0.25, 100, random_state=RANDOM)
+POSITION = {"a": 0.5, "b": 0.5, "c": 0.5}
+
+
+def cut_normal(p):
+    mass = norm.cdf(p["b"], -1, 0.25) - norm.cdf(p["b"], 1, 0.25)
+    return norm.logpdf(CUT, p["b"], 0.25).sum() - 100 * jnp.log(mass) - p["a"] ** 2 - p["c"] ** 2
+
+
+def centred(p):
+    effects = jnp.stack([p["a"], p["b"]])
+    return (
+        norm.logpdf(effects, 0, jnp.exp(p["c"])).sum()
+        - effects @ effects
+        - jnp.exp(p["c"])
+        + p["c"]
+    )
+
+
+BROKEN, INDEX = one_of(
+    masked=lambda p: (
+        jnp.where(np.isnan(X), 0, -((p["b"] * X - 1) ** 2)).sum() - 9 * p["a"] ** 2 - p["c"] ** 4
+    ),
+    ignored=lambda p: -(p["a"] ** 2) - p["c"] ** 2,
+    rising=lambda p: p["b"] - p["a"] ** 2 - p["c"] ** 2,
+    levelling=lambda p: -jax.nn.softplus(p["b"]) - p["a"] ** 2 - p["c"] ** 2,
+    ridge=lambda p: -(p["a"] ** 2) - (0.3 * p["b"] + 0.7 * p["c"] - 1) ** 2,
+    product=lambda p: -(p["a"] ** 2) - 50 * (p["b"] * p["c"] - 1) ** 2,
+    slow_tail=lambda p: -0.4 * jnp.log1p(p["b"] ** 2) - p["a"] ** 2 - p["c"] ** 2,
+    cut_normal=cut_normal,
+    far=lambda p: -(p["a"] ** 2) - (p["b"] - 3e7) ** 2 - p["c"] ** 2,
+    centred=centred,
+)
+
+
+def verdict_of(fit):
+    return " ".join(fit.summary().split()).partition("NOT RELIABLE: ")[2]
+
+
+@slow_when_compiled
+@pytest.mark.parametrize(
+    ("name", "cause", "advice"),
+    [
+        ("masked", "the log density is finite, but its gradient in b is NaN", "jnp.where"),
+        ("ignored", "the density does not depend on b,", "proper prior"),
+        ("rising", "the density keeps rising, or stays flat, along b,", "proper prior"),
+        ("levelling", "the density keeps rising, or stays flat, along b,", "proper prior"),
+        ("ridge", "the density", "b, c"),
+        ("product", "many values of b, c fit equally well", "Fix or bound"),
+        ("slow_tail", "the tails of b reach far", "proper prior"),
+        ("cut_normal", "the log density is +inf at some values of b", "Enable x64"),
+        (
+            "far",
+            "floating-point rounding is too coarse for the density, at the values of b.",
+            "x64",
+        ),
+        ("centred", "the scale c ran to zero", "`latent`"),
+    ],
+)
+def test_the_cause_comes_first(name, cause, advice, jit):
+    fit = quietly(il.fit, BROKEN, POSITION, args=(INDEX[name],), jit=jit)
+    verdict = verdict_of(fit)
+    assert verdict.startswith(cause) and advice in verdict, verdict
+    assert not fit.diagnostics.l1_error < 1e-3 and not (fit.history.l1_error == 0).any()
+
+
+@pytest.mark.slow
+def test_members_of_a_batch_keep_their_own_causes():
+    indices = np.array([INDEX["ignored"], INDEX["masked"], INDEX["ignored"]])
+    text = " ".join(quietly(il.fit_batch, BROKEN, POSITION, args=(indices,)).summary().split())
+    assert "2 members (0, 2): the density does not depend on b" in text
+    assert "1 member (1): the log density is finite, but its gradient in b is NaN" in text
+
+
+def test_a_saved_fit_keeps_its_cause():
+    fit = il.load(ROOT / "tests" / "data" / "format_1_clues.npz")
+    assert verdict_of(fit).startswith("the density does not depend on b,")
+
+
+def test_a_file_without_clues_still_gets_a_verdict(tmp_path):
+    il.save(tmp_path / "new.npz", quietly(il.fit, BROKEN, POSITION, args=(INDEX["far"],)))
+    with np.load(tmp_path / "new.npz") as arrays:
+        np.savez(tmp_path / "old.npz", **{k: v for k, v in arrays.items() if "clues." not in k})
+    assert verdict_of(il.load(tmp_path / "old.npz")).startswith("floating-point rounding")
+
+
+@pytest.mark.parametrize("latent", [(), ["slopes"]])
+def test_nan_predictors_under_a_mask(latent):
+    def model():
+        slopes = numpyro.sample("slopes", dist.Normal().expand([2]))
+        sd = numpyro.sample("sd", dist.HalfNormal())
+        law = dist.Normal(slopes[0] * X + slopes[1], sd, validate_args=False)
+        numpyro.sample("y", law.mask(~np.isnan(X)), obs=np.arange(20.0))
+
+    with pytest.warns(il.UnreliableFitWarning, match="gradient in sd, slopes is NaN.*a mask"):
+        il.fit_numpyro(model, latent=latent)
+
+
+def test_a_gaussian_process_that_needs_x64():
+    x = np.linspace(0, 5, 30)
+    y = np.sin(x) + 0.003 * np.random.default_rng(0).normal(size=30)
+
+    def model():
+        amplitude, length = (numpyro.sample(name, dist.LogNormal()) for name in ("amp", "length"))
+        kernel = amplitude**2 * jnp.exp(-0.5 * ((x[:, None] - x) / length) ** 2)
+        numpyro.sample("y", dist.MultivariateNormal(0 * x, kernel + 0.003**2 * np.eye(30)), obs=y)
+
+    with pytest.warns(il.UnreliableFitWarning, match="RELIABLE: floating-point.*Enable x64"):
+        il.fit_numpyro(model)
+    with jax.enable_x64(True):
+        assert il.fit_numpyro(model).reliable
+
+
+def test_steps_in_a_density_are_not_taken_for_rounding():
+    def logdensity(x):
+        return -0.5 * x**2 + 0.3 * (jnp.floor(x) % 2)
+
+    assert all(il.fit(logdensity, 0.5, key=jax.random.key(seed)).reliable for seed in range(3))
+
+
+@pytest.mark.slow
+def test_a_collapsed_fit_names_its_scale(hierarchical_folder, x64):
+    posterior = hierarchical_models.load(hierarchical_folder, "pilots-pilots")
+    with pytest.warns(il.UnreliableFitWarning, match="the scale sigma_a ran to zero"):
+        fit = il.fit_numpyro(posterior.model, kwargs=posterior.data, latent=())
+    assert fit.status == il.Status.NO_MODE and np.isnan(fit.diagnostics.l1_error)
