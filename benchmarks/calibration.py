@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+import iterlap_jax as il
 from benchmarks import common
 from benchmarks.targets import FAMILIES
-from benchmarks.targets.case import Answer
+from benchmarks.targets.case import Answer, mixed
 
 OUTCOMES = ("right and reliable", "right but flagged", "wrong and flagged", "wrong and reliable")
 _NUM_DRAWS = 40_000
@@ -28,26 +29,45 @@ class Trial(NamedTuple):
     number: int
 
 
+def weighted_draws(fit: Any) -> tuple[Any, Any]:
+    """Flat draws and their weights. Each component gets some, since a light far one moves an sd."""
+    if fit.latent:
+        draws, weights = fit.sample(jax.random.key(0), _NUM_DRAWS), np.ones(_NUM_DRAWS)
+    else:
+        mixture, random = jax.device_get(fit.mixture), np.random.default_rng(0)
+        is_used = mixture.weights > 0
+        shares = np.cumsum(mixture.weights + 0.2 * is_used / is_used.sum())
+        parents = np.searchsorted(shares / shares[-1], (np.arange(_NUM_DRAWS) + 0.5) / _NUM_DRAWS)
+        points = random.normal(size=(_NUM_DRAWS, mixture.means.shape[1]))
+        for parent in np.unique(parents):
+            own = points[parents == parent]
+            points[parents == parent] = mixture.means[parent] + own @ mixture.scale_tril[parent].T
+        draws = fit.constrain(points)
+        weights = mixture.weights[parents] / np.bincount(parents)[parents]
+    columns = [np.asarray(leaf, float).reshape(_NUM_DRAWS, -1) for leaf in jax.tree.leaves(draws)]
+    return np.hstack(columns), weights
+
+
 def errors(fit: Any, answer: Answer | None) -> tuple[float, float, float]:
     """Of the log evidence, and in sds the worst of a mean and of an sd. NaN without an answer."""
-    if answer is None:
+    if answer is None or np.isnan(fit.log_evidence):
         return np.nan, np.nan, np.nan
-    leaves = jax.tree.leaves(fit.sample(jax.random.key(0), _NUM_DRAWS))
-    draws = np.hstack([np.asarray(leaf, float).reshape(_NUM_DRAWS, -1) for leaf in leaves])
+    draws, weights = weighted_draws(fit)
+    _, mean, sd = mixed(np.log(weights), draws)
     return (
         float(fit.log_evidence) - answer.log_z,
-        np.max(abs(draws.mean(axis=0) - answer.mean) / answer.sd),
-        np.max(abs(draws.std(axis=0) / answer.sd - 1)),
+        np.max(abs(mean - answer.mean) / answer.sd),
+        np.max(abs(sd / answer.sd - 1)),
     )
 
 
-def run(seed: int, jit: bool, trial: Trial) -> tuple[str, str]:
+def run(seed: int, trial: Trial, **options: Any) -> tuple[str, str]:
     """The outcome of one target, and a line that describes it."""
     random = np.random.default_rng([seed, list(FAMILIES).index(trial.family), trial.number])
     case, start = FAMILIES[trial.family][trial.kind](random), time.perf_counter()
     with jax.enable_x64(case.x64), np.errstate(all="ignore"):
         try:
-            fit = case.fit(key=jax.random.key(trial.number), jit=jit)
+            fit = case.fit(key=jax.random.key(trial.number), **options)
         except ValueError as error:
             return OUTCOMES[2], str(error)
         seconds, (of_log_z, of_mean, of_sd) = time.perf_counter() - start, errors(fit, case.answer)
@@ -82,6 +102,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=96, help="targets in each family")
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scouts", type=int, help="instead of the default num_scouts")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--verbose", action="store_true", help="describe each fit")
     parser.add_argument("--jit", action="store_true", help="compile the whole fit")
@@ -97,7 +118,9 @@ def main() -> None:
     ]
     context, outcomes = multiprocessing.get_context("spawn"), []
     with context.Pool(options.processes, common.configure, (True, True)) as pool:
-        results = pool.imap(functools.partial(run, options.seed, options.jit), trials, 4)
+        method = il.RefinedIterLap(**({"num_scouts": options.scouts} if options.scouts else {}))
+        one = functools.partial(run, options.seed, jit=options.jit, method=method)
+        results = pool.imap(one, trials, 4)
         for trial, (outcome, description) in zip(trials, results, strict=True):
             outcomes.append(outcome)
             if options.verbose:

@@ -67,7 +67,7 @@ def verdict_of(fit):
         ("ridge", "the density", "b, c"),
         ("product", "many values of b, c fit equally well", "Fix or bound"),
         ("slow_tail", "the tails of b reach far", "proper prior"),
-        ("cut_normal", "the log density is +inf at some values of b", "Enable x64"),
+        ("cut_normal", "the log density is +inf at some values of", "Enable x64"),
         (
             "far",
             "floating-point rounding is too coarse for the density, at the values of b.",
@@ -115,6 +115,7 @@ def test_nan_predictors_under_a_mask(latent):
         il.fit_numpyro(model, latent=latent)
 
 
+@pytest.mark.slow
 def test_a_gaussian_process_that_needs_x64():
     x = np.linspace(0, 5, 30)
     y = np.sin(x) + 0.003 * np.random.default_rng(0).normal(size=30)

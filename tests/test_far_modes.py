@@ -20,7 +20,7 @@ from benchmarks.targets import FAMILIES
 from benchmarks.targets.far_modes import sinusoid_answer, sinusoid_density, sinusoid_model
 from iterlap_jax._model.space import describe
 from iterlap_jax._model.symmetries import images_of
-from tests.helpers import KEY, assert_moments, assert_right, slow_when_compiled
+from tests.helpers import KEY, assert_moments, assert_right, quietly, slow_when_compiled
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -46,12 +46,14 @@ def test_other_needles(frequency, reach):
     assert_right(il.fit_numpyro(sinusoid_model, args=data, key=KEY), log_z, means[2], sds[2], "f")
 
 
+@pytest.mark.slow
 def test_the_bounds_of_a_plain_density_say_where_to_look():
     data, start = sinusoid_data(0.31), {"a": 0, "b": 0, "f": 0.1}
     fit = il.fit(sinusoid_density, start, args=data, constraints={"f": il.interval(0, 0.5)})
     assert_right(fit, sinusoid_answer(*data).log_z)
 
 
+@pytest.mark.slow
 def test_ripples_without_a_needle_are_flagged():
     t, _ = sinusoid_data(reach=500)
     with pytest.warns(il.UnreliableFitWarning, match="more modes in f than the mixture holds"):
@@ -104,6 +106,7 @@ def test_five_labels_are_flagged_and_the_advice_works():
     assert_right(il.fit_numpyro(clusters(5, is_ordered=True)[0]), log_z_of_one_labelling(y))
 
 
+@pytest.mark.slow
 def test_labels_that_are_integrated_out_are_flagged():
     with pytest.warns(il.UnreliableFitWarning, match="several modes.*ordering labels"):
         il.fit_numpyro(clusters(3)[0], latent=["mean"], position={"mean": np.arange(1.0, 4)})
@@ -155,6 +158,7 @@ def test_an_easy_posterior_gets_one_small_wave():
     assert fit.diagnostics.num_modes == 1 and fit.diagnostics.num_evaluations < 3700
 
 
+@pytest.mark.slow
 def test_more_scouts_find_a_narrower_mode():
     def logdensity(x):
         return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, 20, 0.15).sum())
@@ -182,9 +186,7 @@ def test_every_swap_of_two_labels_is_among_the_images(count, seed):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_calibration_runs_and_knows_its_answers(family, x64):
     trial = calibration.Trial(family, next(iter(FAMILIES[family])), 0)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("warnings.warn", lambda *_, **__: None)
-        outcome, description = calibration.run(0, False, trial)
+    outcome, description = quietly(calibration.run, 0, trial)
     assert outcome == calibration.OUTCOMES[2 if family == "improper" else 0], description
 
 

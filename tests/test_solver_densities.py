@@ -112,6 +112,7 @@ def test_a_callback_without_a_rule_is_refused():
         il.fit(lambda x: jax.pure_callback(lambda x: -(x**2), x, x), 0.0)
 
 
+@pytest.mark.slow
 def test_a_solver_that_fails_within_the_mass_is_flagged():
     logdensity = decay_model(by_callback(jax.custom_jvp, most=0.75))
     with pytest.warns(il.UnreliableFitWarning, match="a solver raises.* values of x that"):

@@ -124,7 +124,7 @@ _SYMMETRIES = (Trouble.PERIOD, Trouble.SWAPS, Trouble.SIGNS, Trouble.TWINS)
 _TROUBLES_OF = {
     Fault.ROUNDING: (Trouble.ROUNDING,),
     Fault.FLOAT_LIMITS: (Trouble.FLOAT_LIMITS,),
-    Fault.MANY_MODES: (Trouble.SCATTER,),
+    Fault.MANY_MODES: (Trouble.EDGE, Trouble.SCATTER),
     Fault.LEFT_OUT: (Trouble.PERIOD, Trouble.SCATTER),
     Fault.SHAPE: (Trouble.FUNNEL, Trouble.EDGE, Trouble.HEAVY_TAILS, Trouble.MISFIT),
 }

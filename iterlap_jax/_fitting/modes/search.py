@@ -136,7 +136,9 @@ def find_modes(
             start_values=xp.where(from_start, -ends.start_value[:num_starts], search.start_values),
             num_evaluations=search.num_evaluations + ends.num_evaluations.sum(dtype=np.int32),
         )
-        alive = alive & (~in_wave | (-ends.value > search.peak - _negligible_drop(dim)))
+        # A light mode still bears on a variance, by the square of its distance.
+        drops = search.peak + ends.value - xp.log1p(distances)
+        alive = alive & (~in_wave | (drops < _negligible_drop(dim)))
         waiting = alive & (distances >= SAME_MODE_RADIUS**2)
         search = _survey_all(target, search, ends, waiting, options.max_drop)
         return send_wave(search, ~is_stopped) if options.num_scouts else search

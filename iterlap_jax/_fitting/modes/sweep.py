@@ -17,8 +17,9 @@ from iterlap_jax._numerics.loops import fold_blocks, select, take_row
 # Of the points: those that come from the region, and those that lie on the mode's own ellipsoids.
 _REGION_SHARE, _ELLIPSOID_SHARE = 0.6, 0.25
 _NEAREST, _FARTHEST = 4.0, 300.0
-# This share of the others is new in every entry. The rest keep most entries of a known mode.
-_WHOLE_SHARE = 0.3
+# This share of the others is new in every entry. The rest keep most entries of a known mode,
+# which gains little while there is only one, in few dimensions.
+_WHOLE_SHARE, _FEW_DIMS = 0.25, 6
 _TAIL_DF = 4.0
 
 
@@ -75,6 +76,7 @@ def _sampler(
     # Where the modes differ most, as in a frequency, the next one will differ too.
     spread = finite_or(offsets / sds_of(top), 0.0) + 1
     chances = xp.maximum(spread / spread.sum(), 0.3 / dim)
+    whole_share = xp.where((dim < _FEW_DIMS) & (used.sum() == 1), 1 - _WHOLE_SHARE, _WHOLE_SHARE)
     # Lighter modes lend other values to the entries that are kept.
     shares = xp.exp(0.25 * (rows.log_weight - top.log_weight))
 
@@ -87,7 +89,7 @@ def _sampler(
         points = xp.where(is_regional, region.centre[None] + region.scale[None] * noise, nearby)
         # The low digits of a uniform number are another, at no cost.
         ranks = (uniforms[:, :dim] * 1021 % 1) / chances[None]
-        is_new = (whole < _WHOLE_SHARE) | (ranks <= xp.maximum(ranks.min(axis=1)[:, None], 1))
+        is_new = (whole < whole_share) | (ranks <= xp.maximum(ranks.min(axis=1)[:, None], 1))
         radii = _NEAREST * (_FARTHEST / _NEAREST) ** extent / (1.8 * dim**0.25)
         around = top.mean[None] + radii * noise @ top.scale.T
         return xp.where(source > 1 - ellipsoid_share, around, xp.where(is_new, points, bases))
