@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from iterlap_jax._numerics import noise
+from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import finite_or, largest, namespace
 from iterlap_jax._numerics.loops import fold_blocks, select
 from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
@@ -38,8 +38,9 @@ def probe(
     xp, flags = namespace(centre), namespace(centre).zeros(centre.size, bool)
     nothing = Probed(xp.zeros((), centre.dtype), flags, flags, flags, flags), xp.int32(0)
 
-    def look(_: Array, unseen: tuple[Probed, Array]) -> tuple[Probed, Array]:
-        return select(is_wanted, _probe(evaluate, centre, root, seed), unseen)
+    def look(index: Array, unseen: tuple[Probed, Array]) -> tuple[Probed, Array]:
+        # Work that did not follow from the index would be hoisted, and done in any case.
+        return select(is_wanted, _probe(evaluate, centre, root, sobol.derive(seed, index)), unseen)
 
     return fold_blocks(look, nothing, is_wanted.astype(np.int32), 1)
 

@@ -144,14 +144,15 @@ def find_modes(
         return send_wave(search, ~is_stopped) if options.num_scouts else search
 
     def send_wave(search: _Search, is_allowed: Array) -> _Search:
-        records, progress = search.records, search.progress
         is_wanted, slot, num_doublings = schedule.next_wave(
-            records, search.log_dropped_mass, progress, effort.max_doublings
+            search.records, search.log_dropped_mass, search.progress, effort.max_doublings
         )
-        is_allowed = is_allowed & ~(_is_hopeless(search) & (progress.num_waves >= _PATIENCE))
+        is_allowed = is_allowed & ~(_is_hopeless(search) & (search.progress.num_waves >= _PATIENCE))
         is_wanted = is_wanted & is_allowed & ~search.lanes.pending.any()
 
         def send(_: Array, search: _Search) -> _Search:
+            # Work that did not follow from this argument would be hoisted, and done in any case.
+            records, progress = search.records, search.progress
             target.expect_scouts()
             centre, own_seed = take_row(records.rows, slot), sobol.derive(seed, progress.num_waves)
             doublings = xp.where(is_wanted, num_doublings, 0)

@@ -21,12 +21,14 @@ _NEAREST, _FARTHEST = 4.0, 300.0
 # which gains little while there is only one, in few dimensions.
 _WHOLE_SHARE, _FEW_DIMS = 0.25, 6
 _TAIL_DF = 4.0
+# No point of a density near a Gaussian scores so much.
+STRIKING = 2.0
 
 
 class Sweep(NamedTuple):
     """The shape of one sweep."""
 
-    num_picks: int
+    num_picks: int  # Half by each score.
     block: int  # Points at once: a multiple of `num_picks`.
     num_blocks: Array
     with_gradients: bool
@@ -41,24 +43,24 @@ def sweep(
     seed: Array,
     is_safe: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
-    """The most promising point of each of `num_picks` groups, and whether it has any promise."""
+    """The most promising points, the best by the first score first, and their scores."""
     xp, (num_picks, block, num_blocks, with_gradients) = namespace(seed), shape
-    draw, groups = _sampler(records, region, starts, block), xp.arange(num_picks)
+    draw, num_groups = _sampler(records, region, starts, block), num_picks // 2
     top = take_row(records.rows, argmax(records.rows.log_weight)).mean
+    offsets = np.arange(num_picks, dtype=np.int32) % num_groups * (block // num_groups)
 
     def look(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         points = draw(sobol.derive(seed, index))
         points = xp.where(is_safe(points)[:, None], points, top[None])
         seen = target.values_and_grads(points) if with_gradients else (target.values(points), None)
-        scores = _promise(records, points, *seen).reshape(2, num_picks, -1)
-        scores = xp.where(groups[:, None] % 2 == 0, scores[0], scores[1])
-        chosen = argmax(scores)
-        found = points.reshape(num_picks, -1, len(top))[groups, chosen], scores[groups, chosen]
+        scores = _promise(records, points, *seen).reshape(num_picks, -1)
+        found = points[offsets + argmax(scores)], scores.max(axis=1)
         return select((found[1] > best[1]) & (index < num_blocks), found, best)
 
     nothing = xp.broadcast_to(top, (num_picks, len(top))), xp.full(num_picks, -np.inf, top.dtype)
     points, scores = fold_blocks(look, nothing, num_blocks, 1)
-    return points, scores > -np.inf
+    order = (xp.arange(num_picks, dtype=np.int32) + argmax(scores[:num_groups])) % num_picks
+    return points[order], scores[order]
 
 
 def _sampler(
@@ -100,9 +102,9 @@ def _sampler(
 def _promise(records: Records, points: Array, values: Array, gradients: Array | None) -> Array:
     """Two scores for each point, both -inf within a known mode.
 
-    The first is the height over the known modes with t tails, which favours what is high. The
-    second is the fall from the peak against that of their Gaussians, which favours another basin.
-    A point whose gradient leads away from every known mode is surely in one.
+    The first is the fall from the peak against that of their Gaussians, which favours another
+    basin. The second is the height over them with t tails, which favours what is high.
+    A point whose gradient leads away from every known mode is surely in another basin.
     """
     xp, dim = namespace(points), points.shape[1]
     peak = log_heights(records.rows).max()
@@ -128,7 +130,7 @@ def _promise(records: Records, points: Array, values: Array, gradients: Array | 
         records.components, log_terms, (4, len(points))
     )
     falls = (values - peak) / (1 + abs(normal))
-    falls = xp.where(log_num_ahead < 0, 2 + 1 / (1 + abs(values - peak)) + 0 * values, falls)
-    scores = xp.stack([values - peak - with_tails, falls])
+    falls = xp.where(log_num_ahead < 0, STRIKING + 1 / (1 + abs(values - peak)) + 0 * values, falls)
+    scores = xp.stack([falls, values - peak - with_tails])
     is_outside = level < -0.5 * (dim**0.5 + 2) ** 2
     return xp.where(is_outside[None], finite_or(scores, -np.inf), -np.inf)

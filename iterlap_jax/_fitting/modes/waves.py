@@ -9,7 +9,7 @@ from jax import Array
 from iterlap_jax._fitting.modes.lanes import Lanes
 from iterlap_jax._fitting.modes.records import Records, distances_to_modes, sds_of
 from iterlap_jax._fitting.modes.scouts import FARTHEST, scout_candidates, scouts_among
-from iterlap_jax._fitting.modes.sweep import Sweep, sweep
+from iterlap_jax._fitting.modes.sweep import STRIKING, Sweep, sweep
 from iterlap_jax._model.region import Region
 from iterlap_jax._model.space import Space
 from iterlap_jax._model.symmetries import images_of
@@ -17,7 +17,7 @@ from iterlap_jax._model.target import Target
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import finite_or, largest, namespace
 from iterlap_jax._numerics.components import Gaussians
-from iterlap_jax._numerics.loops import round_up
+from iterlap_jax._numerics.loops import round_up, take_block
 
 _IMAGE_LANES, _SWEEP_LANES = 8, 4
 # In numbers that the density computes: what a first sweep, and the largest, may cost.
@@ -55,7 +55,7 @@ class Effort(NamedTuple):
 
 def effort_for(target: Target, dim: int, num_scouts: int, num_candidates: int) -> Effort:
     """The cheaper the density, the more a sweep looks at. With few scouts there is none."""
-    num_sweep_lanes = min(_SWEEP_LANES, num_scouts // 3)
+    num_sweep_lanes = min(_SWEEP_LANES, num_scouts // 6 * 2)
     block = round_up(4 * num_candidates, max(1, num_sweep_lanes))
     cost = block * (target.cost + _COST_OF_AN_ENTRY * dim)
     # In few dimensions a sweep can hit a mode of which nothing else gives a sign.
@@ -104,9 +104,13 @@ def launch(
         num_blocks = effort.first_blocks << num_doublings
         shape = Sweep(effort.num_sweep_lanes, effort.block, num_blocks, effort.first_blocks > 1)
         own_seed = sobol.derive(seed, 0)
-        picks, exists = sweep(target, records, terrain.region, starts, shape, own_seed, is_safe)
-        # They go beside the scouts, since a block of idle lanes costs nothing.
-        parts.insert(1, (picks, xp.ones(len(picks), dtype), exists))
+        picks, scores = sweep(target, records, terrain.region, starts, shape, own_seed, is_safe)
+        # Beside a lone mode only the first climbs for sure. It shares a block with the farthest
+        # scouts, which take as long, and a block of idle lanes costs nothing.
+        is_alone = records.is_used.sum() + num_doublings == 1
+        least = xp.where(is_alone & (xp.arange(len(scores)) > 0), STRIKING, -np.inf)
+        swept = picks, xp.ones(len(picks), dtype), scores > least
+        parts = [take_block(swept, 0, 1), parts[0], take_block(swept, 1, len(picks) - 1), parts[1]]
         spent = spent + shape.block * shape.num_blocks
 
     positions, radii, pending = map(xp.concatenate, zip(*parts, strict=True))
