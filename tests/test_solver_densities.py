@@ -151,3 +151,13 @@ def test_the_evidence_of_a_batch_of_solver_densities_has_a_gradient():
     _, mean, sd = exact_answer()
     slopes = jax.jit(jax.vmap(jax.grad(log_evidence)))(jnp.array([0.0, 1.0]))
     np.testing.assert_allclose(slopes, [mean, mean + sd**2], atol=0.1 * sd)
+
+
+@pytest.mark.slow
+def test_a_second_diffrax_fit_compiles_nothing(compilations):
+    def fit():
+        return il.fit(decay_model(by_diffrax(diffrax.ForwardMode())), 0.0)
+
+    first = fit()
+    compilations.clear()
+    assert fit().log_evidence == first.log_evidence and not compilations

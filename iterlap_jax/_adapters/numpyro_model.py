@@ -30,6 +30,9 @@ from iterlap_jax._model.program import Program, trace
 from iterlap_jax._model.region import Region, region_of_prior
 from iterlap_jax._running.choice import Guess, guess_latent
 
+# A larger site is a field. No sweep explores it, and its variance can be costly.
+_MAX_SWEPT_SIZE = 256
+
 
 class TracedModel(NamedTuple):
     """All that a fit needs of a model."""
@@ -123,7 +126,7 @@ def _prior_figure(site: Site, name: str, like: Array) -> Array:
     while True:
         try:
             return jnp.broadcast_to(jnp.asarray(getattr(prior, name), like.dtype), like.shape)
-        except (AttributeError, NotImplementedError, TypeError, ValueError):
+        except Exception:
             # Some distributions have no moments, or none that can be traced.
             if name == "mean" or not hasattr(prior, "base_dist"):
                 return jnp.full_like(like, np.nan)
@@ -133,6 +136,8 @@ def _prior_figure(site: Site, name: str, like: Array) -> Array:
 def _region_of(site: Site) -> Region:
     """Drawing from the prior itself would compile for longer than a small fit takes."""
     value = site["value"]
+    if value.size > _MAX_SWEPT_SIZE:
+        return region_of_prior(constraint_of(site), value, jnp.full_like(value, np.nan))
     sd = jnp.sqrt(_prior_figure(site, "variance", value))
     # A Cauchy prior has no sd, but it has a scale.
     sd = jnp.where(jnp.isfinite(sd), sd, 3 * _prior_figure(site, "scale", value))

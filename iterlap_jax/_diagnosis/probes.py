@@ -11,7 +11,7 @@ from iterlap_jax._numerics.arrays import finite_or, largest, namespace
 from iterlap_jax._numerics.loops import fold_blocks, select
 from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 
-_NUM_BASES = 16
+_NUM_BASES, _MAX_ENTRIES = 16, 2**20
 _STEP_IN_SDS, _STEP_IN_ULPS = 0.03, 30
 # A log scale is suspected once it is so far from zero. It is moved back by `_RETREAT`.
 _MAX_SCALES, _EXTREME_LOG, _RETREAT = 6, 3.0, 2.0
@@ -47,9 +47,10 @@ def probe(
 
 def _probe(evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array) -> tuple[Probed, Array]:
     xp, dim, dtype = namespace(centre), centre.size, centre.dtype
-    normals = noise.normals(noise.spawn(seed, 2 * _NUM_BASES), dim, dtype)
+    count = max(2, min(_NUM_BASES, _MAX_ENTRIES // dim))
+    normals = noise.normals(noise.spawn(seed, 2 * count), dim, dtype)
     spread = normals @ root.T if root.ndim == 2 else normals * root[None]
-    bases, steps = centre[None] + spread[:_NUM_BASES], spread[_NUM_BASES:]
+    bases, steps = centre[None] + spread[:count], spread[count:]
     last_digits = _STEP_IN_ULPS * np.finfo(dtype).eps * abs(bases) * xp.sign(steps)
     lines = [bases, bases + last_digits, bases + _STEP_IN_SDS * steps]
 
@@ -63,12 +64,10 @@ def _probe(evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array) -> t
     points = xp.concatenate([*lines, inside, back, back - retreats, inside + jolt, back + jolt])
 
     values, gradients = evaluate(points)
-    size, is_finite = len(lines) * _NUM_BASES, xp.isfinite(values)[:, None]
+    size, is_finite = len(lines) * count, xp.isfinite(values)[:, None]
     is_nan = (is_finite & xp.isnan(gradients))[:size].sum(axis=0) > 0.25 * is_finite[:size].sum()
     is_ignored = (~is_finite | (gradients == 0)).all(axis=0) & is_finite.any()
-    parts = (
-        part[:size].reshape(len(lines), _NUM_BASES, -1) for part in (points, values, gradients)
-    )
+    parts = (part[:size].reshape(len(lines), count, -1) for part in (points, values, gradients))
     is_scale, rises = (
         (is_tried & flags[:, None]).any(axis=0) for flags in _scales(values[size:].reshape(5, -1))
     )
@@ -103,4 +102,4 @@ def _noise(points: Array, values: Array, gradients: Array) -> Array:
     # Curvature, or a kink, can explain no more than the change of slope.
     jumps = xp.maximum(finite_or(abs(rises - 0.5 * (first + last)) - abs(last - first), 0.0), 0)
     # A real step in the density meets only a few of them.
-    return xp.sort(jumps, axis=1)[:, 3 * _NUM_BASES // 4 - 1].max()
+    return xp.sort(jumps, axis=1)[:, 3 * jumps.shape[1] // 4 - 1].max()

@@ -24,7 +24,8 @@ class Diagnostics(NamedTuple):
         mean_error: The largest estimated error of a parameter's mean, in sds.
         sd_error: The largest estimated relative error of a parameter's sd.
         largest_weight: The share of the importance weight that the heaviest draw has.
-        missed_mass: The share of mass in modes that were seen but that the mixture leaves out.
+        missed_mass: The share of mass in modes that the mixture leaves out: those that were seen,
+            and if the search was not exhausted, those that as long a search again would find.
         rounding_error: How far floating-point rounding can move the log density, by its size and
             by the jumps seen in it.
         edge_mass: The share of mass too close to a bound, or too far from it, for the float type.
@@ -90,7 +91,7 @@ _CHECKS = (
     Check(
         lambda d: d.missed_mass < 0.02,
         Fault.LEFT_OUT,
-        "the mixture leaves out modes (about {missed_mass:.0%} of the mass)",
+        "the mixture leaves out modes ({missed_mass:.0%} of the mass or more)",
     ),
     Check(
         lambda d: d.l1_error < 0.5,

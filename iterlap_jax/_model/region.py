@@ -44,7 +44,9 @@ def _is_interval(constraint: Constraint) -> bool:
 
 def region_of_bounds(space: Space) -> Region:
     """What the constraints alone say."""
-    scales = [1.0 if _is_interval(constraint) else np.nan for constraint in space.constraints]
+    # A warm start can bring the space of a model that computes its constraints.
+    constraints = space.constraints or [Constraint()] * len(space.layout.names)
+    scales = [1.0 if _is_interval(constraint) else np.nan for constraint in constraints]
     scale: Any = np.repeat(scales, list(space.layout.sizes.values())).astype(space.layout.dtype)
     return Region(0 * scale, scale)
 

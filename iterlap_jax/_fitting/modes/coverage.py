@@ -31,7 +31,7 @@ def missed_mass(modes: Modes, components: Components, log_evidence: Array) -> Ar
     """The share of mass in modes that a normalised mixture misses, by Laplace's estimate."""
     xp = namespace(log_evidence)
     missed = xp.where(_is_missed(modes, components, log_evidence), modes.rows.log_weight, -np.inf)
-    log_missed = log_sum(xp.append(missed, modes.log_dropped_mass))
+    log_missed = log_sum(xp.append(missed, modes.log_unheld_mass))
     return 1 / (1 + xp.exp(log_evidence - log_missed))
 
 

@@ -32,15 +32,19 @@ def shows_ruggedness(heights: Array, is_new_summit: Array) -> Array:
     return count_true(is_new_summit & ~repeats) >= _MANY_SUMMITS
 
 
-def _is_settled(records: Records, num_waves: Array) -> Array:
-    """What the later half of the waves has found is an estimate of what as many again would find.
+def found_late(records: Records, num_waves: Array) -> Array:
+    """The modes of the later half of the waves: an estimate of what as many again would find.
 
     Twins do not count, since the images of every mode are tried.
     """
+    return (2 * records.found_after > num_waves) & ~records.is_twin
+
+
+def _is_settled(records: Records, num_waves: Array) -> Array:
     xp, shares = namespace(num_waves), influences(records.rows)
-    is_late = (2 * records.found_after > num_waves) & ~records.is_twin
+    late_share = xp.where(found_late(records, num_waves), shares, 0).sum()
     is_open = (shares > MAJOR_SHARE) & ~records.was_centre
-    return (xp.where(is_late, shares, 0).sum() < _MAX_LATE_SHARE) & ~is_open.any()
+    return (late_share < _MAX_LATE_SHARE) & ~is_open.any()
 
 
 def is_exhausted(records: Records, log_dropped_mass: Array, progress: Progress) -> Array:

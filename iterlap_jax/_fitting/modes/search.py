@@ -22,7 +22,7 @@ from iterlap_jax._fitting.modes.waves import Terrain, effort_for, launch
 from iterlap_jax._model.target import Target
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, count_true, namespace
-from iterlap_jax._numerics.components import Gaussians, spare_rows
+from iterlap_jax._numerics.components import Gaussians, log_sum, spare_rows
 from iterlap_jax._numerics.loops import (
     fold_blocks,
     put_block,
@@ -58,7 +58,7 @@ class Modes(NamedTuple):
     rows: Gaussians
     from_start: Array  # Whether a start led to the mode, rather than a wave.
     num_seen: Array
-    log_dropped_mass: Array  # Of modes for which there was no room.
+    log_unheld_mass: Array  # Of modes that found no room, and by estimate of those not yet found.
     exhausted: Array
     peak: Array
     stray: Summit  # The highest place that a search left without finding a mode.
@@ -242,14 +242,17 @@ def _conclude(search: _Search) -> Modes:
     shares = influences(records.rows)
     ranks = count_true(shares[None] > shares[:, None])
     is_kept = from_start | (shares > _LEAST_INFLUENCE) | (ranks < _FEW_MODES)
+    exhausted = schedule.is_exhausted(records, search.log_dropped_mass, search.progress)
+    is_late = schedule.found_late(records, search.progress.num_waves) & ~exhausted
+    unheld = xp.append(xp.where(is_late, records.rows.log_weight, -np.inf), search.log_dropped_mass)
     return Modes(
         records.rows._replace(
             log_weight=xp.where(is_kept, records.rows.log_weight - peak, -np.inf)
         ),
         from_start,
         count_true(records.is_used),
-        search.log_dropped_mass - peak,
-        schedule.is_exhausted(records, search.log_dropped_mass, search.progress),
+        log_sum(unheld) - peak,
+        exhausted,
         peak,
         search.stray,
         status,
