@@ -200,6 +200,7 @@ def test_collinear_in_float64(x64, jit):
     assert_right(on_plane(jit, "collinear", [1, 0]), -3.007579, 0, np.array([3603.75, 0.0360375]))
 
 
+@slow_when_compiled
 def test_units_and_mixed_shapes(jit):
     fit = in_space(jit, "gaussian", 1)
     assert_right(fit, 9.189385)
@@ -257,12 +258,14 @@ def test_bounded_parameters(jit):
         fit_from([1, 0], (6.0, 3.0))
 
 
+@slow_when_compiled
 def test_a_density_without_a_mode_is_flagged(jit):
     with pytest.warns(il.UnreliableFitWarning):
         assert not in_space(jit, "centred_hierarchy", 0).reliable
 
 
 @pytest.mark.parametrize("seed", range(3))
+@slow_when_compiled
 def test_a_funnel_is_flagged(seed, jit):
     with pytest.warns(il.UnreliableFitWarning, match="far from the target"):
         assert not in_space(jit, "funnel", 0, key=jax.random.key(seed)).reliable
@@ -280,6 +283,7 @@ def test_improper_and_nan_members_under_vmap():
     assert fits.diagnostics.num_evaluations.max() < 10_000
 
 
+@slow_when_compiled
 def test_nan_in_the_data_is_named(jit):
     data = {"y": np.array([0.1, np.nan, 0.3])}
     with pytest.raises(ValueError, match=r"NaN in args\[0\]\['y'\]"):

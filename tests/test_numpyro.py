@@ -114,6 +114,9 @@ def test_a_support_that_depends_on_another_site(tmp_path, jit):
     )
     draws = fit.sample(KEY, 1000)
     assert fit.log_evidence == pytest.approx(0, abs=0.02) and (draws["inner"] < draws["high"]).all()
+    if not jit:
+        logdensity = il.numpyro_logdensity(nested_supports)
+        assert il.fit(logdensity, {"high": 1, "inner": 0.5}, warm_start=fit).reliable
     with pytest.raises(ValueError, match="site 'inner': its support depends"):
         il.save(tmp_path / "fit.npz", fit)
     with pytest.raises(ValueError, match="site 'inner' must lie strictly inside"):

@@ -62,6 +62,7 @@ def test_laplace_has_one_gaussian_per_distinct_mode(jit):
     assert fit.history.weight_sum[0] == pytest.approx(3.5 * math.pi, rel=1e-3)
 
 
+@slow_when_compiled
 def test_laplace_is_flagged_for_a_mode_that_only_scouts_saw_and_for_a_bad_shape(jit):
     options = {"starts": np.ones((3, 2)), "method": il.Laplace(), "jit": jit}
     with pytest.warns(il.UnreliableFitWarning, match="leaves out modes"):

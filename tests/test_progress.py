@@ -12,6 +12,7 @@ import pytest
 import iterlap_jax as il
 from iterlap_jax._running import progress as _progress
 from iterlap_jax.examples import EXAMPLE_2
+from tests.helpers import slow_when_compiled
 
 
 def fit(progress, jit=None, **options):
@@ -29,6 +30,7 @@ def interruptible():
     signal.signal(signal.SIGINT, before)
 
 
+@slow_when_compiled
 def test_the_bar_shows_components_and_error_and_changes_nothing(capsys, jit):
     shown = fit(True, jit)
     output = capsys.readouterr().err
@@ -43,6 +45,7 @@ def test_only_a_fit_with_a_bar_has_callbacks():
     assert ["callback" in program for program in programs] == [False, True]
 
 
+@slow_when_compiled
 def test_ctrl_c_stops_a_fit_that_would_run_for_days(monkeypatch, jit):
     started, new_bar = threading.Event(), _progress.new_bar
 

@@ -206,7 +206,7 @@ def test_any_fit_survives_saving(tree, random, size, tmp_path_factory):
         random.normal(size=(size, dim, dim)),
     )
     mixture = il.GaussianMixture.tree_unflatten(None, jax.device_put([np.exp(rows[0]), *rows[1:]]))
-    fit = dataclasses.replace(rough_fit(), mixture=mixture, _space=space)
+    fit = dataclasses.replace(rough_fit(), mixture=mixture, _space=space, _clues=None)
     path = tmp_path_factory.mktemp("saved") / "fit.npz"
     il.save(path, fit)
     loaded = il.load(path)

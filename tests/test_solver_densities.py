@@ -66,13 +66,10 @@ def by_callback(kind, most=20.0):
     return path_of
 
 
-@slow_when_compiled
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "adjoint",
-    [
-        diffrax.RecursiveCheckpointAdjoint(),
-        pytest.param(diffrax.ForwardMode(), marks=pytest.mark.slow),
-    ],
+    [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()],
     ids=["default", "forward"],
 )
 def test_a_diffrax_solve_that_raises_far_out(adjoint, jit, capfd):

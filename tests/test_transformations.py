@@ -48,6 +48,7 @@ def test_optax_learns_a_hyperparameter_under_jit_scan_and_grad():
     assert np.exp(2 * path[-10:].mean()) == pytest.approx(np.mean(DATA**2) - 1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_eager_derivatives_reach_closed_over_values_and_bounds():
     def log_integral(high):
         # The integral of x^high from 0 to high.

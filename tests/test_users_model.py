@@ -19,7 +19,15 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import iterlap_jax as il
-from tests.helpers import KEY, assert_moments, assert_trees_close, finish, quietly, start_python
+from tests.helpers import (
+    KEY,
+    assert_moments,
+    assert_trees_close,
+    finish,
+    quietly,
+    slow_when_compiled,
+    start_python,
+)
 
 pytestmark = pytest.mark.usefixtures("lenient")
 SECONDS = 1.7e9 + 5.0 * np.arange(30)
@@ -56,12 +64,14 @@ def centre(fit):
 
 
 @pytest.mark.parametrize("t", [SECONDS, MILLISECONDS, pd.Series(np.arange(30.0))])
+@slow_when_compiled
 def test_data_reaches_the_function_as_it_was_given(t, jit):
     y = 2 * np.asarray(standardise(t))
     assert_is_the_regression(il.fit(regression, 0.0, args=(t, y), jit=jit), t, y)
     assert_is_the_regression(il.fit_numpyro(regression_model, args=(t,), kwargs={"y": y}), t, y)
 
 
+@pytest.mark.slow
 def test_so_it_does_for_monte_carlo_and_inside_jit():
     args = SECONDS, 2 * standardise(SECONDS)
     fit = jax.jit(lambda: il.fit(regression, 0.0, args=args, method=LAPLACE))()
@@ -183,6 +193,7 @@ class Holder:
         return norm.logpdf(self.data, x - self.shift).sum()
 
 
+@slow_when_compiled
 def test_data_changed_between_two_fits_is_seen_and_compiles_nothing(compilations, jit):
     holder = Holder()
 
