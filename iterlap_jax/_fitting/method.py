@@ -52,8 +52,8 @@ class Method(abc.ABC):
         max_components: The most components that the mixture may have.
         optimizer: For mode and residual searches: "bfgs", "optax_lbfgs" or "jaxopt_bfgs".
         num_scouts: Searches for other modes, from widely dispersed starts around each mode
-            found. The sweep of the prior or the bounds grows with the square of each multiple of
-            15, and 0 turns all of it off. `Laplace` uses such modes only to judge the fit.
+            found. The first sweep of the prior or the bounds grows with the square of each multiple
+            of 15, and 0 turns all of it off. `Laplace` uses such modes only to judge the fit.
         diagnostic_draws: The number of fresh draws behind the evidence and the verdict.
     """
 

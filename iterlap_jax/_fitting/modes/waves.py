@@ -46,6 +46,7 @@ class Effort(NamedTuple):
     block: int  # Of a sweep's points.
     first_blocks: int
     max_doublings: int
+    boost: int  # A factor on the first wave's sweep, for a user who asks for more scouts.
 
     @property
     def num_lanes(self) -> int:
@@ -60,11 +61,11 @@ def effort_for(target: Target, dim: int, num_scouts: int, num_candidates: int) -
     cost = block * (target.cost + _COST_OF_AN_ENTRY * dim)
     # In few dimensions a sweep can hit a mode of which nothing else gives a sign.
     first = min(_FIRST_COST * max(1, _FEW_DIMS**2 // dim**2) // cost, _MOST_FIRST_POINTS // block)
-    first = max(1, first) * max(1, num_scouts // _USUAL_SCOUTS) ** 2
+    first, boost = max(1, first), max(1, num_scouts // _USUAL_SCOUTS) ** 2
     most = max(2 * first, min(_LARGEST_COST // cost, _MOST_POINTS // block))
     lanes = min(_IMAGE_LANES, num_scouts), num_sweep_lanes
     return Effort(
-        num_scouts, num_candidates, *lanes, block, first, (most // first).bit_length() - 1
+        num_scouts, num_candidates, *lanes, block, first, (most // first).bit_length() - 1, boost
     )
 
 
@@ -101,7 +102,8 @@ def launch(
 
     spent = xp.int32(len(points))
     if effort.num_sweep_lanes:
-        num_blocks = effort.first_blocks << num_doublings
+        boost = xp.where(records.was_centre.any(), 1, effort.boost).astype(np.int32)
+        num_blocks = boost * effort.first_blocks << num_doublings
         shape = Sweep(effort.num_sweep_lanes, effort.block, num_blocks, effort.first_blocks > 1)
         own_seed = sobol.derive(seed, 0)
         picks, scores = sweep(target, records, terrain.region, starts, shape, own_seed, is_safe)
