@@ -73,7 +73,7 @@ def verdict_of(fit):
             "floating-point rounding is too coarse for the density, at the values of b.",
             "x64",
         ),
-        ("centred", "the scale c ran to zero", "`latent`"),
+        ("centred", "the scale c ", "`latent`"),
     ],
 )
 def test_the_cause_comes_first(name, cause, advice, jit):

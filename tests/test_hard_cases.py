@@ -267,7 +267,7 @@ def test_a_density_without_a_mode_is_flagged(jit):
 @pytest.mark.parametrize("seed", range(3))
 @slow_when_compiled
 def test_a_funnel_is_flagged(seed, jit):
-    with pytest.warns(il.UnreliableFitWarning, match="far from the target"):
+    with pytest.warns(il.UnreliableFitWarning, match="RELIABLE: the scale a .*Integrate out"):
         assert not in_space(jit, "funnel", 0, key=jax.random.key(seed)).reliable
 
 

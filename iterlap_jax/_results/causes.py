@@ -102,6 +102,7 @@ _CAUSES = {
         "the mixture misses the target's shape, most of all in {names}", _MORE_COMPONENTS
     ),
 }
+_CAUSES[Trouble.DEEP_FUNNEL] = _CAUSES[Trouble.FUNNEL]
 _LEFT_OUT = Cause(
     "the mixture leaves out modes that were seen, which differ in {names}", _MORE_COMPONENTS
 )
@@ -114,6 +115,7 @@ _ROOT_TROUBLES = (
     Trouble.NAN_GRADIENT,
     Trouble.SOLVER_FAILS,
     Trouble.COLLAPSE,
+    Trouble.DEEP_FUNNEL,
     Trouble.IGNORED,
     Trouble.INFINITE,
     Trouble.UNBOUNDED,

@@ -17,13 +17,14 @@ _EDGE_MASS = 0.01
 # Less rounding than fails its check can still make false modes.
 _COARSE = 0.5 * MAX_ROUNDING_ERROR
 _RUNAWAY, _MAX_GROWTH = 1e9, 10.0
+_DEEP_LOG = 10.0
 _NUM_TWINS = 8
 _APART, _ALIKE = 2.0, 0.5  # In sds.
 
 Trouble = enum.Enum(
     "Trouble",
-    "NAN_GRADIENT SOLVER_FAILS COLLAPSE IGNORED INFINITE UNBOUNDED RIDGE ROUNDING FLOAT_LIMITS "
-    "PERIOD SWAPS SIGNS TWINS SCATTER FUNNEL EDGE HEAVY_TAILS MISFIT",
+    "NAN_GRADIENT SOLVER_FAILS COLLAPSE DEEP_FUNNEL IGNORED INFINITE UNBOUNDED RIDGE ROUNDING "
+    "FLOAT_LIMITS PERIOD SWAPS SIGNS TWINS SCATTER FUNNEL EDGE HEAVY_TAILS MISFIT",
 )
 # For each entry, how strongly a trouble points at it; 0 if not at all.
 Scores = dict[Trouble, Any]
@@ -58,7 +59,8 @@ def _of_the_density(fit: Findings, clues: Clues, scores: Scores) -> Scores:
     rounding = np.fmax(clues.noise, fit.diagnostics.rounding_error)
     is_coarse, runs_away = rounding >= _COARSE, (abs(clues.point) > _RUNAWAY).any()
     # Overflow at such extremes spoils gradients, and noise in float32 can look like a flat top.
-    is_ordinary = not (runs_away or clues.has_collapsed.any())
+    is_deep = clues.is_scale & (abs(clues.point) > _DEEP_LOG)
+    is_ordinary = not (runs_away or clues.has_collapsed.any() or is_deep.any())
     unbounded = scores[Trouble.UNBOUNDED] * (not (is_coarse and clues.point.dtype == np.float32))
     coarsest = scores[Trouble.ROUNDING]
     return {
@@ -69,6 +71,8 @@ def _of_the_density(fit: Findings, clues: Clues, scores: Scores) -> Scores:
         Trouble.ROUNDING: (coarsest if coarsest.any() else coarsest + 1) * is_coarse,
         Trouble.FLOAT_LIMITS: _leading(clues.at_limits),
         Trouble.FUNNEL: clues.is_scale,
+        # So deep that its neck overflows, and makes false modes.
+        Trouble.DEEP_FUNNEL: is_deep & (not is_coarse),
     }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.clues import Clues
-from iterlap_jax._diagnosis.comparison import Draws, entry_errors
+from iterlap_jax._diagnosis.comparison import Draws, entry_errors, rounding_in_sds
 from iterlap_jax._diagnosis.probes import probe
 from iterlap_jax._diagnosis.status import Status, first_that_holds, is_failure
 from iterlap_jax._diagnosis.verdict import Diagnostics, is_reliable
@@ -50,7 +50,7 @@ def investigate(
     else:
         point, root = scene.point, _BLIND_WIDTH * (1 + abs(scene.point))
     probed, spent = probe(scene.values_and_grads, point, root, scene.seed, is_wanted)
-    has_no_room = xp.where(has_failed, probed.noise, figures.rounding_error) > _NO_ROOM
+    has_no_room = xp.where(has_failed, probed.noise, rounding_in_sds(top).max()) > _NO_ROOM
     has_collapsed = (probed.has_collapsed | (probed.is_scale & has_no_room)) & is_unreliable
 
     outside, at_edge, at_infinity = _beyond_the_finite(outcome.draws)
