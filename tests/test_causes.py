@@ -27,13 +27,8 @@ def cut_normal(p):
 
 
 def centred(p):
-    effects = jnp.stack([p["a"], p["b"]])
-    return (
-        norm.logpdf(effects, 0, jnp.exp(p["c"])).sum()
-        - effects @ effects
-        - jnp.exp(p["c"])
-        + p["c"]
-    )
+    effects, scale = jnp.stack([p["a"], p["b"]]), jnp.exp(p["c"])
+    return norm.logpdf(effects, 0, scale).sum() - effects @ effects - scale
 
 
 BROKEN, INDEX = one_of(

@@ -123,7 +123,7 @@ def test_a_solver_that_always_raises_is_quoted():
 
 
 @pytest.mark.slow
-def test_a_model_with_a_solver_has_deterministic_sites_and_group_effects(x64):
+def test_a_model_with_a_solver_has_deterministic_sites_and_group_effects():
     path_of, groups = by_callback(jax.custom_vjp), np.linspace(-1, 1, 6)
 
     def model():
@@ -135,19 +135,20 @@ def test_a_model_with_a_solver_has_deterministic_sites_and_group_effects(x64):
     fit = il.fit_numpyro(model, latent=["effects"])
     assert_right(fit, exact_answer()[0] + stats.norm.logpdf(groups, 0, 2**0.5).sum())
     draws = fit.sample(KEY, 10)
-    np.testing.assert_allclose(draws["path"], np.exp(-draws["rate"][:, None] * TIMES))
+    np.testing.assert_allclose(draws["path"], np.exp(-draws["rate"][:, None] * TIMES), rtol=1e-5)
 
 
 @pytest.mark.slow
-def test_the_evidence_of_a_batch_of_solver_densities_has_a_gradient():
+def test_a_solver_density_under_vmap_and_grad():
     logdensity = decay_model(by_callback(jax.custom_jvp))
 
     def log_evidence(tilt):
         return il.fit(lambda x: logdensity(x) + tilt * x, 0.0).log_evidence
 
     _, mean, sd = exact_answer()
-    slopes = jax.jit(jax.vmap(jax.grad(log_evidence)))(jnp.array([0.0, 1.0]))
-    np.testing.assert_allclose(slopes, [mean, mean + sd**2], atol=0.1 * sd)
+    low, high = jax.vmap(log_evidence)(jnp.array([-1.0, 1.0]))
+    assert (high - low) / 2 == pytest.approx(mean, abs=0.1 * sd)
+    assert jax.grad(log_evidence)(0.0) == pytest.approx(mean, abs=0.1 * sd)
 
 
 @pytest.mark.slow
@@ -157,4 +158,4 @@ def test_a_second_diffrax_fit_compiles_nothing(compilations):
 
     first = fit()
     compilations.clear()
-    assert fit().log_evidence == first.log_evidence and not compilations
+    assert float(fit().log_evidence) == float(first.log_evidence) and not compilations

@@ -23,7 +23,7 @@ _IMAGE_LANES, _SWEEP_LANES = 8, 4
 # In numbers that the density computes: what a first sweep, and the largest, may cost.
 _FIRST_COST, _LARGEST_COST = 2**19, 2**28
 _COST_OF_AN_ENTRY = 100
-_MOST_FIRST_POINTS, _MOST_POINTS = 8192, 65536
+_POINTS_ON_A_LINE, _MOST_FIRST_POINTS, _MOST_POINTS = 2048, 8192, 65536
 _FEW_DIMS, _USUAL_SCOUTS = 6, 15
 # A solver can take for ever beyond the scouts' range, unless that is under so many units.
 SAFE_OFFSET = 4.0
@@ -60,7 +60,10 @@ def effort_for(target: Target, dim: int, num_scouts: int, num_candidates: int) -
     block = round_up(4 * num_candidates, max(1, num_sweep_lanes))
     cost = block * (target.cost + _COST_OF_AN_ENTRY * dim)
     # In few dimensions a sweep can hit a mode of which nothing else gives a sign.
-    first = min(_FIRST_COST * max(1, _FEW_DIMS**2 // dim**2) // cost, _MOST_FIRST_POINTS // block)
+    first = min(
+        _FIRST_COST * max(1, _FEW_DIMS**2 // dim**2) // cost,
+        min(_POINTS_ON_A_LINE * dim**2, _MOST_FIRST_POINTS) // block,
+    )
     first, boost = max(1, first), max(1, num_scouts // _USUAL_SCOUTS) ** 2
     most = max(2 * first, min(_LARGEST_COST // cost, _MOST_POINTS // block))
     lanes = min(_IMAGE_LANES, num_scouts), num_sweep_lanes
