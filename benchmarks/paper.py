@@ -25,6 +25,7 @@ class Case(NamedTuple):
     note: str = ""
 
 
+_UNCORRECTED = il.ModIterLap(max_components=200, num_correction_steps=0)
 CASES = [
     Case(examples.EXAMPLE_1, il.ModIterLap(max_duplicates=0), note="unscaled"),
     Case(examples.EXAMPLE_1, il.ModIterLap(max_duplicates=0, hessian_scale=1.5), note="κ_a 1.5"),
@@ -37,9 +38,11 @@ CASES = [
     Case(examples.EXAMPLE_3, il.RefinedIterLap(max_components=50, tolerance=0), 0.02),
     Case(examples.EXAMPLE_4, il.IterLap(max_components=200), 1.1, 0.733, 1.48),
     Case(examples.EXAMPLE_4, il.ModIterLap(max_components=200), 0.3, 0.115, 123),
+    Case(examples.EXAMPLE_4, _UNCORRECTED, 0.3, note="uncorrected"),
     Case(examples.EXAMPLE_4, il.RefinedIterLap(max_components=128, tolerance=0), 0.06),
     Case(examples.EXAMPLE_5, il.IterLap(max_components=200), "", 0.763, 4.44),
     Case(examples.EXAMPLE_5, il.ModIterLap(max_components=200), 1.4, 0.522, 146),
+    Case(examples.EXAMPLE_5, _UNCORRECTED, 1.4, note="uncorrected"),
     Case(examples.EXAMPLE_5, il.RefinedIterLap(max_components=345, tolerance=0), 0.55),
     Case(examples.EXAMPLE_6, il.IterLap(max_components=30), "", "0.125; 0.135", 0.498),
     Case(examples.EXAMPLE_6, il.ModIterLap(max_components=30), "0.03; 0.032", "0.03; 0.032", 5.02),
