@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from iterlap_jax._diagnosis.status import is_failure
-from iterlap_jax._numerics.arrays import (
-    namespace,
-)
+from iterlap_jax._numerics.arrays import namespace
 
 
 class Diagnostics(NamedTuple):

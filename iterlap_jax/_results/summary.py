@@ -78,8 +78,9 @@ def _name_latent(fit: Findings) -> str:
 
 def describe_batch(fit: Findings, method_name: str, layout: Layout) -> str:
     """How many fits of a batch are reliable, and which are not, by cause."""
-    fit = jax.device_get(fit)
-    reliable, rows = fit.reliable, fit.batch_index
+    reliable, rows = jax.device_get((fit.reliable, fit.batch_index))
+    if not reliable.all():
+        fit = jax.device_get(fit)
     # Only `fit_batch` numbers its members.
     numbered = reliable.ndim == 1 and rows.any()
     members = collections.defaultdict(list)
@@ -87,7 +88,7 @@ def describe_batch(fit: Findings, method_name: str, layout: Layout) -> str:
         own = jax.tree.map(operator.itemgetter(index), fit)
         label = rows[index] if numbered else index[0] if len(index) == 1 else index
         members[explain(own, layout)].append(str(label))
-    lines = [f"{method_name}: {reliable.sum()} of {_count(reliable.size, 'fit')} reliable."]
+    lines = [f"{method_name}: {reliable.sum():,} of {_count(reliable.size, 'fit')} reliable."]
     lines[0] += _name_latent(fit)
     for cause, labels in members.items():
         more = ", ..." if len(labels) > _MAX_LISTED_MEMBERS else ""

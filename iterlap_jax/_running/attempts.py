@@ -10,6 +10,7 @@ import numpy as np
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._diagnosis.status import CANNOT_START, is_failure
+from iterlap_jax._diagnosis.verdict import Fault, failed_checks
 from iterlap_jax._fitting.method import split_options
 from iterlap_jax._fitting.nested.plan import (
     Kind,
@@ -188,7 +189,8 @@ def _run_nested(
 
 def _second_plan(request: Request, plan: Plan, findings: Findings) -> Plan | None:
     status, figures = jax.device_get((findings.status, findings.diagnostics))
-    is_sound = figures.rounding_error < 0.05 and figures.edge_mass < 0.01
+    faults = {check.fault for check in failed_checks(figures)}
+    is_sound = faults.isdisjoint({Fault.ROUNDING, Fault.FLOAT_LIMITS})
     # A large field that took this much work is itself the cause, which no outer mixture mends.
     most = 0.5 if plan.kind is Kind.ANNEALING and not plan.keeps_draws else 1
     if is_failure(status) or not is_sound or share_of_work(plan, *request.evaluator.work) > most:

@@ -57,11 +57,8 @@ def next_wave(
     records: Records, log_dropped_mass: Array, progress: Progress, max_doublings: int
 ) -> tuple[Array, Array, Array]:
     """Whether another wave is wanted, the slot of its centre, and its sweep's doublings."""
-    xp, shares, num_waves = (
-        namespace(log_dropped_mass),
-        influences(records.rows),
-        progress.num_waves,
-    )
+    xp, num_waves = namespace(log_dropped_mass), progress.num_waves
+    shares = influences(records.rows)
     is_major = shares > MAJOR_SHARE
     num_major = count_true(is_major)
     is_young = num_waves < xp.where(num_major > 1, _LEAST_WAVES, 1)

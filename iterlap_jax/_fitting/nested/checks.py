@@ -75,10 +75,8 @@ def misses_an_image(joint: Joint, space: Space, centres: Array, shares: Array) -
     is_twin = (heights > -_MINOR_DROP) & ~(halfway > xp.minimum(heights, 0) - _MINOR_DROP)
     if xp is np and not is_twin.any():
         return xp.bool_(False)
-    steps = images - point
-    is_beyond = (finite_or(joint.to_points(centres), 0.0) - point) @ steps.T > 0.5 * (steps**2).sum(
-        1
-    )
+    steps, offsets = images - point, finite_or(joint.to_points(centres), 0.0) - point
+    is_beyond = offsets @ steps.T > 0.5 * (steps**2).sum(axis=1)
     expected = sigmoid(heights)
     return (is_twin & (shares @ is_beyond.astype(shares.dtype) < 0.2 * expected - 0.002)).any()
 
