@@ -51,6 +51,8 @@ PLANE, ON_PLANE = one_of(
     disc=lambda x: jnp.where(x @ x < 1, -x @ x / 2, -jnp.inf),
     collinear=lambda x: -0.5 * jnp.sum((x[0] + x[1] * jnp.asarray(TIMES, x.dtype)) ** 2),
     unidentified=lambda x: -0.5 * (x[0] + x[1]) ** 2,
+    mild_funnel=lambda x: norm.logpdf(x[0], 0, 1) + norm.logpdf(x[1], 0, jnp.exp(x[0] / 2)),
+    funnel=lambda x: norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1], 0, jnp.exp(x[0] / 2)),
     ring=lambda x: -0.5 * ((jnp.sqrt(x @ x) - 3) / 0.5) ** 2,
 )
 
@@ -153,8 +155,8 @@ def test_heavy_tails(seed, jit):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_tails_without_moments(seed, jit):
-    # The verdict compares sds, of which this target has none, so it falls either way.
-    fit = quietly(on_line, jit, "cauchy", 0, key=jax.random.key(seed))
+    with pytest.warns(il.UnreliableFitWarning, match="the tails of x reach far"):
+        fit = on_line(jit, "cauchy", 0, key=jax.random.key(seed))
     assert abs(fit.log_evidence) < 0.05
     assert_student_quantiles(fit, 1)
 
@@ -185,6 +187,15 @@ def test_minus_infinity_outside_a_region(jit):
 def test_a_ring_of_modes(jit):
     fit = on_plane(jit, "ring", [1, 0])
     assert_right(fit, math.log(3 * math.pi * math.sqrt(2 * math.pi)), 0, 4.875**0.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_sd_that_rests_on_values_beyond_the_draws_is_flagged(seed, jit):
+    # Half of the second entry's variance comes from where the first is over 3 sds.
+    with pytest.warns(il.UnreliableFitWarning, match=r"tails of x\[1\].*an sd is off"):
+        on_plane(jit, "funnel", [1, 1], jax.random.key(seed))
+    mild = on_plane(jit, "mild_funnel", [1, 1], jax.random.key(seed))
+    assert_right(mild, 0, 0, np.exp([0, 0.25]))
 
 
 def test_unidentified_parameters_are_flagged(jit):

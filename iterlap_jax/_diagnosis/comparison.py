@@ -32,6 +32,7 @@ from iterlap_jax._numerics.loops import (
 # This share of the draws comes from t distributions with 4 degrees of freedom.
 _HEAVY_SHARE = 0.25
 _HEAVY_DF = 4.0
+_USUAL_DRAWS = 2048
 
 
 class Draws(NamedTuple):
@@ -138,6 +139,20 @@ def _moment_errors(values: Array, weights: Array) -> Array:
     mean_errors = abs(means[1] - means[0]) * rsqrt(variances[0])
     sd_errors = abs(xp.sqrt(variances[1] / variances[0]) - 1)
     return xp.where(varies[None], xp.stack([mean_errors, sd_errors]), 0)
+
+
+def sampling_errors_of_sds(weights: Array, means: Array, scales: Array) -> Array:
+    """For each entry of a mixture, the relative error of an sd from the usual number of draws.
+
+    Where it is large, the sd rests on values so rare that the draws may never have come near them.
+    """
+    xp, is_used = namespace(means), (weights > 0)[:, None]
+    within = xp.where(is_used, (scales**2).sum(axis=-1), 0)
+    between = xp.where(is_used, (means - (weights @ means)[None]) ** 2, 0)
+    variances = (weights @ (within + between))[None]
+    within, between = within / variances, between / variances
+    kurtoses = weights @ (3 * within**2 + 6 * within * between + between**2)
+    return 0.5 * xp.sqrt((kurtoses - 1) / _USUAL_DRAWS)
 
 
 def rounding_in_sds(rows: Gaussians) -> Array:

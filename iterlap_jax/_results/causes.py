@@ -64,7 +64,7 @@ _CAUSES = {
     ),
     Trouble.HEAVY_TAILS: Cause(
         "the tails of {names} reach far beyond the mode, and may have no end",
-        "Put a proper prior with lighter tails there",
+        "Put a proper prior with lighter tails there, or on the scale that governs them",
     ),
     Trouble.FLOAT_LIMITS: Cause(
         "{names} runs to the limits of floating point, so the posterior is probably improper",

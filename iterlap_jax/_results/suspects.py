@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from iterlap_jax._diagnosis.clues import Clues
+from iterlap_jax._diagnosis.comparison import sampling_errors_of_sds
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR
+from iterlap_jax._diagnosis.verdict import MAX_MOMENT_ERROR, MAX_ROUNDING_ERROR
 from iterlap_jax._fitting.modes.records import TWIN_GAP
 from iterlap_jax._numerics.linalg import invert_lower
 from iterlap_jax._results.findings import Findings
@@ -83,6 +84,10 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
     sds, given_the_rest = _norms(scales), 1 / _norms(invert_lower(scales).mT)  # type: ignore[arg-type]
     slack = np.nan_to_num(sds / given_the_rest).max(axis=0)
     growth = np.nan_to_num(np.sqrt(mixture.weights @ _norms(mixture.scale_tril) ** 2) / sds[0])
+    heavy_tails = _leading(growth, 0.25) * (growth.max() > _MAX_GROWTH)
+    if not heavy_tails.any() and fit._nested is None and fit.diagnostics.num_modes == 1:
+        errors = sampling_errors_of_sds(mixture.weights, mixture.means, mixture.scale_tril)
+        heavy_tails = np.where(errors >= MAX_MOMENT_ERROR, errors, 0)
     at_edge = _leading(clues.at_edge, 0.7)
     return {
         Trouble.SOLVER_FAILS: at_edge * (fit.status == Status.SOLVER_FAILS),
@@ -91,7 +96,7 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
         Trouble.RIDGE: _leading(slack, 0.01) * (slack.max() > np.finfo(scales.dtype).eps ** -0.5),
         Trouble.ROUNDING: _leading(abs(clues.modes[top]) / given_the_rest[0], 0.1),
         Trouble.EDGE: at_edge * (clues.outside > _EDGE_MASS),
-        Trouble.HEAVY_TAILS: _leading(growth, 0.25) * (growth.max() > _MAX_GROWTH),
+        Trouble.HEAVY_TAILS: heavy_tails,
         Trouble.MISFIT: _leading(clues.misfit, 0.7),
     }
 
