@@ -32,7 +32,8 @@ from iterlap_jax._numerics.loops import (
 # This share of the draws comes from t distributions with 4 degrees of freedom.
 _HEAVY_SHARE = 0.25
 _HEAVY_DF = 4.0
-_USUAL_DRAWS = 2048
+# The typical distance from the mean, in sds: 1 for one Gaussian, 0.8 for a t with 3 degrees.
+_LEAST_TYPICAL = 0.625
 
 
 class Draws(NamedTuple):
@@ -141,18 +142,18 @@ def _moment_errors(values: Array, weights: Array) -> Array:
     return xp.where(varies[None], xp.stack([mean_errors, sd_errors]), 0)
 
 
-def sampling_errors_of_sds(weights: Array, means: Array, scales: Array) -> Array:
-    """For each entry of a mixture, the relative error of an sd from the usual number of draws.
+def tail_errors(weights: Array, means: Array, scales: Array, num_modes: Array) -> Array:
+    """For each entry of a mixture, a guess of its sd's error if that rests on rare values, else 0.
 
-    Where it is large, the sd rests on values so rare that the draws may never have come near them.
+    Such tails go on beyond the draws, which then cannot see the error.
     """
-    xp, is_used = namespace(means), (weights > 0)[:, None]
-    within = xp.where(is_used, (scales**2).sum(axis=-1), 0)
-    between = xp.where(is_used, (means - (weights @ means)[None]) ** 2, 0)
-    variances = (weights @ (within + between))[None]
-    within, between = within / variances, between / variances
-    kurtoses = weights @ (3 * within**2 + 6 * within * between + between**2)
-    return 0.5 * xp.sqrt((kurtoses - 1) / _USUAL_DRAWS)
+    xp = namespace(means)
+    squares = (scales**2).sum(axis=-1) + (means - (weights @ means)[None]) ** 2
+    squares = xp.where((weights > 0)[:, None], squares, 0)
+    # Unlike the kurtosis, this depends little on the lightest components, and so on the key.
+    typical = (weights @ xp.sqrt(squares)) * rsqrt(weights @ squares)
+    # The rare values of a light far mode have a component of their own, and end with it.
+    return xp.where((typical < _LEAST_TYPICAL) & (num_modes == 1), (1 - typical) ** 2, 0)
 
 
 def rounding_in_sds(rows: Gaussians) -> Array:

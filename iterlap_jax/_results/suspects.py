@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from iterlap_jax._diagnosis.clues import Clues
-from iterlap_jax._diagnosis.comparison import sampling_errors_of_sds
+from iterlap_jax._diagnosis.comparison import tail_errors
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._diagnosis.verdict import MAX_MOMENT_ERROR, MAX_ROUNDING_ERROR
+from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR
 from iterlap_jax._fitting.modes.records import TWIN_GAP
 from iterlap_jax._numerics.linalg import invert_lower
 from iterlap_jax._results.findings import Findings
@@ -85,9 +85,9 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
     slack = np.nan_to_num(sds / given_the_rest).max(axis=0)
     growth = np.nan_to_num(np.sqrt(mixture.weights @ _norms(mixture.scale_tril) ** 2) / sds[0])
     heavy_tails = _leading(growth, 0.25) * (growth.max() > _MAX_GROWTH)
-    if not heavy_tails.any() and fit._nested is None and fit.diagnostics.num_modes == 1:
-        errors = sampling_errors_of_sds(mixture.weights, mixture.means, mixture.scale_tril)
-        heavy_tails = np.where(errors >= MAX_MOMENT_ERROR, errors, 0)
+    if not heavy_tails.any() and fit._nested is None:
+        num_modes = fit.diagnostics.num_modes
+        heavy_tails = tail_errors(mixture.weights, mixture.means, mixture.scale_tril, num_modes)
     at_edge = _leading(clues.at_edge, 0.7)
     return {
         Trouble.SOLVER_FAILS: at_edge * (fit.status == Status.SOLVER_FAILS),

@@ -8,14 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from iterlap_jax._diagnosis.comparison import edge_masses, rounding_error, sampling_errors_of_sds
+from iterlap_jax._diagnosis.comparison import edge_masses, rounding_error, tail_errors
 from iterlap_jax._diagnosis.status import is_failure
-from iterlap_jax._diagnosis.verdict import (
-    MAX_MOMENT_ERROR,
-    MAX_ROUNDING_ERROR,
-    Diagnostics,
-    is_reliable,
-)
+from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.nested.anchors import held_points
 from iterlap_jax._fitting.nested.run import NestedOutcome
@@ -23,7 +18,7 @@ from iterlap_jax._fitting.nested.whole import summarise
 from iterlap_jax._fitting.outcome import Outcome
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.arrays import namespace
-from iterlap_jax._numerics.components import Gaussians, log_normalise
+from iterlap_jax._numerics.components import log_normalise
 from iterlap_jax._numerics.loops import in_chunks
 from iterlap_jax._numerics.psis import NO_TAIL_SHAPE, pareto_k
 from iterlap_jax._results.findings import Findings
@@ -51,8 +46,9 @@ def conclude(
     """The findings of a mixture, given the raw `log_weights` of its last draws."""
     xp, comparison, history = namespace(modes.peak), outcome.comparison, outcome.history
     rows = jax.tree.map(lambda leaf: leaf[:max_components], outcome.components.rows)
+    of_tails = tail_errors(xp.exp(rows.log_weight), rows.mean, rows.scale, modes.num_seen)
     # A nested fit's mixture is only a proposal.
-    unseen_sd_error = _unseen_sd_error(rows, modes) if scene.point is None else 0
+    unseen_sd_error = of_tails.max() * (scene.point is None)
     measured = Diagnostics(
         l1_error=comparison.l1_error,
         relative_ess=comparison.relative_ess,
@@ -99,14 +95,6 @@ def conclude(
         None,
         clues,
     )
-
-
-def _unseen_sd_error(rows: Gaussians, modes: Modes) -> Array:
-    """How far off an sd may be for tails that go on beyond the draws, or 0 if that is harmless."""
-    xp = namespace(modes.peak)
-    error = sampling_errors_of_sds(xp.exp(rows.log_weight), rows.mean, rows.scale).max()
-    # The rare values of a light far mode have a component of their own, and end with it.
-    return xp.where((modes.num_seen == 1) & (error >= MAX_MOMENT_ERROR), error, 0)
 
 
 def conclude_nested(scene: Scene, found: NestedOutcome, nesting: Nesting, space: Space) -> Findings:
