@@ -14,7 +14,7 @@ from jax.custom_batching import sequential_vmap
 
 from iterlap_jax._model.callbacks import FOREIGN_CALLS
 from iterlap_jax._model.computation import Block, Constants, Operand, Reader, has_own_rule, run
-from iterlap_jax._model.control_flow import equations_in, inner_jaxprs
+from iterlap_jax._model.control_flow import equations_in, inner_jaxprs, primitives_in
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, jitted, on_rows
 from iterlap_jax._numerics.hardware import on_cpu, widths_for
 from iterlap_jax._numerics.linalg import precise
@@ -79,9 +79,8 @@ class _TracedCode(Code):
         leaves = jax.tree.leaves(constants)
         self._types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         self.block = block
-        equations = list(equations_in(closed))
-        self.primitives = frozenset(equation.primitive.name for equation in equations)
-        self.has_own_rules = any(map(has_own_rule, equations))
+        self.primitives = primitives_in(closed)
+        self.has_own_rules = any(map(has_own_rule, equations_in(closed)))
         super().__init__((block, self._types), jax.tree.structure(output), _size(closed))
 
     def reads(self, slot: int) -> bool:

@@ -85,6 +85,7 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
     slack = np.nan_to_num(sds / given_the_rest).max(axis=0)
     growth = np.nan_to_num(np.sqrt(mixture.weights @ _norms(mixture.scale_tril) ** 2) / sds[0])
     heavy_tails = _leading(growth, 0.25) * (growth.max() > _MAX_GROWTH)
+    # Milder tails are named only if they are what failed the check of the sds.
     if not heavy_tails.any() and fit._nested is None:
         num_modes = fit.diagnostics.num_modes
         heavy_tails = tail_errors(mixture.weights, mixture.means, mixture.scale_tril, num_modes)

@@ -46,16 +46,17 @@ def conclude(
     """The findings of a mixture, given the raw `log_weights` of its last draws."""
     xp, comparison, history = namespace(modes.peak), outcome.comparison, outcome.history
     rows = jax.tree.map(lambda leaf: leaf[:max_components], outcome.components.rows)
-    of_tails = tail_errors(xp.exp(rows.log_weight), rows.mean, rows.scale, modes.num_seen)
-    # A nested fit's mixture is only a proposal.
-    unseen_sd_error = of_tails.max() * (scene.point is None)
+    sd_error = comparison.sd_error
+    if scene.point is None:  # A nested fit's mixture is only a proposal.
+        of_tails = tail_errors(xp.exp(rows.log_weight), rows.mean, rows.scale, modes.num_seen)
+        sd_error = xp.maximum(sd_error, of_tails.max())
     measured = Diagnostics(
         l1_error=comparison.l1_error,
         relative_ess=comparison.relative_ess,
         pareto_k=tail_shape,
         num_evaluations=outcome.num_evaluations,
         mean_error=comparison.mean_error,
-        sd_error=xp.maximum(comparison.sd_error, unseen_sd_error),
+        sd_error=sd_error,
         largest_weight=xp.exp(log_normalise(log_weights).max()),
         missed_mass=missed_mass,
         rounding_error=rounding_error(rows, modes.peak),
