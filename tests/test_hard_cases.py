@@ -39,6 +39,9 @@ LINE, ON_LINE = one_of(
     larger_sum=lambda x: -5e6 * (1 + (x - 1) ** 2),
     student=lambda x: student.logpdf(x, 3.0),
     cauchy=lambda x: student.logpdf(x, 1.0),
+    slab=lambda x: jnp.logaddexp(
+        math.log(0.7) + norm.logpdf(x), math.log(0.3) + norm.logpdf(x, 0, 30)
+    ),
     comb=lambda x: 8 * jnp.cos(2 * x) - x**2 / 800,
     rising=lambda x: x,
     levelling=lambda x: -jax.nn.softplus(x),
@@ -159,6 +162,12 @@ def test_tails_without_moments(seed, jit):
         fit = on_line(jit, "cauchy", 0, key=jax.random.key(seed))
     assert abs(fit.log_evidence) < 0.05
     assert_student_quantiles(fit, 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slab_under_a_spike_is_not_an_endless_tail(seed, jit):
+    fit = on_line(jit, "slab", 0.1, key=jax.random.key(seed))
+    assert_right(fit, 0, 0, math.sqrt(0.7 + 0.3 * 30**2))
 
 
 @pytest.mark.parametrize("name", ["rising", "levelling", "comb", "spike"])

@@ -34,6 +34,8 @@ _HEAVY_SHARE = 0.25
 _HEAVY_DF = 4.0
 # The typical distance from the mean, in sds: 1 for one Gaussian, 0.8 for a t with 3 degrees.
 _LEAST_TYPICAL = 0.625
+# The share of the mass that carries the variance. Funnels whose sd was too low had up to 0.06.
+_RARE = 0.1
 
 
 class Draws(NamedTuple):
@@ -150,10 +152,14 @@ def tail_errors(weights: Array, means: Array, scales: Array, num_modes: Array) -
     xp = namespace(means)
     squares = (scales**2).sum(axis=-1) + (means - (weights @ means)[None]) ** 2
     squares = xp.where((weights > 0)[:, None], squares, 0)
-    # Unlike the kurtosis, this depends little on the lightest components, and so on the key.
-    typical = (weights @ xp.sqrt(squares)) * rsqrt(weights @ squares)
+    distances = xp.sqrt(squares) * rsqrt(weights @ squares)[None]
+    # This depends little on the lightest components, and so on the key.
+    typical = weights @ distances
+    # The kurtosis depends on them much, so it only excuses a wide part that the draws meet often.
+    is_rare = weights @ distances**4 > 1 / _RARE
     # The rare values of a light far mode have a component of their own, and end with it.
-    return xp.where((typical < _LEAST_TYPICAL) & (num_modes == 1), (1 - typical) ** 2, 0)
+    goes_on = (typical < _LEAST_TYPICAL) & is_rare & (num_modes == 1)
+    return xp.where(goes_on, (1 - typical) ** 2, 0)
 
 
 def rounding_in_sds(rows: Gaussians) -> Array:
