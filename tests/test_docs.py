@@ -13,10 +13,15 @@ from iterlap_jax._running import fit as _fit
 from tests.helpers import ROOT
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-WITH_CODE = [path for path, text in PAGES.items() if "```python" in text]
+SLOW_PAGES = {"batches.md", "densities.md", "hierarchical.md", "integrations.md"}
+WITH_CODE = [
+    pytest.param(path, id=path.name, marks=[pytest.mark.slow] if path.name in SLOW_PAGES else [])
+    for path, text in PAGES.items()
+    if "```python" in text
+]
 
 
-@pytest.mark.parametrize("page", WITH_CODE, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", WITH_CODE)
 def test_examples_run_and_their_fits_are_reliable(page, tmp_path, monkeypatch, lenient):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

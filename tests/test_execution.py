@@ -66,6 +66,7 @@ def test_a_costly_density_is_evaluated_a_few_points_at_a_time():
     assert fit.log_evidence == pytest.approx(0.5 * np.log(np.pi) - rows.var(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_loop_moves_to_the_compiled_program_by_counts(compilations, monkeypatch):
     monkeypatch.setattr(execution, "_EVALUATIONS_BEFORE_COMPILING", 25 * 256)
 
@@ -105,6 +106,7 @@ def test_a_fit_and_the_caches_keep_no_data_alive():
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory mappings")
+@pytest.mark.slow
 def test_ever_new_models_hold_the_mappings_level(monkeypatch):
     monkeypatch.setattr(compiling.SMALL_PROGRAMS, "capacity", 4)
 

@@ -40,6 +40,7 @@ def test_a_needle_among_ripples(jit):
 
 
 @pytest.mark.parametrize(("frequency", "reach"), [(0.083, 500), (0.41, 500)])
+@pytest.mark.slow
 def test_other_needles(frequency, reach):
     data = sinusoid_data(frequency, reach)
     log_z, means, sds = sinusoid_answer(*data)
@@ -91,6 +92,7 @@ def test_three_labels_give_six_equal_modes(jit):
     np.testing.assert_allclose(fit.mixture.trim().weights, np.full(6, 1 / 6), atol=0.005)
 
 
+@pytest.mark.slow
 def test_four_labels_give_twenty_four():
     model, y = clusters(4)
     fit = il.fit_numpyro(model)
@@ -99,6 +101,7 @@ def test_four_labels_give_twenty_four():
     assert fit.diagnostics.num_modes == 24
 
 
+@pytest.mark.slow
 def test_five_labels_are_flagged_and_the_advice_works():
     model, y = clusters(5)
     with pytest.warns(il.UnreliableFitWarning, match="labels of mean.* can be swapped.*Order one"):

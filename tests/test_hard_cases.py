@@ -16,7 +16,15 @@ from jax.scipy.stats import t as student
 from scipy import stats
 
 import iterlap_jax as il
-from tests.helpers import KEY, assert_moments, assert_right, one_of, quietly, slow_when_compiled
+from tests.helpers import KEY, assert_moments, assert_right, one_of, quietly
+
+
+@pytest.fixture(
+    params=[False, pytest.param(True, marks=pytest.mark.slow)], ids=["numpy", "compiled"]
+)
+def jit(request):
+    """Each of these programs holds many targets, and is slow to compile."""
+    return request.param
 
 
 def two_modes(x):
@@ -215,12 +223,10 @@ def test_collinear_in_float32(jit):
     assert_right(on_plane(jit, "collinear", [1, 0]), -3.007579, 0, np.array([3603.75, 0.0360375]))
 
 
-@slow_when_compiled
 def test_collinear_in_float64(x64, jit):
     assert_right(on_plane(jit, "collinear", [1, 0]), -3.007579, 0, np.array([3603.75, 0.0360375]))
 
 
-@slow_when_compiled
 def test_units_and_mixed_shapes(jit):
     fit = in_space(jit, "gaussian", 1)
     assert_right(fit, 9.189385)
@@ -233,14 +239,12 @@ def test_units_and_mixed_shapes(jit):
     assert_moments(fit.sample(KEY, 50_000)["d"], 0, scales)
 
 
-@slow_when_compiled
 def test_determinant_underflows(jit):
     fit = il.fit(lambda x: -(x @ x) / (2 * 0.01**2), np.full(200, 0.01), jit=jit)
     assert_right(fit, -737.246331)
     assert_moments(fit.sample(KEY, 5000), 0, 0.01)
 
 
-@slow_when_compiled
 def test_reverse_mode_only(lenient, jit):
     def logdensity(rate):
         path = odeint(lambda u, _, k: -k * u, 1.0, jnp.array([0.0, 1.0]), rate)
@@ -249,7 +253,6 @@ def test_reverse_mode_only(lenient, jit):
     assert_right(il.fit(logdensity, 0, jit=jit), -0.285780, 0.8, 0.2**0.5)
 
 
-@slow_when_compiled
 def test_forward_mode_only(jit):
     def logdensity(x):
         halved = jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] / 2), (0, x**2))
@@ -258,7 +261,6 @@ def test_forward_mode_only(jit):
     assert_right(il.fit(logdensity, 1, jit=jit), math.log(8 * math.pi) / 2, 0, 2)
 
 
-@slow_when_compiled
 def test_bounded_parameters(jit):
     def logdensity(position, powers, slope):
         q = position["q"]
@@ -278,14 +280,14 @@ def test_bounded_parameters(jit):
         fit_from([1, 0], (6.0, 3.0))
 
 
-@slow_when_compiled
+@pytest.mark.slow
 def test_a_density_without_a_mode_is_flagged(jit):
     with pytest.warns(il.UnreliableFitWarning):
         assert not in_space(jit, "centred_hierarchy", 0).reliable
 
 
 @pytest.mark.parametrize("seed", range(3))
-@slow_when_compiled
+@pytest.mark.slow
 def test_a_funnel_is_flagged(seed, jit):
     with pytest.warns(il.UnreliableFitWarning, match="RELIABLE: the scale a .*Integrate out"):
         assert not in_space(jit, "funnel", 0, key=jax.random.key(seed)).reliable
@@ -303,7 +305,6 @@ def test_improper_and_nan_members_under_vmap():
     assert fits.diagnostics.num_evaluations.max() < 10_000
 
 
-@slow_when_compiled
 def test_nan_in_the_data_is_named(jit):
     data = {"y": np.array([0.1, np.nan, 0.3])}
     with pytest.raises(ValueError, match=r"NaN in args\[0\]\['y'\]"):

@@ -45,6 +45,7 @@ def poisson_fit(jit=False):
     return il.fit_numpyro(poisson_model, args=(5,), kwargs={"counts": COUNTS}, jit=jit)
 
 
+@slow_when_compiled
 def test_evidence_draws_and_predictions(jit):
     fit = poisson_fit(jit)
     assert fit.log_evidence == pytest.approx(exact_evidence(COUNTS), abs=0.01)
@@ -59,6 +60,7 @@ def test_evidence_draws_and_predictions(jit):
     assert "total" in fit.summary() and "offsets[1]" in fit.summary()
 
 
+@slow_when_compiled
 def test_new_data_compiles_nothing(compilations, jit):
     il.fit_numpyro(poisson_model, args=(5,), kwargs={"counts": COUNTS}, jit=jit)
     compilations.clear()

@@ -90,6 +90,7 @@ def test_the_result_is_a_distribution_that_agrees_with_its_draws(seed, fit_to):
     assert_moments(fit.sample(KEY, 100_000), mean, np.sqrt(masses @ (points - mean) ** 2), 0.02)
 
 
+@pytest.mark.slow
 def test_the_standard_error_covers_the_true_evidence(fit_to):
     fits = [fit_to("arc", seed) for seed in range(30)]
     scores = np.array([fit.log_evidence / fit.log_evidence_error for fit in fits])
