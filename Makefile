@@ -3,16 +3,19 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-slow lint notebooks wheel
+.PHONY: demo test test-slow test-pymc lint notebooks wheel
 
 demo: $(VENV)/.installed-plot
 	$(RUN) -m iterlap_jax
 
 test: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not slow'
+	$(RUN) -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not slow' --ignore tests/pymc
 
 test-slow: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n 2 -m slow
+	$(RUN) -m pytest -n 2 -m slow --ignore tests/pymc
+
+test-pymc: $(VENV)/.installed-dev
+	$(RUN) -m pytest -n 2 tests/pymc
 
 lint: $(VENV)/.installed-dev
 	$(RUN) -m ruff check .

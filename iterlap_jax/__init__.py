@@ -9,6 +9,7 @@ from iterlap_jax._adapters.numpyro import (
     numpyro_nuts_start,
     to_numpyro,
 )
+from iterlap_jax._adapters.pymc import fit_pymc
 from iterlap_jax._diagnosis.status import Status
 from iterlap_jax._fitting.laplace import Laplace
 from iterlap_jax._fitting.paper.methods import IterLap, ModIterLap
@@ -21,10 +22,11 @@ from iterlap_jax._model.constraints import (
     positive,
     simplex,
 )
-from iterlap_jax._results.compare import compare_on_grid, grid
+from iterlap_jax._results.grid import compare_on_grid, grid
 from iterlap_jax._results.io import load, save
 from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.montecarlo import importance_sample, independence_mh
+from iterlap_jax._results.ranking import compare
 from iterlap_jax._results.result import Fit
 from iterlap_jax._running.batch import fit_batch
 from iterlap_jax._running.fit import UnreliableFitWarning, fit
@@ -43,11 +45,13 @@ __all__ = [
     "blackjax_irmh",
     "blackjax_nuts_start",
     "blackjax_vi",
+    "compare",
     "compare_on_grid",
     "examples",
     "fit",
     "fit_batch",
     "fit_numpyro",
+    "fit_pymc",
     "greater_than",
     "grid",
     "importance_sample",

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import gamma, norm
 
-from iterlap_jax._results.compare import compare_on_grid, grid
+from iterlap_jax._results.grid import compare_on_grid, grid
 from iterlap_jax._results.result import Fit
 
 __all__ = [

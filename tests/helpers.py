@@ -2,22 +2,25 @@
 
 import subprocess
 import sys
+import tracemalloc
 import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import iterlap_jax as il
 
 ROOT = Path(__file__).parents[1]
 KEY = jax.random.key(1)
 # For a test on both paths whose compiled program no other test shares.
-slow_when_compiled = pytest.mark.parametrize(
-    "jit", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["numpy", "compiled"]
-)
+SLOW_WHEN_COMPILED = [
+    pytest.param(False, id="numpy"),
+    pytest.param(True, id="compiled", marks=pytest.mark.slow),
+]
+slow_when_compiled = pytest.mark.parametrize("jit", SLOW_WHEN_COMPILED)
 
 
 def one_of(**densities):
@@ -81,3 +84,27 @@ def on_grid(log_values, grid):
     mean = weights @ grid
     log_z = special.logsumexp(log_values) + np.log(grid[1] - grid[0])
     return log_z, mean, np.sqrt(weights @ (grid - mean) ** 2)
+
+
+def normal_mean_answers(y, prior_sd):
+    """For y ~ N(m, 1) and m ~ N(0, prior_sd): log Z, and each row's density given the others."""
+    log_z = stats.multivariate_normal(cov=np.eye(len(y)) + prior_sd**2).logpdf(y)
+    variance = 1 / (len(y) - 1 + prior_sd**-2)
+    return log_z, stats.norm.logpdf(y, variance * (y.sum() - y), np.sqrt(1 + variance))
+
+
+def pointwise_loo(data):
+    """ArviZ's leave-one-out densities, under either version's name."""
+    import arviz
+
+    found = arviz.loo(data, pointwise=True)
+    return found.loo_i if arviz.__version__.startswith("0.") else found.elpd_i
+
+
+def peak_bytes(function):
+    """The result of a call, and the most memory that NumPy and Python held for it."""
+    tracemalloc.start()
+    try:
+        return function(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -16,12 +16,10 @@ from jax.scipy.stats import t as student
 from scipy import stats
 
 import iterlap_jax as il
-from tests.helpers import KEY, assert_moments, assert_right, one_of, quietly
+from tests.helpers import KEY, SLOW_WHEN_COMPILED, assert_moments, assert_right, one_of, quietly
 
 
-@pytest.fixture(
-    params=[False, pytest.param(True, marks=pytest.mark.slow)], ids=["numpy", "compiled"]
-)
+@pytest.fixture(params=SLOW_WHEN_COMPILED)
 def jit(request):
     """Each of these programs holds many targets, and is slow to compile."""
     return request.param

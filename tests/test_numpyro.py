@@ -147,7 +147,7 @@ def reads_its_data(data):
 @pytest.mark.parametrize("model", [matrices, random_walk, reads_its_data])
 def test_the_unconstrained_density_is_numpyros(model):
     data = COUNTS.astype(np.float32)
-    space, log_joint, *_ = trace_model(Call(model, (data,)))
+    space, log_joint, *_ = trace_model(Call(model, (data,)))[0]
     point = jnp.linspace(-0.5, 1, space.layout.dim)
     position, log_jacobian = jax.jit(space.constrain)(point)
     free = space.layout.structure.unflatten(space.layout.split(point))

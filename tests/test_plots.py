@@ -1,6 +1,7 @@
 """Plots show the right numbers, on the axes that they are given."""
 
 import dataclasses
+import io
 
 import jax
 import numpy as np
@@ -74,3 +75,37 @@ def test_history(ax):
     assert ax.lines[0].get_xydata().tolist() == [
         [1, jax.device_get(rough_fit().diagnostics.l1_error)]
     ]
+
+
+def labels_of(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
+def spread_fit():
+    """Independent unit normals: `effects` around 5, -5 and 0, and `scale` around 9."""
+    mixture = il.GaussianMixture([1.0], [[5, -5, 0, 9]], np.eye(4)[None])
+    fit = standard_fit({"effects": np.zeros(3), "scale": 0.0})
+    return dataclasses.replace(fit, mixture=mixture)
+
+
+def test_forest_shows_quantiles_beside_their_labels(ax):
+    assert il.plot.forest(spread_fit(), labels=["Oslo", "$x^$", "Rome"], sort=True, ax=ax) is ax
+    assert labels_of(ax) == ["$x^$", "Rome", "Oslo"] and ax.yaxis_inverted()
+    medians = np.array([-5, 0, 5])
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), medians, atol=0.08)
+    for bars, tail in zip(ax.collections, (0.05, 0.25), strict=True):
+        ends = np.array(bars.get_segments())[..., 0] - medians[:, None]
+        np.testing.assert_allclose(ends, [stats.norm.ppf([tail, 1 - tail])] * 3, atol=0.12)
+    assert ax.get_title() == ("" if rough_fit().reliable else "NOT RELIABLE")
+    ax.figure.savefig(io.BytesIO())
+
+
+def test_forest_of_several_parameters(ax):
+    il.plot.forest(spread_fit(), ["scale", "effects"], labels={"effects": ["x", "y", "z"]}, ax=ax)
+    assert labels_of(ax) == ["scale", "effects[x]", "effects[y]", "effects[z]"]
+    with pytest.raises(ValueError, match=r"each row of effects, of shape \(3,\); got 2"):
+        il.plot.forest(spread_fit(), labels=["a", "b"])
+    with pytest.raises(ValueError, match="labels holds 'tau'"):
+        il.plot.forest(spread_fit(), labels={"tau": ["a"]})
+    with pytest.raises(ValueError, match=r"names holds 'effects\[3\]'"):
+        il.plot.forest(spread_fit(), ["effects[3]"])

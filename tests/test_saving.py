@@ -2,7 +2,9 @@
 
 import collections
 import dataclasses
+import io
 import json
+import zipfile
 
 import jax
 import numpy as np
@@ -132,3 +134,28 @@ def test_a_file_of_format_version_1_opens_whole():
     np.testing.assert_allclose(
         np.hstack(jax.tree.leaves(position)), np.hstack(jax.tree.leaves(expected)), atol=1e-6
     )
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_saving_over_a_file_keeps_its_mode(mode, tmp_path):
+    path = tmp_path / "fit.npz"
+    path.write_text("older")
+    path.chmod(mode)
+    il.save(path, rough_fit())
+    assert path.stat().st_mode & 0o777 == mode
+    assert il.load(path).log_evidence == rough_fit().log_evidence
+
+
+@pytest.mark.parametrize("entry", ["mixture.means.npy", "iterlap_jax.npy", "unknown.npy"])
+def test_an_entry_that_claims_too_much_is_refused(entry, tmp_path):
+    il.save(tmp_path / "good.npz", rough_fit())
+    claim = io.BytesIO()
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(claim, header)
+    with zipfile.ZipFile(tmp_path / "good.npz") as good:
+        contents = {name: good.read(name) for name in good.namelist()} | {entry: claim.getvalue()}
+    with zipfile.ZipFile(tmp_path / "bad.npz", "w") as bad:
+        for name, content in contents.items():
+            bad.writestr(name, content)
+    with pytest.raises(ValueError, match=f"{entry} claims the shape"):
+        il.load(tmp_path / "bad.npz")

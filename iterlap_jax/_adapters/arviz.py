@@ -1,16 +1,29 @@
-"""Draws as ArviZ data."""
+"""A fit as ArviZ data."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from iterlap_jax._checks import check_integer, require
-from iterlap_jax._model.layout import named_leaves
+from iterlap_jax._adapters.model_space import select_outputs
+from iterlap_jax._checks import check_flag, check_integer, require
+from iterlap_jax._model.layout import Layout, named_leaves
+from iterlap_jax._model.program import Program
+from iterlap_jax._results.precision import in_own_precision
+from iterlap_jax._results.record import Record
 from iterlap_jax._results.result import Fit, check_single
 
+# What a model derives is held in memory up to this many numbers a group.
+_MAX_HELD_ENTRIES = 2**25
+_NO_RECORD = Record({}, {}, {}, {}, None)
+_SAMPLE_DIMS = "chain", "draw"
 
+Group = dict[str, Any]
+
+
+@in_own_precision
 def to_arviz(
     key: Array,
     fit: Fit,
@@ -19,6 +32,7 @@ def to_arviz(
     num_chains: int = 1,
     coords: dict[str, Any] | None = None,
     dims: dict[str, list[str]] | None = None,
+    log_likelihood: bool = True,
 ) -> Any:
     """Independent draws as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
 
@@ -26,28 +40,106 @@ def to_arviz(
     attributes. R-hat and ESS say nothing about these draws, which are independent however
     good the fit is: read `fit.reliable` instead.
 
+    The result of `fit_numpyro` or `fit_pymc` also brings its model's dims, coords, data and
+    pointwise log likelihood. Beyond 2²⁵ numbers, that and the deterministics are computed only
+    when they are read.
+
     Args:
         key: A JAX key.
         fit: One fit.
         num_draws: Draws per chain.
         num_chains: The length of the chain axis.
-        coords: Passed to ArviZ.
-        dims: Passed to ArviZ.
+        coords: Labels by dimension. A NumPyro plate that is labelled here is a dimension.
+        dims: Dimensions by variable. Both take precedence over the model's.
+        log_likelihood: False leaves that group out.
     """
     arviz = require("arviz", "arviz")
     check_single(fit)
+    check_flag("log_likelihood", log_likelihood)
     shape = check_integer("num_chains", num_chains, 1), check_integer("num_draws", num_draws, 1)
-    draws = named_leaves(jax.device_get(fit.sample(key, shape[0] * shape[1])))
-    posterior = {name: np.reshape(leaf, shape + leaf.shape[1:]) for name, leaf in draws.items()}
-    # Version 0.23 accepts the call of version 1, and builds a wrong object in silence.
-    if arviz.__version__.startswith("0."):
-        data = arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
-    else:
-        data = arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)
-    data.posterior.attrs.update(
+    record, layout = fit._record or _NO_RECORD, fit._space.layout
+    draws = jax.device_get(fit._showing(()).sample(key, math.prod(shape)))
+    fitted = {name: x.reshape(shape + x.shape[1:]) for name, x in named_leaves(draws).items()}
+    posterior = fitted | _derived(getattr(fit._space, "derive", None), layout, draws, shape)
+    terms = record.log_likelihood if log_likelihood else None
+    groups = {
+        "posterior": {name: posterior[name] for name in fit._space.shapes},
+        "log_likelihood": _derived(terms, layout, draws, shape),
+        "observed_data": jax.tree.map(np.copy, record.observed),
+        "constant_data": jax.tree.map(np.copy, record.constants),
+    }
+    datasets = {
+        title: _dataset(title, group, record, coords or {}, dims or {})
+        for title, group in groups.items()
+        if group
+    }
+    datasets["posterior"].attrs.update(
         inference_library="iterlap_jax",
         log_evidence=float(fit.log_evidence),
         log_evidence_error=float(fit.log_evidence_error),
         reliable=int(fit.reliable),
     )
-    return data
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return require("xarray", "arviz").DataTree.from_dict(datasets)
+
+
+def _derived(program: Program | None, layout: Layout, draws: Any, shape: tuple[int, ...]) -> Group:
+    """The outputs of a program at all draws, the smallest held and the rest computed when read."""
+    from iterlap_jax._adapters.arviz_arrays import DerivedArray
+
+    if program is None:
+        return {}
+    sizes = {name: math.prod(shape + own) for name, own in program.code.output_shapes.items()}
+    held, total = [], 0
+    for name in sorted(sizes, key=sizes.__getitem__):
+        total += sizes[name]
+        held += [name] if total <= _MAX_HELD_ENTRIES else []
+    values = select_outputs(program, held, layout).map(draws) if held else {}
+    return {
+        name: values[name].reshape(shape + values[name].shape[1:])
+        if name in held
+        else DerivedArray(select_outputs(program, [name], layout), draws, shape)
+        for name in sizes
+    }
+
+
+def _dataset(title: str, group: Group, record: Record, coords: Group, dims: Group) -> Any:
+    from iterlap_jax._adapters.arviz_arrays import DerivedArray
+
+    arviz, has_draws = require("arviz", "arviz"), title in ("posterior", "log_likelihood")
+    # A program that was written for ArviZ's default names must find them.
+    known = coords if record.dims_are_plates and title == "posterior" else None
+    own_dims = {
+        name: _dims_of(name, values.shape[2 * has_draws :], record, dims, known)
+        for name, values in group.items()
+    }
+    lazy = {name: values for name, values in group.items() if isinstance(values, DerivedArray)}
+    group = group | {name: np.broadcast_to(0.0, values.shape) for name, values in lazy.items()}
+    argument = "default_dims" if arviz.__version__.startswith("0.") else "sample_dims"
+    dataset = arviz.dict_to_dataset(
+        {name: values for name, values in group.items() if values.ndim},
+        coords=record.coords | coords,
+        dims={name: axes for name, axes in own_dims.items() if axes},
+        **({} if has_draws else {argument: []}),
+    )
+    for name, values in lazy.items():
+        dataset[name] = values.as_variable(dataset[name].dims)
+    # ArviZ 0.23 gives a scalar an axis. PyMC takes that for new data, and predicts from the prior.
+    return dataset.assign({name: ((), value) for name, value in group.items() if not value.ndim})
+
+
+def _dims_of(
+    name: str, shape: tuple[int, ...], record: Record, given: Group, known: Group | None
+) -> list[str]:
+    """The user's dimensions, or else the model's. If some are `known`, only those."""
+    if name in given and name not in record.observed:
+        return list(given[name])
+    axes = given.get(name, record.dims.get(name, ()))
+    # The likelihood of a multivariate observation lacks its last axes.
+    return [
+        f"{name}_dim_{axis}"
+        if dim is None or dim in _SAMPLE_DIMS or (known is not None and dim not in known)
+        else dim
+        for axis, dim in enumerate(axes[: len(shape)])
+    ]

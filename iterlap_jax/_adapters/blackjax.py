@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from iterlap_jax._checks import check_args, check_integer, require
+from iterlap_jax._numerics.loops import take_row
 from iterlap_jax._results.draws import propose
 from iterlap_jax._results.montecarlo import DEFAULT_DF, check_df, density_for
 from iterlap_jax._results.result import Fit, check_single, position_log_prob
@@ -52,16 +52,17 @@ def blackjax_irmh(
     args: tuple[Any, ...] = (),
     df: float | None = DEFAULT_DF,
 ) -> Any:
-    """`blackjax.irmh` over the user's positions, proposing from the fit with t tails of `df`."""
+    """`blackjax.irmh` over the user's positions, proposing from the fit with t tails of `df`.
+
+    The chain holds a model's deterministic sites, whether or not its start does.
+    """
     blackjax = require("blackjax", "blackjax")
     check_single(fit)
     check_args(args)
     tails, space = check_df(df), fit._space
 
     def draw(key: Array) -> Any:
-        return jax.tree.map(
-            lambda leaf: leaf[0], space.present(propose(fit.mixture, key, 1, tails))
-        )
+        return take_row(space.present(propose(fit.mixture, key, 1, tails)), 0)
 
     # BlackJAX passes the states at both ends of a move, and wants the density of the second.
     def log_proposal(_: Any, end: Any) -> Array:
@@ -71,14 +72,22 @@ def blackjax_irmh(
         value = logdensity_fn(position, *args)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    return blackjax.irmh(target, draw, log_proposal)
+    algorithm = blackjax.irmh(target, draw, log_proposal)
+
+    # A state must have the structure and the types of a proposal.
+    def init(position: Any, rng_key: Array | None = None) -> Any:
+        leaves = [jnp.asarray(leaf)[None] for leaf in space.read(position, "position")]
+        return algorithm.init(take_row(space.complete(leaves), 0), rng_key)
+
+    return algorithm._replace(init=init)
 
 
 def blackjax_vi(logdensity_fn: Callable[..., Any], **options: Any) -> Any:
     """A `blackjax.base.VIAlgorithm` whose state is the `Fit`. `options` are those of `fit`.
 
     As with BlackJAX's Pathfinder, `init(key, position)` does the whole fit and returns
-    `(state, info)`, and `step` changes nothing. `info` is the fit's diagnostics.
+    `(state, info)`, and `step` changes nothing. `info` is the fit's diagnostics. Unlike there,
+    `sample` returns only the draws: their log q is `jax.vmap(state.log_prob)(draws)`.
     """
     base = require("blackjax.base", "blackjax")
 

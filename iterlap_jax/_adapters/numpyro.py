@@ -5,28 +5,24 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
-from iterlap_jax._adapters.numpyro_model import TracedModel, trace_model
-from iterlap_jax._adapters.numpyro_sites import Values
+from iterlap_jax._adapters.model import TracedModel, Values, described, prepare
+from iterlap_jax._adapters.numpyro_model import trace_model
 from iterlap_jax._checks import (
     check_args,
     check_callable,
     check_integer,
-    inside_transformation,
     is_traced,
     require,
 )
 from iterlap_jax._fitting.method import Method
-from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.arguments import Call
-from iterlap_jax._model.density import trace_density
 from iterlap_jax._model.program import Program
 from iterlap_jax._results.result import Fit, check_single
 from iterlap_jax._running.attempts import Request
-from iterlap_jax._running.choice import read_latent
-from iterlap_jax._running.fit import DEFAULT_METHOD, execute, gather, read_starts
+from iterlap_jax._running.fit import DEFAULT_METHOD, execute
+from iterlap_jax._running.meshes import gathered, outside_meshes
 
 
 def fit_numpyro(
@@ -64,24 +60,14 @@ def fit_numpyro(
             a transformation, and for any method but `RefinedIterLap`.
 
     Raises:
-        ValueError: Naming the site, for a `param` site, a subsampled plate, or a discrete latent
-            site that cannot be enumerated.
+        ValueError: Naming the site, for a `param` site, a subsampled plate, a discrete latent
+            site that cannot be enumerated, or a missing plate in a model with discrete sites.
     """
-    call, traced = _open_model(model, args, kwargs)
-    space = traced.space
-    zero, prior_means, region = traced.starts.call_compiled(np.zeros((), space.layout.dtype))
-    if position is not None and not (isinstance(position, dict) and set(position) <= set(zero)):
-        raise ValueError(
-            f"position must be a dict over some of the sites {list(zero)}, got {position!r}"
-        )
-    position, starts = zero | (position or {}), prior_means if starts is None else starts
-    points = read_starts(space, position, starts, method, warm_start)
-    density = trace_density(Call(traced.log_joint, ()), space, points[0])
-    inputs = gather(density, space, points, key, method, region)
-    can_choose = isinstance(method, RefinedIterLap) and not inside_transformation(inputs)
-    choice = traced.guess_latent() if latent is None and can_choose else None
-    names = read_latent(() if latent is None else latent, space.layout)
-    return execute(Request(inputs, jit, progress, warm_start), choice or names, call)
+    with outside_meshes():
+        call, traced = _open_model(model, args, kwargs)
+        inputs, choice = prepare(traced, key, method, position, starts, warm_start, latent)
+        fit = execute(Request(inputs, jit, progress, warm_start), choice, call.data)
+        return described(fit, traced)
 
 
 def _open_model(model: Any, args: Any, kwargs: Any) -> tuple[Call, TracedModel]:
@@ -89,11 +75,11 @@ def _open_model(model: Any, args: Any, kwargs: Any) -> tuple[Call, TracedModel]:
     check_callable("model", model)
     if kwargs is not None and not isinstance(kwargs, dict):
         raise TypeError(f"kwargs must be a dict or None, got {type(kwargs).__name__}")
-    call = Call(model, check_args(args), kwargs or {})
-    traced = trace_model(call)
-    if traced.substituted:
+    call = gathered(Call(model, check_args(args), kwargs or {}))
+    traced, substituted = trace_model(call)
+    if substituted:
         warnings.warn(
-            f"The sites {', '.join(traced.substituted)} are given values but not observed, so they "
+            f"The sites {', '.join(substituted)} are given values but not observed, so they "
             "are fitted, as in NumPyro's samplers. To fix a site, use handlers.condition",
             stacklevel=3,
         )

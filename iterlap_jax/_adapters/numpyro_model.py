@@ -1,7 +1,6 @@
 """A NumPyro model, traced into a log density, a space and two starts."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,40 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from iterlap_jax._adapters.model import TracedModel, Values
+from iterlap_jax._adapters.model_space import Computed, model_space
+from iterlap_jax._adapters.numpyro_record import record_of
 from iterlap_jax._adapters.numpyro_sites import (
     Model,
     Site,
-    Values,
     constraint_of,
     continuous_sites,
     deterministic_sites,
+    is_improper,
     log_joint,
     lookup,
     run_model,
 )
-from iterlap_jax._adapters.numpyro_space import ComputedSpace, ModelSpace
 from iterlap_jax._checks import is_traced
 from iterlap_jax._model.arguments import Call, trace_call
 from iterlap_jax._model.constraints import Constraint, frozen
 from iterlap_jax._model.density import flat_log_density, generic_point
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.program import Program, trace
-from iterlap_jax._model.region import Region, region_of_prior
+from iterlap_jax._model.region import MAX_SWEPT_SIZE, Region, region_of_prior
 from iterlap_jax._running.choice import Guess, guess_latent
-
-# A larger site is a field. No sweep explores it, and its variance can be costly.
-_MAX_SWEPT_SIZE = 256
-
-
-class TracedModel(NamedTuple):
-    """All that a fit needs of a model."""
-
-    space: ModelSpace
-    log_joint: Program  # Of a dict of constrained values.
-    # From zero to the positions at unconstrained zero and at the prior means, and to the region.
-    starts: Program
-    substituted: list[str]  # Latent sites that came with a value.
-    guess_latent: Callable[[], Guess]
 
 
 class _Survey(NamedTuple):
@@ -51,12 +38,13 @@ class _Survey(NamedTuple):
     sites: dict[str, Site]
     layout: Layout
     constraints: tuple[Constraint, ...] | None  # None if the model computes them.
+    # From zero to the positions at unconstrained zero and at the prior means, and to the region.
     starts: Program
     substituted: list[str]
 
 
-def trace_model(call: Call) -> TracedModel:
-    """The model as it is now."""
+def trace_model(call: Call) -> tuple[TracedModel, list[str]]:
+    """The model as it is now, and the latent sites that came with a value."""
 
     def evaluate(form: Call, traced: tuple[_Survey, TracedModel]) -> Array:
         survey, model = traced
@@ -64,14 +52,14 @@ def trace_model(call: Call) -> TracedModel:
         point = jnp.asarray(generic_point(survey.layout.origin))
         return flat_log_density(density, model.space, point)
 
-    return trace_call(call, _trace_form, evaluate)[1]
+    survey, model = trace_call(call, _trace_form, evaluate)
+    return model, survey.substituted
 
 
 def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
     survey = _survey(model)
-    layout, deterministic = survey.layout, tuple(deterministic_sites(survey.sites))
-    leaves = [jax.ShapeDtypeStruct(shape, layout.dtype) for shape in layout.shapes]
-    position = layout.structure.unflatten(leaves)
+    layout, deterministic = survey.layout, deterministic_sites(survey.sites)
+    position = layout.types
 
     def sites_for(position: Values) -> dict[str, Site]:
         return run_model(model, functools.partial(lookup, position))
@@ -85,17 +73,18 @@ def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
         sites = run_model(model, lambda site: constraint_of(site).constrain(lookup(free, site))[0])
         return _constraints(sites, layout.names)
 
-    shared = layout, trace(derive, position) if deterministic else None, deterministic
-    if survey.constraints is None:
-        constraints_for = trace(lambda at: _constraints(sites_for(at), layout.names), position)
-        space: ModelSpace = ComputedSpace(
-            None, *shared, trace(constraints_at, layout.origin), constraints_for
-        )
-    else:
-        space = ModelSpace(survey.constraints, *shared)
-    density = trace(lambda at: log_joint(model, at, survey.sites), position)
-    guess = functools.partial(_guess_latent, model, survey, position)
-    return survey, TracedModel(space, density, survey.starts, survey.substituted, guess)
+    def constraints_for(position: Values) -> tuple[Constraint, ...]:
+        return _constraints(sites_for(position), layout.names)
+
+    constraints = survey.constraints or Computed(constraints_at, constraints_for)
+    return survey, TracedModel(
+        model_space(layout, constraints, derive if deterministic else None),
+        trace(lambda at: log_joint(model, at, survey.sites), position),
+        tuple(name for name in layout.names if is_improper(survey.sites[name])),
+        lambda: survey.starts.call_compiled(np.zeros((), layout.dtype)),
+        functools.partial(_guess_latent, model, survey, position),
+        functools.partial(record_of, model, survey.sites, position),
+    )
 
 
 def _guess_latent(model: Model, survey: _Survey, position: Values) -> Guess:
@@ -136,7 +125,7 @@ def _prior_figure(site: Site, name: str, like: Array) -> Array:
 def _region_of(site: Site) -> Region:
     """Drawing from the prior itself would compile for longer than a small fit takes."""
     value = site["value"]
-    if value.size > _MAX_SWEPT_SIZE:
+    if value.size > MAX_SWEPT_SIZE:
         return region_of_prior(constraint_of(site), value, jnp.full_like(value, np.nan))
     sd = jnp.sqrt(_prior_figure(site, "variance", value))
     # A Cauchy prior has no sd, but it has a scale.

@@ -6,15 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
+from iterlap_jax._adapters.model import Values
 from iterlap_jax._checks import require
 from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex, Transformed
 
 Model = Callable[[], Any]
 Site = dict[str, Any]
-Values = dict[str, Any]
 
 
 def _numpyro() -> Any:
@@ -27,6 +28,26 @@ def _is_latent(site: Site) -> bool:
 
 def _is_discrete(site: Site) -> bool:
     return _is_latent(site) and site["fn"].support.is_discrete
+
+
+def has_discrete_sites(trace: dict[str, Site]) -> bool:
+    """Whether any site is summed out."""
+    return any(map(_is_discrete, trace.values()))
+
+
+def is_observation(site: Site) -> bool:
+    """Whether a site holds data. A `factor` holds none."""
+    is_observed = site["type"] == "sample" and site["is_observed"]
+    return is_observed and not site["infer"].get("is_auxiliary")
+
+
+def is_improper(site: Site) -> bool:
+    """Whether a site's prior is flat."""
+    prior = site["fn"]
+    while getattr(prior, "_mask", True) is not False and hasattr(prior, "base_dist"):
+        prior = prior.base_dist
+    is_masked = getattr(prior, "_mask", True) is False
+    return is_masked or isinstance(prior, _numpyro().distributions.ImproperUniform)
 
 
 def constraint_of(site: Site) -> Constraint:
@@ -107,6 +128,8 @@ def _log_density(model: Model, position: Values, trace: dict[str, Site]) -> Arra
     discrete = [name for name, site in trace.items() if _is_discrete(site)]
     if not discrete:
         return numpyro.infer.util.log_density(seeded, (), {}, position)[0]
+    for site in trace.values():
+        _check_plates(site, discrete[0])
     try:
         from numpyro.contrib import funsor
     except ImportError as error:
@@ -117,6 +140,28 @@ def _log_density(model: Model, position: Values, trace: dict[str, Site]) -> Arra
     first_free_axis = min((frame.dim for frame in frames if frame.dim is not None), default=0) - 1
     enumerated = funsor.enum(funsor.config_enumerate(seeded), first_free_axis)
     return funsor.log_density(enumerated, (), {}, position)[0]
+
+
+def batch_shape_of(site: Site) -> tuple[int, ...]:
+    """The shape of a sample site's log probabilities."""
+    shape = np.shape(site["value"])
+    own = shape[: len(shape) - site["fn"].event_dim]
+    return np.broadcast_shapes(site["fn"].batch_shape, own)
+
+
+def _check_plates(site: Site, discrete: str) -> None:
+    """Enumeration would take an axis without a plate for the values of a discrete site."""
+    if site["type"] != "sample":
+        return
+    shape, plated = batch_shape_of(site), {frame.dim for frame in site["cond_indep_stack"]}
+    # The first axis of a site inside `scan` counts its steps.
+    for axis in range(site.get("_control_flow_done", False) - len(shape), 0):
+        if shape[axis] > 1 and axis not in plated:
+            raise ValueError(
+                f"site {site['name']!r} has the batch shape {shape}, but no plate for axis {axis}. "
+                f"Summing out the discrete site {discrete!r} needs one: add a numpyro.plate, or "
+                "use .to_event"
+            )
 
 
 def _log_fillers(site: Site) -> Array:

@@ -91,6 +91,11 @@ class Call:
         self.map(found.setdefault)
         return found
 
+    def data(self) -> dict[str, Any]:
+        """The arrays and the floats, by name."""
+        floats = {name: leaf for name, leaf in self.leaves().items() if isinstance(leaf, float)}
+        return self.arrays() | floats
+
     def arrays(self) -> dict[str, Any]:
         """The leaves that are arrays of numbers, by name."""
         return named_arrays(function=self.function, args=self.args, kwargs=self.kwargs)

@@ -43,6 +43,12 @@ class Layout:
         """The point zero."""
         return np.zeros(self.dim, self.dtype)
 
+    @property
+    def types(self) -> Any:
+        """A position of shapes and types alone."""
+        leaves = (jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes)
+        return self.structure.unflatten(leaves)
+
     def split(self, points: Array) -> list[Array]:
         """The unconstrained leaves of `points[..., d]`."""
         ends = list(itertools.accumulate(map(math.prod, self.free_shapes)))

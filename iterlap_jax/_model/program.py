@@ -15,7 +15,7 @@ from jax.custom_batching import sequential_vmap
 from iterlap_jax._model.callbacks import FOREIGN_CALLS
 from iterlap_jax._model.computation import Block, Constants, Operand, Reader, has_own_rule, run
 from iterlap_jax._model.control_flow import equations_in, inner_jaxprs, primitives_in
-from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, jitted, on_rows
+from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, has_x64, jitted, on_rows
 from iterlap_jax._numerics.hardware import on_cpu, widths_for
 from iterlap_jax._numerics.linalg import precise
 
@@ -37,10 +37,11 @@ class Code(abc.ABC):
     primitives: frozenset[str] = frozenset()
     has_own_rules = False  # For derivatives.
 
-    def __init__(self, content: Hashable, output_structure: Any, size: int) -> None:
-        self.output_structure = output_structure
+    def __init__(self, content: Hashable, outputs: Any, size: int) -> None:
+        self.outputs = outputs  # Their shapes and types.
+        self.output_structure: Any = jax.tree.structure(outputs)
         self.size = size  # How many numbers one evaluation produces.
-        self._identity = _IDENTITIES.setdefault((content, output_structure), _Identity())
+        self._identity = _IDENTITIES.setdefault((content, self.output_structure), _Identity())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self._identity is other._identity
@@ -55,6 +56,11 @@ class Code(abc.ABC):
     def calls_out(self) -> bool:
         """Whether it calls Python or a foreign library, which may fail under `vmap`."""
         return not self.primitives.isdisjoint(FOREIGN_CALLS)
+
+    @property
+    def output_shapes(self) -> dict[str, tuple[int, ...]]:
+        """For outputs that are a dict of arrays."""
+        return {name: output.shape for name, output in self.outputs.items()}
 
     def reads(self, slot: int) -> bool:
         """Whether the outputs may depend on the input leaf at `slot`."""
@@ -78,10 +84,10 @@ class _TracedCode(Code):
         self._structure: Any = jax.tree.structure(constants)
         leaves = jax.tree.leaves(constants)
         self._types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        self.block = block
+        self.block, self._has_x64 = block, has_x64()
         self.primitives = primitives_in(closed)
         self.has_own_rules = any(map(has_own_rule, equations_in(closed)))
-        super().__init__((block, self._types), jax.tree.structure(output), _size(closed))
+        super().__init__((block, self._types), jax.tree.map(_type_of, output), _size(closed))
 
     def reads(self, slot: int) -> bool:
         uses = (operand for step in self.block.steps for operand in step.operands)
@@ -115,17 +121,18 @@ class _TracedCode(Code):
         ]
         platforms = list({"cpu", jax.export.default_export_platform()})
         export = jax.export.export(jax.jit(lambda *args: self.run_rows(*args)), platforms=platforms)
-        content = bytes(export(constants, rows).serialize())
-        return _UnpickledCode, (content, self.output_structure, self.size)
+        with jax.enable_x64(self._has_x64):
+            content = bytes(export(constants, rows).serialize())
+        return _UnpickledCode, (content, self.outputs, self.size)
 
 
 class _UnpickledCode(Code):
     """It gives the same values as the code that was pickled, but no derivatives."""
 
-    def __init__(self, content: bytes, output_structure: Any, size: int) -> None:
+    def __init__(self, content: bytes, outputs: Any, size: int) -> None:
         self._content = content
         self._call = sequential_vmap(jax.export.deserialize(bytearray(content)).call)
-        super().__init__(content, output_structure, size)
+        super().__init__(content, outputs, size)
 
     def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
         return [output[0] for output in self.run_rows(constants, [leaf[None] for leaf in inputs])]
@@ -134,7 +141,7 @@ class _UnpickledCode(Code):
         return self._call(constants, rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _UnpickledCode, (self._content, self.output_structure, self.size)
+        return _UnpickledCode, (self._content, self.outputs, self.size)
 
 
 @jax.tree_util.register_dataclass
@@ -187,10 +194,14 @@ def _map(program: Program, rows: Any) -> Any:
     return program.code.output_structure.unflatten(outputs)
 
 
+def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+
+
 @precise
 def trace(function: Callable[..., Any], *examples: Any) -> Program:
     """Run `function` now, on traced arguments with the shapes and types of `examples`."""
-    types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), examples)
+    types = jax.tree.map(_type_of, examples)
     # A new lambda, since JAX would reuse its last trace of a function that it knows.
     closed, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*types)
     reader = Reader()

@@ -9,6 +9,8 @@ from iterlap_jax._model.constraints import Bounds, Constraint
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.arrays import namespace
 
+# A larger parameter is a field. No sweep explores it, and the spread of its prior can be costly.
+MAX_SWEPT_SIZE = 256
 # The scale of a logistic distribution whose sd is one.
 _UNIT_SCALE = 3**0.5 / np.pi
 

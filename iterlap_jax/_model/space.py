@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -37,6 +37,15 @@ class Space:
         """Whether points and positions hold different numbers."""
         return any(type(constraint) is not Constraint for constraint in self.constraints)
 
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        """The shape of all that a draw holds, by name."""
+        return dict(zip(self.layout.names, self.layout.shapes, strict=True))
+
+    def showing(self, names: Collection[str]) -> "Space":
+        """The space whose draws hold the fitted parameters, and of the others only `names`."""
+        return self
+
     def constrain(self, point: Array) -> tuple[Any, Array]:
         """The position of a JAX point, and the log determinant of that map's Jacobian."""
         pairs = zip(self.constraints, self.layout.split(point), strict=True)
@@ -52,7 +61,11 @@ class Space:
 
     def present(self, points: Array) -> Any:
         """`points[n, d]` as the user sees draws."""
-        return self.layout.structure.unflatten(self.constrain_rows(points))
+        return self.complete(self.constrain_rows(points))
+
+    def complete(self, leaves: list[Array]) -> Any:
+        """Leaves with a leading axis, as the user sees draws."""
+        return self.layout.structure.unflatten(leaves)
 
     def read(self, position: Any, argument: str, num_axes: int | None = 0) -> list[Any]:
         """The leaves of positions, which may be as `present` gave them."""

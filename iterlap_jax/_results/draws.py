@@ -1,6 +1,8 @@
 """Independent draws from a mixture. Whether NumPy or a compiled program makes them, a key gives
 the same ones, up to rounding."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import jax
@@ -19,6 +21,7 @@ from iterlap_jax._numerics.threefry import symmetric_uniforms, to_normal
 
 # NumPy makes this many numbers in the time that compiling takes.
 _MAX_NUMPY_ENTRIES = 2**22
+_ENTRIES_PER_PART = 2**22
 
 
 class Mixture(Protocol):
@@ -40,6 +43,15 @@ def sample(mixture: Mixture, space: Space | None, key: Array, num_samples: int) 
         return program(mixture, space, key)
     with np.errstate(all="ignore"):
         return jax.device_put(_present(jax.device_get(mixture), space, np.asarray(words), size))
+
+
+def present_in_parts(space: Space, points: Any) -> Iterator[Any]:
+    """The draws at NumPy `points`, in parts that are small however much a model derives."""
+    width = max(1, _ENTRIES_PER_PART // sum(map(math.prod, space.shapes.values())))
+    for offset in range(0, len(points), width):
+        with np.errstate(all="ignore"):
+            part = space.present(points[offset : offset + width])
+        yield part
 
 
 def _sample_in_jax(mixture: Mixture, space: Space | None, key: Array, *, size: int) -> Any:

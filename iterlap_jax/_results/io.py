@@ -1,9 +1,9 @@
 """Saving and loading: one versioned .npz file, without pickle."""
 
 import collections
+import dataclasses
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -22,9 +22,12 @@ from iterlap_jax._fitting.outcome import History
 from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.space import Space
+from iterlap_jax._numerics.compiling import has_x64
 from iterlap_jax._numerics.structured import Factor, Level
+from iterlap_jax._results.archive import read_arrays, write_arrays
 from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.nested import Nested, NoMixture
+from iterlap_jax._results.precision import in_numpy, in_own_precision, local_x64
 from iterlap_jax._results.result import Fit
 
 FORMAT_NAME = "iterlap_jax.fit"
@@ -41,10 +44,11 @@ _FACTOR_FIELDS = ("coupling", "corner")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
 
 
+@in_own_precision
 def save(path: str | os.PathLike[str], fit: Fit) -> None:
     """Write a fit, or a batch of fits, to exactly `path`. A failure leaves an older file intact.
 
-    The file holds no code, so `load` needs no target.
+    The file holds no code, so `load` needs no target. One that it replaces keeps its permissions.
 
     Raises:
         ValueError: If a container or a constraint of the fit cannot be stored.
@@ -53,19 +57,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
         raise TypeError(f"fit must be a result of il.fit, got {type(fit).__name__}")
     if is_traced(fit):
         raise TypeError("save needs values: call it outside jit and vmap")
-    arrays = _to_arrays(fit)
-    destination = Path(path).resolve()
-    if not destination.parent.is_dir():
-        raise FileNotFoundError(f"cannot save {path}: there is no folder {destination.parent}")
-    temporary = destination.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            np.savez_compressed(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(destination)
-    finally:
-        temporary.unlink(missing_ok=True)
+    write_arrays(path, _to_arrays(fit))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -73,20 +65,23 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
     Raises:
         ValueError: If the file is damaged, foreign or newer, or holds float64 while x64 is off.
+            A PyMC fit that was made with x64 off loads either way.
     """
     with Path(path).open("rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is not a fit saved by iterlap_jax: it is no .npz file")
         file.seek(0)
         try:
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive) if "iterlap_jax" in archive else None
-            header = {} if arrays is None else json.loads(str(arrays["iterlap_jax"]))
+            arrays = read_arrays(file, "iterlap_jax")
+            header = json.loads(str(arrays["iterlap_jax"])) if arrays else {}
         except (*_DAMAGE, OSError) as error:
             raise ValueError(f"{path} is truncated or damaged: {error}") from error
     _check_header(header, path)
     try:
-        return _from_arrays(header, arrays or {})
+        if not header.get("needs_x64") or has_x64():
+            return _from_arrays(header, arrays)
+        with local_x64():
+            return dataclasses.replace(in_numpy(_from_arrays(header, arrays)), _needs_x64=True)
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged: {error!r}") from error
 
@@ -99,7 +94,7 @@ def _check_header(header: Any, path: Any) -> None:
             f"{path} has format version {header.get('version')}, newer than the "
             f"{FORMAT_VERSIONS[-1]} that this release reads. Upgrade iterlap_jax"
         )
-    if header.get("dtype") == "float64" and jax.dtypes.canonicalize_dtype(float) != np.float64:
+    if header.get("dtype") == "float64" and not (has_x64() or header.get("needs_x64")):
         raise ValueError(
             f"{path} holds a float64 fit, which JAX would round to float32. First enable x64 with "
             'jax.config.update("jax_enable_x64", True)'
@@ -144,6 +139,8 @@ def _to_arrays(fit: Fit) -> dict[str, Any]:
         "dtype": layout.dtype.name,
         "structure": _encode(layout.structure),
         "parameters": parameters,
+        "improper": fit._improper,
+        "needs_x64": fit._needs_x64,
     }
     if nested is not None:
         header |= {"latent": nested.names, "conditional": nested.kind.name.lower()}
@@ -227,6 +224,10 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         tuple(tuple(parameter["free_shape"]) for parameter in parameters),
         np.dtype(header["dtype"]),
     )
+    constraints = tuple(read_constraint(*pair) for pair in enumerate(parameters))
+    pairs = zip(constraints, layout.shapes, strict=True)
+    if tuple(constraint.free_shape(shape) for constraint, shape in pairs) != layout.free_shapes:
+        raise ValueError("the parameters' shapes do not match their constraints")
     nested = None if header["version"] == 1 else _read_nested(header, arrays, layout)
     mixture: Any = NoMixture()
     if nested is None or nested.anchors.factor is None:
@@ -235,10 +236,11 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         mixture=mixture,
         diagnostics=Diagnostics(*_read(arrays, "diagnostics.", Diagnostics._fields)),
         history=History(*_read(arrays, "history.", History._fields)),
-        _space=Space(tuple(read_constraint(*pair) for pair in enumerate(parameters)), layout),
+        _space=Space(constraints, layout),
         _nested=nested,
         _clues=_read_clues(arrays, layout),
         _method_name=header["method"],
+        _improper=tuple(header.get("improper", ())),
         **dict(zip(_FIT_FIELDS, _read(arrays, "", _FIT_FIELDS), strict=True)),
     )
 

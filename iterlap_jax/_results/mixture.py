@@ -24,6 +24,7 @@ from iterlap_jax._numerics.hardware import widths_for
 from iterlap_jax._numerics.linalg import invert_lower, precise
 from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._results.draws import sample
+from iterlap_jax._results.precision import in_own_precision
 
 _FIELDS = ("weights", "means", "scale_tril", "_whiteners")
 
@@ -77,16 +78,19 @@ class GaussianMixture:
         return mixture
 
     @property
+    @in_own_precision
     @precise
     def covariances(self) -> Array:
         """`[K, d, d]`."""
         return self.scale_tril @ self.scale_tril.mT
 
     @property
+    @in_own_precision
     def num_components(self) -> Array:
         """How many weights are not zero."""
         return jnp.sum(self.weights > 0, axis=-1)
 
+    @in_own_precision
     def log_prob(self, x: ArrayLike) -> Array:
         """The log density at `x[..., d]`. A batch takes `[d]`, or its own axes first."""
         x = jnp.asarray(x)
@@ -98,14 +102,17 @@ class GaussianMixture:
             raise ValueError(f"x must have shape ({expected}), got {x.shape}")
         return _log_prob(self, x)
 
+    @in_own_precision
     def sample(self, key: Array, num_samples: int) -> Array:
         """Independent draws, `[num_samples, d]`."""
         return sample(self, None, key, num_samples)
 
+    @in_own_precision
     def mean(self) -> Array:
         """The mixture's mean, `[d]`."""
         return jnp.sum(self.weights[..., None] * self.means, axis=-2)
 
+    @in_own_precision
     @precise
     def covariance(self) -> Array:
         """The mixture's covariance, `[d, d]`."""
@@ -113,10 +120,12 @@ class GaussianMixture:
         spreads = self.covariances + offsets[..., :, None] * offsets[..., None, :]
         return jnp.sum(self.weights[..., None, None] * spreads, axis=-3)
 
+    @in_own_precision
     def marginal(self, indices: int | Sequence[int]) -> "GaussianMixture":
         """The distribution of the coordinates `indices`, in that order."""
         return from_rows(self._reordered(self._coordinates(indices)))
 
+    @in_own_precision
     @precise
     def condition(self, indices: int | Sequence[int], values: ArrayLike) -> "GaussianMixture":
         """The distribution of the other coordinates, given that `indices` take `values`."""
@@ -138,6 +147,7 @@ class GaussianMixture:
         factors = scale[..., size:, size:], whitener[..., size:, size:]
         return from_rows(Gaussians(log_normalise(log_weight), mean, *factors))
 
+    @in_own_precision
     def trim(self) -> "GaussianMixture":
         """The mixture without its padding. The shapes depend on values, so not under `jit`."""
         if is_traced(self.weights):
@@ -148,9 +158,14 @@ class GaussianMixture:
         return jax.tree.map(lambda leaf: jnp.take(leaf, kept, axis=axis), self)
 
     def __repr__(self) -> str:
-        if not all(isinstance(leaf, Array) for leaf in vars(self).values()) or is_traced(self):
+        are_arrays = all(isinstance(leaf, Array | np.ndarray) for leaf in vars(self).values())
+        if not are_arrays or is_traced(self):
             return f"GaussianMixture(weights={self.weights!r}, ...)"
         return f"GaussianMixture(num_components={self.num_components}, dim={self.means.shape[-1]})"
+
+    @property
+    def _needs_x64(self) -> bool:
+        return isinstance(self.weights, np.ndarray) and self.weights.dtype == np.float64
 
     def _coordinates(self, indices: int | Sequence[int]) -> list[int]:
         dim, chosen = self.means.shape[-1], np.atleast_1d(np.asarray(indices))

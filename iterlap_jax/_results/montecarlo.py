@@ -25,8 +25,8 @@ from iterlap_jax._numerics.arrays import argmax
 from iterlap_jax._numerics.compiling import bounded_jit
 from iterlap_jax._numerics.components import log_normalise, pick
 from iterlap_jax._numerics.linalg import precise
-from iterlap_jax._results.compare import log_densities
 from iterlap_jax._results.draws import propose
+from iterlap_jax._results.grid import log_densities
 from iterlap_jax._results.mixture import log_density
 from iterlap_jax._results.result import Fit, check_single
 

@@ -18,6 +18,7 @@ from iterlap_jax._numerics.arrays import broadcasting
 from iterlap_jax._numerics.compiling import jitted
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import in_chunks, over_batch
+from iterlap_jax._results.draws import present_in_parts
 from iterlap_jax._results.mixture import GaussianMixture
 
 _ENTRIES_AT_ONCE = 2**19
@@ -83,8 +84,8 @@ def chunks_of_draws(nested: Nested, space: Space, key: Array, size: int) -> Iter
     for offset in range(0, size, width):
         some = chosen[offset : offset + width], seeds[offset : offset + width]
         with np.errstate(all="ignore"):
-            chunk = space.present(points_at(nested.anchors, outer.means, outer.scale_tril, *some))
-        yield chunk
+            points = points_at(nested.anchors, outer.means, outer.scale_tril, *some)
+        yield from present_in_parts(space, points)
 
 
 def first_point(nested: Nested) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The result of every method."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -17,15 +17,16 @@ from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import bounded_jit
 from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._results import summary
-from iterlap_jax._results.draws import sample
+from iterlap_jax._results.draws import present_in_parts, sample
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import GaussianMixture, from_rows, log_density, to_rows
 from iterlap_jax._results.nested import NoMixture, chunks_of_draws, first_point, sample_nested
+from iterlap_jax._results.precision import X64_ADVICE, in_own_precision, lacks_x64
+from iterlap_jax._results.record import Record
 
 _SUMMARY_DRAWS, _LARGE_SUMMARY_DRAWS = 4000, 1000
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Findings):
     """A Gaussian mixture fitted to a density, with its evidence and a verdict. It is a pytree.
@@ -47,7 +48,10 @@ class Fit(Findings):
     """
 
     _space: Space
-    _method_name: str = dataclasses.field(metadata={"static": True})
+    _method_name: str
+    _improper: tuple[str, ...] = ()  # The parameters whose priors do not integrate to one.
+    _needs_x64: bool = False  # See `precision`.
+    _record: Record | None = None
 
     @property
     def latent(self) -> tuple[str, ...]:
@@ -66,12 +70,14 @@ class Fit(Findings):
             return from_rows(rows._replace(mean=rows.mean[..., :0], scale=empty, whitener=empty))
         return self._nested.outer
 
+    @in_own_precision
     def sample(self, key: Array, num_samples: int) -> Any:
         """Independent draws in the user's structure and space, on a leading axis."""
         if self._nested is not None:
             return sample_nested(self._nested, self._space, key, num_samples)
         return sample(self.mixture, self._space, key, num_samples)
 
+    @in_own_precision
     def log_prob(self, position: Any) -> Array:
         """The normalised log density of one position; -inf outside the constraints.
 
@@ -81,6 +87,7 @@ class Fit(Findings):
             self.mixture.refuse()
         return _log_prob(self.mixture, self._space, self._one_per_member(position))
 
+    @in_own_precision
     def constrain(self, points: ArrayLike) -> Any:
         """The positions of flat unconstrained `points[..., d]`, such as `mixture.means`."""
         layout, batch_shape = self._space.layout, self.status.shape
@@ -93,6 +100,7 @@ class Fit(Findings):
             raise ValueError(f"points must have shape ({expected}), got {points.shape}")
         return _constrain(self._space, points, num_batch_axes=len(batch_shape))
 
+    @in_own_precision
     def unconstrain(self, position: Any) -> Array:
         """The flat unconstrained vector of one position; NaN outside the constraints."""
         leaves = self._one_per_member(position)
@@ -119,21 +127,26 @@ class Fit(Findings):
             return f"Fit({self._method_name}, log_evidence={self.log_evidence!r}, ...)"
         return self._describe(max_rows=30)
 
+    @in_own_precision
     def _describe(self, max_rows: int | None) -> str:
         if self.status.ndim:
             return summary.describe_batch(self, self._method_name, self._space.layout)
         # These are the words of key 0, which `jax.random.key` would have to compile.
         key: Any = np.zeros(2, np.uint32)
         size = _LARGE_SUMMARY_DRAWS if isinstance(self.mixture, NoMixture) else _SUMMARY_DRAWS
-        chunks = self._draws_by_name(key, size)
-        return summary.describe(self, self._method_name, self._space.layout, chunks, max_rows)
+        chunks, layout = self._draws_by_name(key, size), self._space.layout
+        return summary.describe(self, self._method_name, layout, chunks, max_rows, self._improper)
+
+    def _showing(self, names: Collection[str]) -> "Fit":
+        """The fit whose draws hold no deterministic sites but `names`."""
+        return dataclasses.replace(self, _space=self._space.showing(names))
 
     def _draws_by_name(self, key: Array, size: int) -> Iterator[dict[str, np.ndarray]]:
         """The draws of `sample`, in parts that are small however many parameters there are."""
-        if self._nested is None:
-            yield named_leaves(jax.device_get(self.sample(key, size)))
-        else:
-            yield from map(named_leaves, chunks_of_draws(self._nested, self._space, key, size))
+        if self._nested is not None:
+            return map(named_leaves, chunks_of_draws(self._nested, self._space, key, size))
+        points = np.asarray(self.mixture.sample(key, size))
+        return map(named_leaves, present_in_parts(self._space, points))
 
     def _central_point(self) -> Any:
         return self.mixture.mean() if self._nested is None else first_point(self._nested)
@@ -154,6 +167,16 @@ class Fit(Findings):
         return [jnp.broadcast_to(leaf, batch_shape + leaf.shape) for leaf in leaves]
 
 
+# The record is no part of the pytree. As leaves, `vmap` would copy the data for every member, and
+# fits of different numbers of rows could not be stacked.
+jax.tree_util.register_dataclass(
+    Fit,
+    data_fields=[*(field.name for field in dataclasses.fields(Findings)), "_space"],
+    meta_fields=["_method_name", "_improper", "_needs_x64"],
+    drop_fields=["_record"],
+)
+
+
 def whole_fit(findings: Findings, space: Space, method: Method) -> Fit:
     """The `Fit` of one run or of a batch, all of whose members share `space`."""
     batch_shape = findings.status.shape
@@ -171,6 +194,8 @@ def check_single(fit: Any, argument: str = "fit") -> None:
             f"{argument} must be one fit, got a batch of shape {fit.status.shape}. "
             "Index it, or use jax.vmap"
         )
+    if lacks_x64(fit):
+        raise ValueError(f"{argument} is in float64. To use it with JAX code, {X64_ADVICE}")
 
 
 def position_log_prob(

@@ -33,13 +33,14 @@ def describe(
     layout: Layout,
     chunks: Iterable[dict[str, np.ndarray]],
     max_rows: int | None,
+    improper: tuple[str, ...],
 ) -> str:
     """The summary of one fit, from `chunks` of its draws."""
     # On NumPy values, none of what follows compiles.
     fit = jax.device_get(fit)
     status, figures, nested = Status(int(fit.status)), fit.diagnostics, fit._nested
     if is_failure(fit.status):
-        return _wrap(f"{method_name} failed. {verdict(fit, layout)}")
+        return wrap(f"{method_name} failed. {verdict(fit, layout)}")
     weights = (fit.mixture if nested is None else nested.outer).weights
     header = (
         f"{method_name}: {_count(np.count_nonzero(weights > 0), 'component')}, "
@@ -51,9 +52,16 @@ def describe(
     if nested is not None:
         size = _count(sum(layout.sizes[name] for name in nested.names), "parameter")
         choice = f"Integrated out {', '.join(nested.names)} ({size}) {nested.kind.value}."
-        header += "\n" + _wrap(choice)
-    table = tabulate(chunks, () if nested is None else nested.names, max_rows)
-    return f"{header}\n\n{table}\n\n{_wrap(verdict(fit, layout))}"
+        header += "\n" + wrap(choice)
+    if improper:
+        header += "\n" + wrap(f"The evidence cannot compare models: {name_improper(improper)}.")
+    table = tabulate(chunks, layout.names, () if nested is None else nested.names, max_rows)
+    return f"{header}\n\n{table}\n\n{wrap(verdict(fit, layout))}"
+
+
+def name_improper(names: tuple[str, ...]) -> str:
+    """Why an evidence is known only up to a factor."""
+    return f"the prior of {', '.join(names)} is improper or not normalised"
 
 
 def verdict(fit: Findings, layout: Layout) -> str:
@@ -93,7 +101,7 @@ def describe_batch(fit: Findings, method_name: str, layout: Layout) -> str:
     for cause, labels in members.items():
         more = ", ..." if len(labels) > _MAX_LISTED_MEMBERS else ""
         listed = ", ".join(labels[:_MAX_LISTED_MEMBERS]) + more
-        lines.append(_wrap(f"NOT RELIABLE, {_count(len(labels), 'member')} ({listed}): {cause}"))
+        lines.append(wrap(f"NOT RELIABLE, {_count(len(labels), 'member')} ({listed}): {cause}"))
     if members:
         lines.append("`fit.reliable` has a flag for each member; `fit[i].summary()` has details.")
     return "\n".join(lines)
@@ -103,5 +111,6 @@ def _count(number: Any, noun: str) -> str:
     return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
-def _wrap(text: str) -> str:
+def wrap(text: str) -> str:
+    """A paragraph for a terminal."""
     return textwrap.fill(text, _LINE_WIDTH, break_on_hyphens=False)

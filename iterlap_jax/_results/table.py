@@ -7,7 +7,8 @@ import numpy as np
 
 from iterlap_jax._model.layout import entry_name
 
-# A nested fit with more rows than this shows only the first few of each long parameter.
+# Beyond this many rows, a long deterministic site shows only its first few. In a nested fit, so
+# does any long parameter.
 _MAX_FULL_ROWS = 100
 _MAX_SHORT_SIZE, _ROWS_OF_LONG = 20, 3
 
@@ -44,32 +45,45 @@ class _Parameter:
 
 
 def tabulate(
-    chunks: Iterable[dict[str, np.ndarray]], latent: Collection[str], max_rows: int | None
+    chunks: Iterable[dict[str, np.ndarray]],
+    fitted: Collection[str],
+    latent: Collection[str],
+    max_rows: int | None,
 ) -> str:
     """Moments and quantiles. If some parameters are `latent`, the few that are not come first."""
     parameters: dict[str, _Parameter] = {}
     with np.errstate(all="ignore"):
         for chunk in chunks:
-            parameters = parameters or _choose_rows(chunk, latent)
+            parameters = parameters or _choose_rows(chunk, fitted, latent)
             for name, parameter in parameters.items():
                 parameter.add(np.asarray(chunk[name]))
         every = [row for parameter in parameters.values() for row in parameter.rows()]
     rows = [["", "mean", "sd", "5%", "50%", "95%"], *every[:max_rows]]
-    widths = [max(map(len, cells)) for cells in zip(*(r for r in rows if len(r) > 1), strict=True)]
-    lines = [
-        row[0].ljust(widths[0])
-        + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths[1:], strict=False))
-        for row in rows
-    ]
+    lines = align(rows)
     if len(every) >= len(rows):
         lines.append(f"... and {len(every) - len(rows) + 1} more: see summary()")
     return "\n".join(lines)
 
 
-def _choose_rows(chunk: dict[str, np.ndarray], latent: Collection[str]) -> dict[str, _Parameter]:
+def align(rows: list[list[str]]) -> list[str]:
+    """Names to the left and figures to the right. A row of one cell may run on."""
+    widths = [max(map(len, cells)) for cells in zip(*(r for r in rows if len(r) > 1), strict=True)]
+    return [
+        row[0].ljust(widths[0])
+        + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths[1:], strict=False))
+        for row in rows
+    ]
+
+
+def _choose_rows(
+    chunk: dict[str, np.ndarray], fitted: Collection[str], latent: Collection[str]
+) -> dict[str, _Parameter]:
     draws = {name: np.asarray(values[0]) for name, values in chunk.items()}
-    is_cut = bool(latent) and sum(draw.size for draw in draws.values()) > _MAX_FULL_ROWS
-    is_long = {name: draw.size > _MAX_SHORT_SIZE for name, draw in draws.items()}
+    is_cut = sum(draw.size for draw in draws.values()) > _MAX_FULL_ROWS
+    is_long = {
+        name: draw.size > _MAX_SHORT_SIZE and (bool(latent) or name not in fitted)
+        for name, draw in draws.items()
+    }
     names = sorted(draws, key=lambda name: is_long[name] or name in latent) if latent else draws
     return {
         name: _Parameter(

@@ -32,6 +32,7 @@ from iterlap_jax._running.execution import run_batch
 from iterlap_jax._running.fit import DEFAULT_METHOD, UnreliableFitWarning, gather, read_starts
 from iterlap_jax._running.limits import check_size, working_bytes
 from iterlap_jax._running.members import Batch, Members
+from iterlap_jax._running.meshes import gathered, on_one_device, outside_meshes
 
 _CHUNK_BYTES = 2 * 10**9
 
@@ -79,24 +80,27 @@ def fit_batch(
     """
     check_flag("progress", progress)
     check_callable("logdensity_fn", logdensity_fn)
-    arrays = named_arrays(args=check_args(args))
-    size, space = _batch_size(arrays), describe(position, constraints)
-    points = read_starts(space, position, starts, method)
-    names = read_latent(() if latent is None else latent, space.layout)
-    if not names:
-        check_size(space.layout, method, len(points))
-    density = _trace_member(logdensity_fn, args, arrays, space)
-    _check_narrowing(arrays, density)
-    shared = gather(density, space, points, key, method)
-    if names:
-        shared = with_blind_nesting(shared, names)
-    keys = jax.random.key_data(jax.random.split(jax.random.key(0) if key is None else key, size))
-    members = Members(jnp.arange(size, dtype=jnp.int32), keys, list(arrays.values()))
-    if chunk_size is None:
-        chunk_size = _default_chunk_size(density, space, method)
-    chunk_size = min(check_integer("chunk_size", chunk_size, 1), size)
-
-    result = whole_fit(run_batch(Batch(shared, members, chunk_size), progress), space, method)
+    with outside_meshes():
+        call, key = gathered(Call(logdensity_fn, check_args(args))), on_one_device(key)
+        arrays = named_arrays(args=call.args)
+        size, space = _batch_size(arrays), describe(position, constraints)
+        points = read_starts(space, position, starts, method)
+        names = read_latent(() if latent is None else latent, space.layout)
+        if not names:
+            check_size(space.layout, method, len(points))
+        density = _trace_member(call.function, call.args, arrays, space)
+        _check_narrowing(arrays, density)
+        shared = gather(density, space, points, key, method)
+        if names:
+            shared = with_blind_nesting(shared, names)
+        keys = jax.random.key_data(
+            jax.random.split(jax.random.key(0) if key is None else key, size)
+        )
+        members = Members(jnp.arange(size, dtype=jnp.int32), keys, list(arrays.values()))
+        if chunk_size is None:
+            chunk_size = _default_chunk_size(density, space, method)
+        chunk_size = min(check_integer("chunk_size", chunk_size, 1), size)
+        result = whole_fit(run_batch(Batch(shared, members, chunk_size), progress), space, method)
     if not is_traced(result) and not np.all(result.reliable):
         text = summary.describe_batch(result, type(method).__name__, space.layout)
         warnings.warn(text, UnreliableFitWarning, stacklevel=2)

@@ -29,6 +29,7 @@ from iterlap_jax._results.result import Fit, check_single, whole_fit
 from iterlap_jax._running.attempts import Request, run_as_guessed, run_as_named
 from iterlap_jax._running.choice import Guess, Names, read_latent
 from iterlap_jax._running.inputs import Inputs
+from iterlap_jax._running.meshes import gathered, on_one_device, outside_meshes
 
 DEFAULT_METHOD = RefinedIterLap()
 
@@ -94,14 +95,15 @@ def fit(
         7.9189 True
     """
     check_callable("logdensity_fn", logdensity_fn)
-    call = Call(logdensity_fn, check_args(args))
-    space = space_for(position, constraints, warm_start)
-    points = read_starts(space, position, starts, method, warm_start)
-    if latent is None:
-        latent = () if warm_start is None else warm_start.latent
-    names = read_latent(latent, space.layout)
-    inputs = gather(trace_density(call, space, points[0]), space, points, key, method)
-    return execute(Request(inputs, jit, progress, warm_start), names, call)
+    with outside_meshes():
+        call = gathered(Call(logdensity_fn, check_args(args)))
+        space = space_for(position, constraints, warm_start)
+        points = read_starts(space, position, starts, method, warm_start)
+        if latent is None:
+            latent = () if warm_start is None else warm_start.latent
+        names = read_latent(latent, space.layout)
+        inputs = gather(trace_density(call, space, points[0]), space, points, key, method)
+        return execute(Request(inputs, jit, progress, warm_start), names, call.data)
 
 
 def space_for(position: Any, constraints: Any, warm_start: Fit | None) -> Space:
@@ -139,7 +141,7 @@ def gather(
 ) -> Inputs:
     """The inputs of a fit. A model has the region of its `prior`."""
     static_method, options = split_options(method)
-    words: Any = np.zeros(2, np.uint32) if key is None else key_data(key)
+    words: Any = np.zeros(2, np.uint32) if key is None else key_data(on_one_device(key))
     region = region_of_bounds(space) if prior is None else prior
     return Inputs(density, space, region, starts, words, options, static_method, prior is not None)
 
@@ -158,8 +160,8 @@ def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
         raise ValueError(f"warm_start has the unconstrained shapes {before}, expected {now}")
 
 
-def execute(request: Request, latent: Names | Guess, call: Call) -> Fit:
-    """Run a prepared fit. The data of `call` is searched if NaN stops it."""
+def execute(request: Request, latent: Names | Guess, data: Callable[[], dict[str, Any]]) -> Fit:
+    """Run a prepared fit. Its named `data` is searched if NaN stops it."""
     check_flag("progress", request.shows_bar)
     if request.jit is not None and not isinstance(request.jit, bool):
         raise TypeError(f"jit must be True, False or None, got {request.jit!r}")
@@ -171,7 +173,7 @@ def execute(request: Request, latent: Names | Guess, call: Call) -> Fit:
     if not is_traced(result) and not result.reliable:
         status = Status(int(result.status))
         if status in CANNOT_START:
-            message = f"Cannot fit: {status.message}.{_name_bad_data(call)}"
+            message = f"Cannot fit: {status.message}.{_name_bad_data(data())}"
             raise ValueError(message + _name_raised(request.inputs))
         warnings.warn(
             summary.verdict(result, request.inputs.space.layout), UnreliableFitWarning, stacklevel=3
@@ -179,9 +181,8 @@ def execute(request: Request, latent: Names | Guess, call: Call) -> Fit:
     return result
 
 
-def _name_bad_data(call: Call) -> str:
-    numbers = {name: leaf for name, leaf in call.leaves().items() if isinstance(leaf, float)}
-    names = [name for name, values in (call.arrays() | numbers).items() if _has_nan(values)]
+def _name_bad_data(data: dict[str, Any]) -> str:
+    names = [name for name, values in data.items() if _has_nan(values)]
     return f" There is NaN in {', '.join(names)}." if names else ""
 
 

@@ -71,17 +71,22 @@ def _minimise_optax(
 ) -> Minimum:
     import optax
 
-    solver, value_fn = optax.lbfgs(), _differentiable(objective)
+    # Its line search computes in JAX's default float type, which may be wider than the fit's.
+    solver, own, wide = optax.lbfgs(), start.dtype, jax.dtypes.canonicalize_dtype(float)
+
+    def value_fn(position: Array) -> Array:
+        return _differentiable(objective)(position.astype(own)).astype(wide)
 
     def update(position: Array, state: Any) -> tuple[Array, Array, Array, Any]:
+        position = position.astype(wide)
         value, gradient = optax.value_and_grad_from_state(value_fn)(position, state=state)
         step, state = solver.update(
             gradient, state, position, value=value, grad=gradient, value_fn=value_fn
         )
-        cost = optax.tree.get(state, "num_linesearch_steps")
-        return position + step, optax.tree.get(state, "value"), cost, state
+        value, cost = (optax.tree.get(state, name) for name in ("value", "num_linesearch_steps"))
+        return (position + step).astype(own), value.astype(own), cost, state
 
-    return _iterate(objective, update, solver.init(start), start, max_steps, tolerance)
+    return _iterate(objective, update, solver.init(start.astype(wide)), start, max_steps, tolerance)
 
 
 def _minimise_jaxopt(

@@ -1,16 +1,18 @@
-"""The spaces of NumPyro models. They hold frozen programs, never the model itself."""
+"""The spaces of NumPyro's and PyMC's models. They hold frozen programs, never the model itself."""
 
 import dataclasses
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from iterlap_jax._model.constraints import Constraint, Shape
 from iterlap_jax._model.density import generic_point
-from iterlap_jax._model.program import Program
+from iterlap_jax._model.layout import Layout
+from iterlap_jax._model.program import Program, trace
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, bounded_jit, on_rows
 from iterlap_jax._numerics.loops import over_batch
@@ -22,10 +24,25 @@ class ModelSpace(Space):
     """Sites with known supports, and the deterministic sites that follow from them."""
 
     derive: Program | None  # From the latent sites' values to the deterministic ones'.
-    deterministic: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
-    def present(self, points: Array) -> Any:
-        draws = super().present(points)
+    @property
+    def deterministic(self) -> dict[str, Shape]:
+        """The shapes of the deterministic sites."""
+        return {} if self.derive is None else self.derive.code.output_shapes
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        return dict(sorted((super().shapes | self.deterministic).items()))
+
+    def showing(self, names: Collection[str]) -> "ModelSpace":
+        kept = [name for name in self.deterministic if name in names]
+        if self.derive is None or len(kept) == len(self.deterministic):
+            return self
+        derive = select_outputs(self.derive, kept, self.layout) if kept else None
+        return dataclasses.replace(self, derive=derive)
+
+    def complete(self, leaves: list[Array]) -> Any:
+        draws = super().complete(leaves)
         return draws if self.derive is None else draws | self.derive.map(draws)
 
     def read(self, position: Any, argument: str, num_axes: int | None = 0) -> list[Any]:
@@ -41,8 +58,9 @@ class ModelSpace(Space):
         if self.deterministic:
             warnings.warn(
                 f"The deterministic sites {', '.join(self.deterministic)} need the model and are "
-                "not saved. numpyro.infer.Predictive computes them from the loaded fit's draws",
-                stacklevel=4,
+                "not saved. numpyro.infer.Predictive or pymc.compute_deterministics computes them "
+                "from the loaded fit's draws",
+                stacklevel=5,
             )
         return Space(constraints, self.layout)
 
@@ -85,6 +103,36 @@ class ComputedSpace(ModelSpace):
                     "the model. Save draws instead"
                 )
         return here
+
+
+class Computed(NamedTuple):
+    """The functions that `ComputedSpace` freezes."""
+
+    constraints_at: Callable[[Array], tuple[Constraint, ...]]
+    constraints_for: Callable[[Any], tuple[Constraint, ...]]
+
+
+def model_space(
+    layout: Layout,
+    constraints: tuple[Constraint, ...] | Computed,
+    derive: Callable[[Any], dict[str, Array]] | None,
+) -> ModelSpace:
+    """Trace the space of a model. `derive` gives the deterministic sites of a position."""
+    derived = None if derive is None else trace(derive, layout.types)
+    if not isinstance(constraints, Computed):
+        return ModelSpace(constraints, layout, derived)
+    at_point = trace(constraints.constraints_at, layout.origin)
+    at_position = trace(constraints.constraints_for, layout.types)
+    return ComputedSpace(None, layout, derived, at_point, at_position)
+
+
+def select_outputs(program: Program, names: Collection[str], layout: Layout) -> Program:
+    """The program of a position that computes only `names` of a dict."""
+
+    def selected(position: Any) -> dict[str, Array]:
+        return {name: value for name, value in program(position).items() if name in names}
+
+    return trace(selected, layout.types)
 
 
 def _constrain_each(space: ComputedSpace, points: Array) -> list[Array]:

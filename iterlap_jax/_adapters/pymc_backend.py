@@ -1,0 +1,168 @@
+"""PyTensor's graphs as JAX functions, with no trace left in JAX's settings."""
+
+import contextlib
+import importlib
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from iterlap_jax._adapters.pymc_operations import jax_form, shield_branches
+
+_BACKEND = "pytensor.link.jax.dispatch"
+_OWN_MODULES: dict[str, ModuleType] = {}
+_LOCK = threading.RLock()
+
+Variable = Any  # Of a PyTensor graph.
+
+
+@contextlib.contextmanager
+def jax_backend() -> Iterator[None]:
+    """PyTensor's JAX backend, for the duration.
+
+    Its first import sets x64 for the whole process. We undo that, but PyMC's own JAX samplers rely
+    on it. So unless the user has imported the backend, we keep our copy out of `sys.modules`, and
+    their import will still be the first. `pymc.sampling.jax` would also rewrite `XLA_FLAGS`.
+    """
+    with _LOCK:
+        if _BACKEND in sys.modules:
+            yield
+            return
+        sys.modules.update(_OWN_MODULES)
+        try:
+            _import_backend()
+            yield
+        finally:
+            names = [name for name in list(sys.modules) if name.startswith(_BACKEND)]
+            _OWN_MODULES.update({name: sys.modules.pop(name) for name in names})
+            if parent := sys.modules.get("pytensor.link.jax"):
+                vars(parent).pop("dispatch", None)
+
+
+def _import_backend() -> None:
+    # A new thread sees the global setting, whatever context this one is in.
+    settings: list[bool] = []
+    reader = threading.Thread(target=lambda: settings.append(jax.config.jax_enable_x64))
+    reader.start()
+    reader.join()
+    try:
+        importlib.import_module(_BACKEND)
+    finally:
+        jax.config.update("jax_enable_x64", *settings)
+
+
+def unmasked(value: Any) -> Any:
+    """`pm.set_data` masks NaN, and a sum of masked constants would leave those rows out."""
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    return value.filled(np.nan) if value.dtype.kind == "f" else value.data
+
+
+def frozen_graphs(outputs: list[Variable], inputs: dict[Variable, Variable]) -> list[Variable]:
+    """Copies in which `inputs` are replaced, and data and dimensions have their present values."""
+    from pytensor.compile import SharedVariable
+    from pytensor.graph import clone_replace, graph_inputs
+    from pytensor.tensor.random.type import RandomType
+
+    constants = {
+        shared: shared.type.constant_type(shared.type, unmasked(shared.get_value()), shared.name)
+        for shared in graph_inputs(outputs)
+        if isinstance(shared, SharedVariable) and not isinstance(shared.type, RandomType)
+    }
+    return clone_replace(outputs, constants | inputs)
+
+
+def evaluate(outputs: list[Variable]) -> list[np.ndarray]:
+    """The values of graphs without inputs, by Python alone and from a fixed seed."""
+    import pytensor
+    from pymc.pytensorf import compile, replace_rng_nodes
+
+    # PyTensor's compilers take seconds, and would save microseconds.
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        function = compile([], replace_rng_nodes(outputs), random_seed=0, mode="FAST_COMPILE")
+        return [np.asarray(value) for value in function()]
+
+
+class Graphs:
+    """Expressions of named inputs. They are simplified together, since most parts are shared.
+
+    A key is a tuple whose first item is the name of the variable that its expression belongs to.
+    """
+
+    def __init__(self, outputs: dict[Any, Variable], inputs: dict[Variable, Variable]) -> None:
+        import pytensor
+        from pytensor.compile.mode import JAX, Mode
+        from pytensor.graph import FunctionGraph
+
+        graph = FunctionGraph(outputs=frozen_graphs(list(outputs.values()), inputs), clone=True)
+        # As in PyMC's default samplers, a parameter out of range gives a density of zero.
+        rewrites = JAX.provided_optimizer.including("local_check_parameter_to_ninf_switch")
+        # Fused operations would pass `jax_form` by, and XLA fuses them anyway.
+        rewrites = rewrites.excluding("fusion")
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            Mode(JAX.linker, rewrites).optimizer.rewrite(graph)
+        self._outputs = dict(zip(outputs, graph.outputs, strict=True))
+        self._functions: dict[Hashable, tuple[Callable[..., Any], list[str]]] = {}
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self._outputs
+
+    def constant(self, key: Any) -> np.ndarray | None:
+        """The value of an expression that has no inputs; else None."""
+        from pytensor.graph import Constant
+
+        output = self._outputs[key]
+        return np.array(output.data) if isinstance(output, Constant) else None
+
+    def inputs_of(self, *keys: Any) -> list[str]:
+        """The names of the inputs that expressions read."""
+        return self._function(keys)[1]
+
+    def __call__(self, keys: list[Any], inputs: dict[str, Any]) -> list[Any]:
+        """The expressions' values, in JAX."""
+        function, names = self._function(tuple(keys))
+        # PyTensor's code broadcasts freely.
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return list(function(*(inputs[name] for name in names)))
+
+    def _function(self, keys: tuple[Any, ...]) -> tuple[Callable[..., Any], list[str]]:
+        if keys not in self._functions:
+            try:
+                self._functions[keys] = _to_jax([self._outputs[key] for key in keys])
+            except NotImplementedError as error:
+                if len(keys) == 1:
+                    raise ValueError(f"{keys[0][0]!r} cannot be computed: {error}") from error
+                for key in keys:
+                    self._function((key,))
+                raise
+        return self._functions[keys]
+
+
+def _to_jax(outputs: list[Variable]) -> tuple[Callable[..., Any], list[str]]:
+    from pytensor.graph import FunctionGraph
+    from pytensor.link.jax.dispatch import jax_typify
+    from pytensor.link.utils import fgraph_to_python
+    from pytensor.tensor.random.type import RandomType
+
+    graph = FunctionGraph(outputs=outputs, clone=True)
+    if any(isinstance(variable.type, RandomType) for variable in graph.inputs):
+        raise NotImplementedError(
+            "it is random, as with pm.Minibatch or an unnamed distribution. Use all the data, and "
+            "name every random variable"
+        )
+    shield_branches(graph)
+    with warnings.catch_warnings():
+        # These check shapes, which are known by now, and which JAX checks itself.
+        warnings.filterwarnings("ignore", "Skipping .* Op")
+        try:
+            # The graph's constants must be known arrays even while a caller is being traced.
+            with jax.ensure_compile_time_eval():
+                function = fgraph_to_python(graph, jax_form, type_conversion_fn=jax_typify)
+        except NotImplementedError as error:
+            raise NotImplementedError(f"one of its operations has no JAX form. {error}") from error
+    return function, [str(variable.name) for variable in graph.inputs]

@@ -1,0 +1,208 @@
+"""A PyMC model, traced into a log density of its variables on their own scales."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from iterlap_jax._adapters.model import TracedModel, Values
+from iterlap_jax._adapters.model_space import Computed, ModelSpace, model_space
+from iterlap_jax._adapters.pymc_backend import Graphs, Variable, evaluate, unmasked
+from iterlap_jax._adapters.pymc_priors import initial_values, is_improper, parents_of, prior_spread
+from iterlap_jax._adapters.pymc_supports import Support
+from iterlap_jax._checks import is_traced
+from iterlap_jax._model.constraints import Bounds, Constraint
+from iterlap_jax._model.layout import Layout
+from iterlap_jax._model.program import trace
+from iterlap_jax._model.region import MAX_SWEPT_SIZE, Region, region_of_prior
+from iterlap_jax._results.record import Record
+from iterlap_jax._running.choice import Guess, guess_latent
+
+_TERM, _DETERMINISTIC = "log density", "deterministic"
+
+
+def float_type_of(model: Any) -> np.dtype:
+    """The precision of a model's free variables, once it is known that they can be fitted."""
+    if not model.free_RVs:
+        raise ValueError(f"the model has no free variable; it has {list(model.named_vars)}")
+    discrete = [
+        variable.name for variable in model.free_RVs if np.dtype(variable.dtype).kind != "f"
+    ]
+    if discrete:
+        raise ValueError(
+            f"{', '.join(map(repr, discrete))} must be continuous or observed to be fitted. Sum a "
+            "discrete variable out, as with pm.Mixture or pymc_extras.marginalize, and drop rows "
+            "with a missing discrete response"
+        )
+    return np.result_type(*(variable.dtype for variable in model.free_RVs))
+
+
+def data_of(model: Any) -> dict[str, np.ndarray]:
+    """The observations and the `pm.Data` of a model."""
+    observed, constants = _observed_and_constants(model)
+    return observed | constants
+
+
+def _observed_and_constants(model: Any) -> tuple[Values, Values]:
+    from pymc.backends.arviz import find_constants, find_observations
+
+    found = find_observations(model), find_constants(model)
+    return jax.tree.map(lambda value: np.array(unmasked(value)), found)
+
+
+def trace_model(model: Any) -> TracedModel:
+    """The model with its data as they are now."""
+    frozen = _Frozen(model)
+    layout, improper = frozen.layout, [v.name for v in model.free_RVs if is_improper(model, v)]
+    space = model_space(layout, frozen.constraints, frozen.derive if model.deterministics else None)
+    return TracedModel(
+        space,
+        trace(frozen.log_joint, layout.types),
+        tuple(improper),
+        functools.partial(frozen.find_starts, space),
+        frozen.guess_latent,
+        frozen.record,
+    )
+
+
+class _Frozen:
+    """The expressions of a model as JAX functions of a position."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, dtype = model, float_type_of(model)
+        self._variables = {variable.name: variable for variable in model.free_RVs}
+        self._start, free_start, self._typical = _starting_values(model)
+        values = {name: variable.type(name=name) for name, variable in self._variables.items()}
+        free = {
+            name: model.rvs_to_values[variable].type(name=f"{name} unconstrained")
+            for name, variable in self._variables.items()
+        }
+        examples = {values[name]: self._start[name] for name in values}
+        examples |= {free[name]: free_start[name] for name in free}
+        self._types = {v.name: jax.ShapeDtypeStruct(x.shape, dtype) for v, x in examples.items()}
+        self._supports = {
+            name: Support(variable, model.rvs_to_transforms[variable], values[name], free[name])
+            for name, variable in self._variables.items()
+        }
+        expressions = _expressions(model, values, self._supports)
+        self._graphs = Graphs(expressions, {v: _shaped_like(v, x) for v, x in examples.items()})
+
+        names = tuple(sorted(values))
+        self._kinds, self._known = self._survey(names)
+        shapes = tuple(self._start[name].shape for name in names)
+        free_shapes = tuple(free_start[name].shape for name in names)
+        structure = jax.tree.structure(dict.fromkeys(names, 0))
+        self.layout = Layout(structure, names, shapes, free_shapes, dtype)
+        self.constraints: tuple[Constraint, ...] | Computed = tuple(self._known.values())
+        if len(self._known) < len(names):
+            self.constraints = Computed(self._constraints_at, self._constraints_for)
+
+    def _survey(self, names: tuple[str, ...]) -> tuple[dict[str, type], dict[str, Constraint]]:
+        """The kind of each constraint, and those that depend on no variable."""
+        found: dict[str, Constraint] = {}
+        position = {name: self._types[name] for name in names}
+        trace(lambda at: found.update({n: self._constraint(n, at) for n in names}), position)
+        known = {
+            name: constraint for name, constraint in found.items() if not is_traced(constraint)
+        }
+        return {name: type(constraint) for name, constraint in found.items()}, known
+
+    def _constraint(self, name: str, position: Values) -> Constraint:
+        return self._supports[name].constraint(self._graphs, position, self._types)
+
+    def _constraints_for(self, position: Values) -> tuple[Constraint, ...]:
+        return tuple(self._constraint(name, position) for name in self.layout.names)
+
+    def _constraints_at(self, point: Array) -> tuple[Constraint, ...]:
+        free = self.layout.structure.unflatten(self.layout.split(point))
+        position: Values = {}
+        for name in self._variables:  # Parents come first.
+            position[name] = self._constraint(name, position).constrain(free[name])[0]
+        return self._constraints_for(position)
+
+    def _values(self, variables: list[Variable], part: str, position: Values) -> Values:
+        names = [variable.name for variable in variables]
+        values = self._graphs([(name, part) for name in names], position)
+        return dict(zip(names, map(jnp.asarray, values), strict=True))
+
+    def log_joint(self, position: Values) -> Array:
+        """With all constants, and without Jacobians."""
+        terms = self._values(self._model.basic_RVs + self._model.potentials, _TERM, position)
+        sums = {name: term.sum() for name, term in terms.items()}
+        prior = sum(sums.pop(name) for name in self._variables)
+        # Inside its support only rounding makes a prior infinite, as far out in an LKJ one.
+        prior = jnp.where(prior == jnp.inf, jnp.nan, prior)
+        return jnp.asarray(sum(sums.values(), prior), self.layout.dtype)
+
+    def derive(self, position: Values) -> Values:
+        """The deterministics."""
+        return self._values(self._model.deterministics, _DETERMINISTIC, position)
+
+    def find_starts(self, space: ModelSpace) -> tuple[Values, Values, Region]:
+        """PyMC's initial point, unconstrained zero, and the region of the prior."""
+        names, origin = self.layout.names, self.layout.origin[None]
+        zero = self.layout.structure.unflatten(space.constrain_rows(origin))  # type: ignore[arg-type]
+        with np.errstate(all="ignore"):
+            regions = list(map(self._region_of, names))
+        return self._start, zero, jax.tree.map(lambda *parts: np.concatenate(parts), *regions)
+
+    def _region_of(self, name: str) -> Region:
+        constraint = self._known.get(name)
+        typical: Any = self._typical[name].astype(self.layout.dtype)
+        is_simple = type(constraint) in (Constraint, Bounds)
+        if constraint is None or not is_simple or typical.size > MAX_SWEPT_SIZE:
+            unknown: Any = np.full(self.layout.sizes[name], np.nan, typical.dtype)
+            return Region(unknown, unknown)
+        spread: Any = prior_spread(self._model, self._variables[name], self._typical)
+        return region_of_prior(constraint, typical, spread)
+
+    def guess_latent(self) -> Guess:
+        """By the rule for NumPyro's sites."""
+        constrained = [name for name, kind in self._kinds.items() if kind is not Constraint]
+        dependent = [name for name, v in self._variables.items() if parents_of(self._model, v)]
+        return guess_latent(self.layout, constrained, dependent)
+
+    def record(self) -> Record:
+        """The labels and the data, as PyMC's samplers store them."""
+        from pymc.backends.arviz import coords_and_dims_for_inferencedata
+
+        coords, dims = coords_and_dims_for_inferencedata(self._model)
+        terms = functools.partial(self._values, self._model.observed_RVs, _TERM)
+        return Record(
+            {name: tuple(axes) for name, axes in dims.items()},
+            {name: np.array(labels) for name, labels in coords.items()},
+            *_observed_and_constants(self._model),
+            trace(terms, self.layout.types) if self._model.observed_RVs else None,
+        )
+
+
+def _starting_values(model: Any) -> list[Values]:
+    """The initial point, its unconstrained form, and the point that the priors alone suggest."""
+    forms = (False, True), (True, True), (False, False)
+    graphs = [initial_values(model, is_transformed=t, uses_initvals=u) for t, u in forms]
+    values = iter(evaluate([graph for form in graphs for graph in form]))
+    return [{variable.name: next(values) for variable in model.free_RVs} for _ in forms]
+
+
+def _shaped_like(variable: Variable, example: np.ndarray) -> Variable:
+    """JAX needs every shape before it has any value."""
+    return variable.type.clone(shape=example.shape)(name=variable.name)
+
+
+def _expressions(model: Any, values: Values, supports: dict[str, Support]) -> dict[Any, Variable]:
+    """All that will be computed, in terms of the free variables' `values`."""
+    from pymc.logprob.basic import transformed_conditional_logp
+    from pymc.logprob.utils import replace_rvs_by_values
+
+    known = model.rvs_to_values | {variable: values[variable.name] for variable in model.free_RVs}
+    terms = transformed_conditional_logp(model.basic_RVs, rvs_to_values=known, rvs_to_transforms={})
+    others = {(variable.name, _TERM): variable for variable in model.potentials}
+    others |= {(variable.name, _DETERMINISTIC): variable for variable in model.deterministics}
+    for support in supports.values():
+        others |= support.expressions
+    keys = [*((variable.name, _TERM) for variable in model.basic_RVs), *others]
+    graphs = [*terms, *replace_rvs_by_values(list(others.values()), rvs_to_values=known)]
+    return dict(zip(keys, graphs, strict=True))

@@ -1,0 +1,89 @@
+"""The operations for which PyTensor has no JAX form, or one whose gradient can be NaN."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+
+
+def _erfcx(x: Array) -> Array:
+    # In jax 0.12.1, the second derivative of `special.erfcx` fails for arrays.
+    return 2 * jnp.exp(x**2 + special.log_ndtr(-(2**0.5) * x))
+
+
+def _is_positive_definite(matrix: Array) -> Array:
+    return jnp.isfinite(jnp.linalg.cholesky(matrix)).all(axis=(-2, -1))
+
+
+_OWN_FORMS: dict[str, Callable[[Array], Array]] = {
+    "Erfcx": _erfcx,
+    "PosDefMatrix": _is_positive_definite,
+    "ZeroGrad": jax.lax.stop_gradient,
+}
+
+
+def _name_of(operation: Any) -> str:
+    return type(getattr(operation, "scalar_op", operation)).__name__
+
+
+def jax_form(operation: Any, node: Any = None, **options: Any) -> Callable[..., Any]:
+    """Like PyTensor's `jax_funcify`."""
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    if _name_of(operation) in _OWN_FORMS:
+        return _OWN_FORMS[_name_of(operation)]
+    return jax_funcify(operation, node=node, **options)
+
+
+def shield_branches(graph: Any) -> None:
+    """Let no gradient leave a branch of a `switch` where the other branch is taken.
+
+    PyMC computes both, as for the two tails of a truncated normal. Where the unused one overflows,
+    JAX's gradient is 0·∞. Shapes within a branch may grow, so `graph` is good for JAX alone.
+    """
+    import pytensor.tensor as pt
+    from pytensor.gradient import zero_grad
+    from pytensor.graph import Constant
+
+    for switch in filter(_is_choice, graph.toposort()):
+        for side in (1, 2):
+            inside = _own_nodes(graph, switch, side)
+            for node in inside:
+                for slot, source in enumerate(list(node.inputs)):
+                    is_float = np.dtype(source.dtype).kind == "f"
+                    if is_float and source.owner not in inside and not isinstance(source, Constant):
+                        pair = [source, zero_grad(source)][:: 1 if side == 1 else -1]
+                        shielded = pt.switch(switch.inputs[0], *pair)
+                        graph.change_node_input(node, slot, shielded, check=False)
+
+
+def _is_choice(node: Any) -> bool:
+    """Whether it is a switch, but for one that rules out parameters: they need no gradient."""
+    from pytensor.graph import Constant
+
+    if _name_of(node.op) != "Switch":
+        return False
+    condition, *branches = node.inputs
+    rules_out = any(isinstance(x, Constant) and np.all(x.data == -np.inf) for x in branches)
+    return isinstance(condition, Constant) or not rules_out
+
+
+def _own_nodes(graph: Any, switch: Any, side: int) -> dict[Any, None]:
+    """The elementwise nodes that serve one branch and nothing else, in a fixed order."""
+    from pytensor.tensor.elemwise import Elemwise
+
+    inside: dict[Any, None] = {}
+    waiting = [switch.inputs[side]]
+    while waiting:
+        node = waiting.pop().owner
+        if node is None or node in inside or not isinstance(node.op, Elemwise):
+            continue
+        clients = [client for output in node.outputs for client in graph.clients[output]]
+        if all(user in inside or (user, slot) == (switch, side) for user, slot in clients):
+            inside[node] = None
+            waiting += node.inputs
+    return inside

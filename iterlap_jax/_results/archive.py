@@ -1,0 +1,70 @@
+"""Named arrays in one .npz file, written atomically and read with suspicion."""
+
+import math
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+_MAX_COMPRESSION = 1032  # Of the deflate format.
+
+
+def write_arrays(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
+    """Replace `path` in one step. An older file's permissions are kept."""
+    destination = Path(path).resolve()
+    if not destination.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: there is no folder {destination.parent}")
+    older = destination.stat() if destination.is_file() else None
+    temporary = destination.with_name(f".{uuid.uuid4().hex}.tmp")
+    # What will be private must not be readable meanwhile.
+    mode = 0o666 if older is None else 0o600
+    try:
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            np.savez_compressed(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if older is not None:
+            _take_permissions(temporary, older)
+        temporary.replace(destination)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _take_permissions(path: Path, older: os.stat_result) -> None:
+    mode = older.st_mode & 0o777
+    if path.stat().st_gid != older.st_gid:
+        try:
+            os.chown(path, -1, older.st_gid)
+        except PermissionError:
+            mode &= ~0o070  # Those rights were meant for another group.
+    path.chmod(mode)
+
+
+def read_arrays(file: IO[bytes], marker: str) -> dict[str, np.ndarray]:
+    """All arrays, or none if the entry `marker` is missing."""
+    capacity = _MAX_COMPRESSION * os.fstat(file.fileno()).st_size
+    with zipfile.ZipFile(file) as archive:
+        if f"{marker}.npy" not in archive.namelist():
+            return {}
+        if sum(entry.file_size for entry in archive.infolist()) > capacity:
+            raise ValueError("its entries claim more bytes than it can hold")
+        return {
+            entry.filename.removesuffix(".npy"): _read_entry(archive, entry)
+            for entry in archive.infolist()
+        }
+
+
+def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
+    """NumPy allocates whatever an entry claims before it reads any of it."""
+    npy = np.lib.format
+    with archive.open(entry) as stream:
+        is_short = npy.read_magic(stream) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
+        if math.prod(shape) * max(dtype.itemsize, 1) > entry.file_size:
+            raise ValueError(f"{entry.filename} claims the shape {shape}, and holds too little")
+        stream.seek(0)
+        return npy.read_array(stream, allow_pickle=False)

@@ -1,0 +1,41 @@
+"""What a model says beyond its density: labels, data, and the likelihood of each observation."""
+
+import dataclasses
+import pickle
+from typing import Any
+
+import numpy as np
+
+from iterlap_jax._model.program import Program
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """Frozen at the time of the fit, and keyed by the model's own names."""
+
+    dims: dict[str, tuple[str | None, ...]]
+    coords: dict[str, np.ndarray]
+    observed: dict[str, np.ndarray]
+    constants: dict[str, np.ndarray]
+    log_likelihood: Program | None  # Of a position; None where the terms cannot be told apart.
+    # NumPyro's plates name the axes of the posterior only once the user labels them.
+    dims_are_plates: bool = False
+
+    def labels_of(self, name: str, ndim: int) -> list[Any]:
+        """For each axis of a variable, its labels or None."""
+        dims = (*self.dims.get(name, ()), *[None] * ndim)[:ndim]
+        return [None if dim is None else self.coords.get(dim) for dim in dims]
+
+    def __deepcopy__(self, _: Any) -> "Record":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            stored = pickle.dumps(self.log_likelihood)
+        except Exception:
+            # JAX cannot serialise a callback, which is no reason to refuse the fit.
+            stored = pickle.dumps(None)
+        return vars(self) | {"log_likelihood": stored}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, log_likelihood=pickle.loads(state["log_likelihood"]))

@@ -1,0 +1,56 @@
+"""Fits among the user's meshes, in a process with two devices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from jax.scipy.stats import norm
+
+import iterlap_jax as il
+
+ROWS = np.random.default_rng(0).normal(size=(4, 8)).astype(np.float32)
+
+
+def logdensity(mean, y):
+    return norm.logpdf(mean) + norm.logpdf(y, mean).sum()
+
+
+def model(y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
+
+
+def check(axis_type):
+    from tests.helpers import normal_mean_answers
+
+    mesh = jax.make_mesh((2,), ("rows",), axis_types=(axis_type,))
+    rows, row = jax.device_put((ROWS, ROWS[0]), jax.NamedSharding(mesh, jax.P("rows")))
+    exact = [normal_mean_answers(y, 1)[0] for y in ROWS]
+
+    def batch(rows):
+        return il.fit_batch(logdensity, 0.0, args=(rows,), method=il.Laplace())
+
+    def check_all():
+        key = jax.random.key(1)
+        fits = il.fit(logdensity, 0.0, args=(row,), key=key), il.fit_numpyro(model, args=(row,))
+        for fit in fits:
+            assert fit.log_evidence == pytest.approx(exact[0], abs=0.01)
+            assert jnp.isfinite(jax.tree.leaves(fit.sample(key, 3))[0]).all()
+            assert "Reliable" in fit.summary()
+        np.testing.assert_allclose(batch(rows).log_evidence, exact, atol=0.01)
+
+    check_all()
+    with jax.set_mesh(mesh):
+        check_all()
+        if axis_type is jax.sharding.AxisType.Explicit:
+            with pytest.raises(ValueError, match=r"AxisType\.Auto"):
+                jax.jit(batch)(rows)
+    print(axis_type.name)
+
+
+if __name__ == "__main__":
+    # `tests.helpers` starts JAX, so it is imported after this.
+    jax.config.update("jax_num_cpu_devices", 2)
+    check(jax.sharding.AxisType.Explicit)
+    check(jax.sharding.AxisType.Auto)
