@@ -131,7 +131,8 @@ class _UnpickledCode(Code):
 
     def __init__(self, content: bytes, outputs: Any, size: int) -> None:
         self._content = content
-        self._call = sequential_vmap(jax.export.deserialize(bytearray(content)).call)
+        with jax.enable_x64(True):  # Or its 64-bit types would be read as 32-bit ones.
+            self._call = sequential_vmap(jax.export.deserialize(bytearray(content)).call)
         super().__init__(content, outputs, size)
 
     def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
