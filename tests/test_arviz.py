@@ -75,23 +75,49 @@ def test_fits_of_different_numbers_of_rows_still_stack():
     np.testing.assert_allclose(stacked.log_evidence, expected, atol=0.01)
 
 
-def test_vector_computed_and_missing_observations():
-    is_seen = np.array([True, False, True])
-
+def test_vector_and_computed_observations():
     def model():
         mean = numpyro.sample("mean", dist.Normal(0, 3))
         with numpyro.plate("rows", 3):
             pairs = dist.Normal(mean).expand([2]).to_event(1)
             numpyro.sample("pairs", pairs, obs=jnp.exp(Y[:6].reshape(3, 2)))
-            numpyro.sample("some", dist.Normal(mean), obs=Y[:3], obs_mask=is_seen)
         numpyro.sample("residual", dist.Normal(), obs=1 - mean)
 
     data = il.to_arviz(KEY, il.fit_numpyro(model), 7)
     assert data.observed_data["pairs"].dims == ("rows", "pairs_dim_1")
     np.testing.assert_allclose(data.observed_data["pairs"].values.ravel(), np.exp(Y[:6]), 1e-5)
     assert data.log_likelihood["pairs"].dims == ("chain", "draw", "rows")
-    assert np.array_equal(data.log_likelihood["some_observed"][0, 0] != 0, is_seen)
     assert "residual" not in data.observed_data
+
+
+@pytest.mark.parametrize("is_nan", [np.isnan, jnp.isnan])
+def test_loo_of_the_rows_that_are_not_missing(is_nan):
+    y = np.where(np.arange(12) == 4, np.nan, Y)
+
+    def model():
+        mean = numpyro.sample("mean", dist.Normal(0, 3))
+        with numpyro.plate("rows", 12):
+            numpyro.sample("y", dist.Normal(mean), obs=np.nan_to_num(y), obs_mask=~is_nan(y))
+
+    data = il.to_arviz(KEY, il.fit_numpyro(model), 4000)
+    found, seen = pointwise_loo(data), np.delete(Y, 4)
+    np.testing.assert_allclose(found, normal_mean_answers(seen, 3)[1], atol=0.03)
+    assert 4 not in found["y_observed_row"] and 11 in found["y_observed_row"]
+    np.testing.assert_allclose(data.observed_data["y_observed"], seen, rtol=1e-6)
+
+
+def test_a_deterministic_site_may_be_a_pytree():
+    def model():
+        with numpyro.plate("rows", 2):
+            x = numpyro.sample("x", dist.Normal())
+            numpyro.deterministic("parts", {"double": 2 * x, "pair": (x, -x)})
+
+    fit = il.fit_numpyro(model)
+    posterior = il.to_arviz(KEY, fit, 5).posterior
+    np.testing.assert_allclose(posterior["parts.pair[1]"], -posterior["x"].values)
+    assert "parts.double[1]" in fit.summary()
+    ax = il.plot.forest(fit, ["parts.double"], ax=Figure().subplots())
+    assert len(ax.get_yticks()) == 2
 
 
 def test_no_pointwise_likelihood_where_a_discrete_site_ties_the_rows():

@@ -12,12 +12,11 @@ from iterlap_jax._checks import check_flag, check_integer, require
 from iterlap_jax._model.layout import Layout, named_leaves
 from iterlap_jax._model.program import Program
 from iterlap_jax._results.precision import in_own_precision
-from iterlap_jax._results.record import Record
+from iterlap_jax._results.record import NO_RECORD, Record
 from iterlap_jax._results.result import Fit, check_single
 
 # What a model derives is held in memory up to this many numbers a group.
 _MAX_HELD_ENTRIES = 2**25
-_NO_RECORD = Record({}, {}, {}, {}, None)
 _SAMPLE_DIMS = "chain", "draw"
 
 Group = dict[str, Any]
@@ -57,7 +56,7 @@ def to_arviz(
     check_single(fit)
     check_flag("log_likelihood", log_likelihood)
     shape = check_integer("num_chains", num_chains, 1), check_integer("num_draws", num_draws, 1)
-    record, layout = fit._record or _NO_RECORD, fit._space.layout
+    record, layout = fit._record or NO_RECORD, fit._space.layout
     draws = jax.device_get(fit._showing(()).sample(key, math.prod(shape)))
     fitted = {name: x.reshape(shape + x.shape[1:]) for name, x in named_leaves(draws).items()}
     posterior = fitted | _derived(getattr(fit._space, "derive", None), layout, draws, shape)
@@ -90,7 +89,8 @@ def _derived(program: Program | None, layout: Layout, draws: Any, shape: tuple[i
 
     if program is None:
         return {}
-    sizes = {name: math.prod(shape + own) for name, own in program.code.output_shapes.items()}
+    outputs = named_leaves(program.code.outputs)
+    sizes = {name: math.prod(shape + output.shape) for name, output in outputs.items()}
     held, total = [], 0
     for name in sorted(sizes, key=sizes.__getitem__):
         total += sizes[name]
@@ -133,13 +133,11 @@ def _dims_of(
     name: str, shape: tuple[int, ...], record: Record, given: Group, known: Group | None
 ) -> list[str]:
     """The user's dimensions, or else the model's. If some are `known`, only those."""
-    if name in given and name not in record.observed:
-        return list(given[name])
-    axes = given.get(name, record.dims.get(name, ()))
-    # The likelihood of a multivariate observation lacks its last axes.
+    if name in given:
+        return list(given[name])[: len(shape) if name in record.observed else None]
     return [
         f"{name}_dim_{axis}"
         if dim is None or dim in _SAMPLE_DIMS or (known is not None and dim not in known)
         else dim
-        for axis, dim in enumerate(axes[: len(shape)])
+        for axis, dim in enumerate(record.dims_of(name, shape))
     ]

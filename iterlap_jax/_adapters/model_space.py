@@ -11,7 +11,7 @@ from jax import Array
 
 from iterlap_jax._model.constraints import Constraint, Shape
 from iterlap_jax._model.density import generic_point
-from iterlap_jax._model.layout import Layout
+from iterlap_jax._model.layout import Layout, named_leaves
 from iterlap_jax._model.program import Program, trace
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, bounded_jit, on_rows
@@ -26,20 +26,20 @@ class ModelSpace(Space):
     derive: Program | None  # From the latent sites' values to the deterministic ones'.
 
     @property
-    def deterministic(self) -> dict[str, Shape]:
-        """The shapes of the deterministic sites."""
-        return {} if self.derive is None else self.derive.code.output_shapes
+    def deterministic(self) -> tuple[str, ...]:
+        """The names of the deterministic sites."""
+        return () if self.derive is None else tuple(self.derive.code.outputs)
 
     @property
     def shapes(self) -> dict[str, Shape]:
-        return dict(sorted((super().shapes | self.deterministic).items()))
+        derived = {} if self.derive is None else self.derive.code.outputs
+        return {name: x.shape for name, x in named_leaves(self.layout.types | derived).items()}
 
     def showing(self, names: Collection[str]) -> "ModelSpace":
-        kept = [name for name in self.deterministic if name in names]
-        if self.derive is None or len(kept) == len(self.deterministic):
-            return self
-        derive = select_outputs(self.derive, kept, self.layout) if kept else None
-        return dataclasses.replace(self, derive=derive)
+        derive = self.derive
+        if derive is None or set(names).isdisjoint(named_leaves(derive.code.outputs)):
+            return dataclasses.replace(self, derive=None)
+        return dataclasses.replace(self, derive=select_outputs(derive, names, self.layout))
 
     def complete(self, leaves: list[Array]) -> Any:
         draws = super().complete(leaves)
@@ -127,10 +127,10 @@ def model_space(
 
 
 def select_outputs(program: Program, names: Collection[str], layout: Layout) -> Program:
-    """The program of a position that computes only `names` of a dict."""
+    """The program of a position that computes only the leaves with these `names`."""
 
     def selected(position: Any) -> dict[str, Array]:
-        return {name: value for name, value in program(position).items() if name in names}
+        return {name: x for name, x in named_leaves(program(position)).items() if name in names}
 
     return trace(selected, layout.types)
 

@@ -1,10 +1,12 @@
 """The plates, observations and pointwise likelihood of a NumPyro model."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from iterlap_jax._adapters.model import Values
 from iterlap_jax._adapters.numpyro_sites import (
     Model,
     Site,
@@ -13,13 +15,14 @@ from iterlap_jax._adapters.numpyro_sites import (
     is_observation,
     lookup,
     run_model,
+    unmask,
 )
 from iterlap_jax._checks import is_traced
 from iterlap_jax._model.program import trace
 from iterlap_jax._results.record import Record
 
 
-def record_of(model: Model, sites: dict[str, Site], position: dict[str, Any]) -> Record:
+def record_of(model: Model, sites: dict[str, Site], position: Values) -> Record:
     """`sites` is an earlier trace of the model, and `position` shows the shapes of its values."""
     dims = {
         name: _dims_of(site)
@@ -27,32 +30,59 @@ def record_of(model: Model, sites: dict[str, Site], position: dict[str, Any]) ->
         if site["type"] in ("sample", "deterministic") and site.get("cond_indep_stack")
     }
     names = [name for name, site in sites.items() if is_observation(site)]
-    values = {name: sites[name]["value"] for name in names}
 
-    def terms(position: dict[str, Any]) -> dict[str, Any]:
+    def sites_at(position: Values) -> dict[str, Site]:
         found = run_model(model, functools.partial(lookup, position))
-        return {name: found[name]["fn"].log_prob(found[name]["value"]) for name in names}
+        return {name: found[name] for name in names}
 
-    def computed_values(position: dict[str, Any]) -> dict[str, Any]:
-        found = run_model(model, functools.partial(lookup, position))
-        return {name: found[name]["value"] for name in names if is_traced(values[name])}
+    data = _data_of({name: sites[name] for name in names}, sites_at, position)
+    observed = {name: parts[0] for name, parts in data.items() if parts[0] is not None}
+    # ArviZ cannot leave out a row that has no likelihood, so masked rows are dropped.
+    kept = {}
+    for name, (value, *masks) in data.items():
+        shape, known = batch_shape_of(sites[name]), [mask for mask in masks if mask is not None]
+        counts = functools.reduce(np.logical_and, known, np.ones(shape, bool))
+        if counts.shape == shape and not counts.all():
+            kept[name], dims[name] = counts, (f"{name}_row",)
+            if value is not None:
+                whole = np.broadcast_to(value, shape + sites[name]["fn"].event_shape)
+                observed[name] = whole[counts]
 
-    if is_traced(values):
-        program = trace(computed_values, position)
-        varies = program.code.output_structure.unflatten(program.code.varying_outputs())
-        zeros = {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in position.items()}
-        values |= program.call_compiled(zeros)
-        # What depends on the parameters, as a residual does, is no datum.
-        values = {name: value for name, value in values.items() if not varies.get(name)}
-    observed = {name: np.array(value) for name, value in values.items()}
+    def terms(position: Values) -> Values:
+        found = {name: s["fn"].log_prob(s["value"]) for name, s in sites_at(position).items()}
+        return found | {name: found[name][mask] for name, mask in kept.items()}
+
     # Summing out a discrete site can tie the observations together.
     is_pointwise = bool(names) and not has_discrete_sites(sites)
+    coords = {f"{name}_row": np.flatnonzero(mask) for name, mask in kept.items()}
     log_likelihood = trace(terms, position) if is_pointwise else None
-    return Record(dims, {}, observed, {}, log_likelihood, dims_are_plates=True)
+    return Record(dims, coords, observed, {}, log_likelihood, dims_are_plates=True)
+
+
+def _data_of(
+    sites: dict[str, Site], sites_at: Callable[[Values], dict[str, Site]], position: Values
+) -> dict[str, list[Any]]:
+    """The value and then the masks of each site; None for one that depends on the parameters."""
+
+    def parts(sites: dict[str, Site]) -> dict[tuple[str, int], Any]:
+        listed = {name: [site["value"], *unmask(site["fn"])[1]] for name, site in sites.items()}
+        return {(name, at): part for name, row in listed.items() for at, part in enumerate(row)}
+
+    data = parts(sites)
+    if computed := [key for key, part in data.items() if is_traced(part)]:
+        program = trace(lambda at: list(map(parts(sites_at(at)).get, computed)), position)
+        zeros = {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in position.items()}
+        results = program.call_compiled(zeros), program.code.varying_outputs()
+        for key, value, varies in zip(computed, *results, strict=True):
+            data[key] = None if varies else value
+    found: dict[str, list[Any]] = {name: [] for name in sites}
+    for (name, _), part in data.items():
+        found[name].append(None if part is None else np.array(part))
+    return found
 
 
 def _dims_of(site: Site) -> tuple[str | None, ...]:
-    shape = batch_shape = np.shape(site["value"])
+    shape = batch_shape = getattr(site["value"], "shape", ())
     if site["type"] == "sample":
         batch_shape = batch_shape_of(site)
         shape = batch_shape + site["fn"].event_shape

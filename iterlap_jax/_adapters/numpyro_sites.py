@@ -164,15 +164,23 @@ def _check_plates(site: Site, discrete: str) -> None:
             )
 
 
+def unmask(distribution: Any) -> tuple[Any, Any]:
+    """A distribution without its masks, and the masks. An entry counts where all of them hold."""
+    kinds, masks = _numpyro().distributions, []
+    while isinstance(distribution, kinds.MaskedDistribution | kinds.ExpandedDistribution):
+        masks.append(getattr(distribution, "_mask", True))
+        distribution = distribution.base_dist
+    return distribution, masks
+
+
 def _log_fillers(site: Site) -> Array:
     """A density that integrates to one, for the entries of a site that `obs_mask` discards.
 
     NumPyro makes every response latent, and gives those of the observed rows no density at all.
     """
-    prior, value, is_missing = site["fn"], site["value"], jnp.bool_(True)
+    (prior, masks), value = unmask(site["fn"]), site["value"]
+    is_missing = functools.reduce(jnp.logical_and, masks, jnp.bool_(True))
     distributions = _numpyro().distributions
-    while isinstance(prior, distributions.MaskedDistribution | distributions.ExpandedDistribution):
-        is_missing, prior = is_missing & getattr(prior, "_mask", True), prior.base_dist
     if _is_discrete(site):
         terms = jnp.full(value.shape, -math.log(len(prior.enumerate_support(expand=False))))
     else:

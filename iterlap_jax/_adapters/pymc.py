@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._adapters.model import Values, described, prepare
-from iterlap_jax._adapters.pymc_backend import jax_backend
 from iterlap_jax._adapters.pymc_model import data_of, float_type_of, trace_model
 from iterlap_jax._checks import require
 from iterlap_jax._fitting.method import Method
@@ -60,7 +59,7 @@ def fit_pymc(
     model = _read_model(model)
     needs_x64 = float_type_of(model) == np.float64 and not has_x64()
     precision = local_x64(key, position, starts) if needs_x64 else contextlib.nullcontext()
-    with outside_meshes(), precision, jax_backend():
+    with outside_meshes(), precision:
         traced = trace_model(model)
         inputs, choice = prepare(traced, key, method, position, starts, warm_start, latent)
         request = Request(inputs, jit, progress, warm_start)

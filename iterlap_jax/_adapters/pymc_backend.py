@@ -22,7 +22,7 @@ Variable = Any  # Of a PyTensor graph.
 
 
 @contextlib.contextmanager
-def jax_backend() -> Iterator[None]:
+def _jax_backend() -> Iterator[None]:
     """PyTensor's JAX backend, for the duration.
 
     Its first import sets x64 for the whole process. We undo that, but PyMC's own JAX samplers rely
@@ -35,7 +35,8 @@ def jax_backend() -> Iterator[None]:
             return
         sys.modules.update(_OWN_MODULES)
         try:
-            _import_backend()
+            if _BACKEND not in sys.modules:
+                _import_backend()
             yield
         finally:
             names = [name for name in list(sys.modules) if name.startswith(_BACKEND)]
@@ -54,6 +55,13 @@ def _import_backend() -> None:
         importlib.import_module(_BACKEND)
     finally:
         jax.config.update("jax_enable_x64", *settings)
+
+
+def _without_compilers() -> Any:
+    """PyTensor's take seconds, and here would save microseconds."""
+    import pytensor
+
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 
 def unmasked(value: Any) -> Any:
@@ -79,11 +87,9 @@ def frozen_graphs(outputs: list[Variable], inputs: dict[Variable, Variable]) -> 
 
 def evaluate(outputs: list[Variable]) -> list[np.ndarray]:
     """The values of graphs without inputs, by Python alone and from a fixed seed."""
-    import pytensor
     from pymc.pytensorf import compile, replace_rng_nodes
 
-    # PyTensor's compilers take seconds, and would save microseconds.
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+    with _without_compilers():
         function = compile([], replace_rng_nodes(outputs), random_seed=0, mode="FAST_COMPILE")
         return [np.asarray(value) for value in function()]
 
@@ -95,7 +101,6 @@ class Graphs:
     """
 
     def __init__(self, outputs: dict[Any, Variable], inputs: dict[Variable, Variable]) -> None:
-        import pytensor
         from pytensor.compile.mode import JAX, Mode
         from pytensor.graph import FunctionGraph
 
@@ -104,7 +109,7 @@ class Graphs:
         rewrites = JAX.provided_optimizer.including("local_check_parameter_to_ninf_switch")
         # Fused operations would pass `jax_form` by, and XLA fuses them anyway.
         rewrites = rewrites.excluding("fusion")
-        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        with _jax_backend(), _without_compilers():
             Mode(JAX.linker, rewrites).optimizer.rewrite(graph)
         self._outputs = dict(zip(outputs, graph.outputs, strict=True))
         self._functions: dict[Hashable, tuple[Callable[..., Any], list[str]]] = {}
@@ -127,13 +132,18 @@ class Graphs:
         """The expressions' values, in JAX."""
         function, names = self._function(tuple(keys))
         # PyTensor's code broadcasts freely.
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            _jax_backend(),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return list(function(*(inputs[name] for name in names)))
 
     def _function(self, keys: tuple[Any, ...]) -> tuple[Callable[..., Any], list[str]]:
         if keys not in self._functions:
             try:
-                self._functions[keys] = _to_jax([self._outputs[key] for key in keys])
+                with _jax_backend():
+                    self._functions[keys] = _to_jax([self._outputs[key] for key in keys])
             except NotImplementedError as error:
                 if len(keys) == 1:
                     raise ValueError(f"{keys[0][0]!r} cannot be computed: {error}") from error

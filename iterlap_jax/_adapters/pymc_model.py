@@ -173,10 +173,16 @@ class _Frozen:
         terms = functools.partial(self._values, self._model.observed_RVs, _TERM)
         return Record(
             {name: tuple(axes) for name, axes in dims.items()},
-            {name: np.array(labels) for name, labels in coords.items()},
+            {name: _as_vector(labels) for name, labels in coords.items()},
             *_observed_and_constants(self._model),
-            trace(terms, self.layout.types) if self._model.observed_RVs else None,
+            # With x64 off, unpickling would round JAX's arrays.
+            jax.device_get(trace(terms, self.layout.types)) if self._model.observed_RVs else None,
         )
+
+
+def _as_vector(labels: Any) -> np.ndarray:
+    """The labels of a MultiIndex come as a matrix."""
+    return np.array(labels) if np.ndim(labels) == 1 else np.fromiter(map(tuple, labels), object)
 
 
 def _starting_values(model: Any) -> list[Values]:

@@ -22,6 +22,7 @@ def _is_positive_definite(matrix: Array) -> Array:
 _OWN_FORMS: dict[str, Callable[[Array], Array]] = {
     "Erfcx": _erfcx,
     "PosDefMatrix": _is_positive_definite,
+    "Softplus": jax.nn.softplus,
     "ZeroGrad": jax.lax.stop_gradient,
 }
 

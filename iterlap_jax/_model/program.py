@@ -57,11 +57,6 @@ class Code(abc.ABC):
         """Whether it calls Python or a foreign library, which may fail under `vmap`."""
         return not self.primitives.isdisjoint(FOREIGN_CALLS)
 
-    @property
-    def output_shapes(self) -> dict[str, tuple[int, ...]]:
-        """For outputs that are a dict of arrays."""
-        return {name: output.shape for name, output in self.outputs.items()}
-
     def reads(self, slot: int) -> bool:
         """Whether the outputs may depend on the input leaf at `slot`."""
         return True
@@ -108,8 +103,11 @@ class _TracedCode(Code):
 
     def run_rows(self, constants: Constants, rows: list[Array]) -> list[Array]:
         if self.calls_out:
-            return jax.lax.map(lambda row: self.run(constants, row), rows)
+            return self._run_in_turn(constants, rows)
         return jax.vmap(self.run, (None, 0))(constants, rows)
+
+    def _run_in_turn(self, constants: Constants, rows: list[Array]) -> list[Array]:
+        return jax.lax.map(lambda row: self.run(constants, row), rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # JAX can serialise a trace only after lowering it.
@@ -120,7 +118,9 @@ class _TracedCode(Code):
             for shape, dtype in self.block.input_types
         ]
         platforms = list({"cpu", jax.export.default_export_platform()})
-        export = jax.export.export(jax.jit(lambda *args: self.run_rows(*args)), platforms=platforms)
+        # Not every operation can be mapped over an unknown number of rows at once.
+        in_turn = jax.jit(lambda *args: self._run_in_turn(*args))
+        export = jax.export.export(in_turn, platforms=platforms)
         with jax.enable_x64(self._has_x64):
             content = bytes(export(constants, rows).serialize())
         return _UnpickledCode, (content, self.outputs, self.size)

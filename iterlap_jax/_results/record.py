@@ -21,10 +21,12 @@ class Record:
     # NumPyro's plates name the axes of the posterior only once the user labels them.
     dims_are_plates: bool = False
 
-    def labels_of(self, name: str, ndim: int) -> list[Any]:
-        """For each axis of a variable, its labels or None."""
-        dims = (*self.dims.get(name, ()), *[None] * ndim)[:ndim]
-        return [None if dim is None else self.coords.get(dim) for dim in dims]
+    def dims_of(self, name: str, shape: tuple[int, ...]) -> list[str | None]:
+        """For each axis of a variable, its dimension. None if it has none whose labels fit."""
+        # The likelihood of a multivariate observation lacks the last axes.
+        pairs = zip((*self.dims.get(name, ()), *[None] * len(shape)), shape, strict=False)
+        sizes: dict[str | None, int] = {dim: len(labels) for dim, labels in self.coords.items()}
+        return [dim if sizes.get(dim, size) == size else None for dim, size in pairs]
 
     def __deepcopy__(self, _: Any) -> "Record":
         return self
@@ -39,3 +41,6 @@ class Record:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, log_likelihood=pickle.loads(state["log_likelihood"]))
+
+
+NO_RECORD = Record({}, {}, {}, {}, None)

@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 from iterlap_jax._model.layout import entry_name
 from iterlap_jax._results.precision import in_own_precision
+from iterlap_jax._results.record import NO_RECORD
 from iterlap_jax._results.result import Fit
 from iterlap_jax.plot._common import (
     ACCENT,
@@ -139,9 +140,9 @@ def forest(
 
 def _axis_labels(fit: Fit, leaves: list[str], labels: Any) -> dict[str, list[Any]]:
     """For each axis of each leaf, its labels or None."""
-    shapes, record = fit._space.shapes, fit._record
+    shapes, record = fit._space.shapes, fit._record or NO_RECORD
     found: dict[str, list[Any]] = {
-        name: record.labels_of(name, len(shapes[name])) if record else [None] * len(shapes[name])
+        name: [dim and record.coords.get(dim) for dim in record.dims_of(name, shapes[name])]
         for name in leaves
     }
     if not isinstance(labels, Mapping):

@@ -8,6 +8,7 @@ import warnings
 import arviz
 import jax
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -124,6 +125,22 @@ def test_pymc_predicts_from_the_draws():
     new = pm.sample_posterior_predictive(data, model, random_seed=0, progressbar=False)
     predicted = new.posterior_predictive["y"].values[0]
     assert_moments(predicted, FAR + variance * Y.sum(), np.sqrt(1 + variance), 0.07)
+
+
+def test_labels_of_every_kind():
+    pairs = pd.MultiIndex.from_product([["a"], ["x", "y"]])
+    with pm.Model(coords={"pair": pairs, "day": pd.date_range("2020", periods=3)}) as model:
+        model.add_coord("copy", length=2)
+        mean = pm.Normal("mean", dims="day")
+        # Bambi's ordinal families have such labels, which do not fit.
+        pm.Deterministic("steps", mean[1:] - mean[:-1], dims="day")
+        pm.Normal("paired", dims="pair")
+        pm.MvNormal("y", mean, np.eye(3), observed=np.ones((2, 3)), dims=("copy", "day"))
+        data = il.to_arviz(KEY, il.fit_pymc(), 5)
+    assert data.posterior["pair"].values.tolist() == list(pairs)
+    assert data.posterior["steps"].dims[2:] == ("steps_dim_0",)
+    assert data.observed_data["y"].dims == ("copy", "day")
+    assert data.log_likelihood["y"].dims == ("chain", "draw", "copy")
 
 
 def test_many_rows_are_computed_in_float64_when_read():

@@ -1,0 +1,182 @@
+"""`fit_pymc` against nutpie, and against pymc-extras' Laplace and Pathfinder.
+
+Every measurement gets a new process, and ends with 4,000 draws. Imports, and building the model,
+are not timed. A pilot chooses each peer's settings, and the form of the model, on a key of its own.
+"""
+
+import argparse
+import functools
+import itertools
+import logging
+import multiprocessing
+import os
+import statistics
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import nutpie
+import pymc_extras
+from pymc.util import get_default_varnames
+
+import iterlap_jax as il
+from benchmarks import common, pymc_models
+
+NUM_DRAWS, NUM_CHAINS = 4000, 2
+PILOT_SEED = 100
+# The pilot takes the fastest settings whose errors are this small, or near the least of all.
+GOOD_ERROR, NEAR = 0.1, 1.25
+
+
+def ours(model: Any, seed: int) -> tuple[Any, bool]:
+    key = jax.random.key(seed)
+    fit = il.fit_pymc(model, key=key)
+    return fit.sample(key, NUM_DRAWS), bool(fit.reliable)
+
+
+def _as_draws(data: Any) -> tuple[Any, bool]:
+    return {name: np.concatenate(x.values) for name, x in data.posterior.data_vars.items()}, True
+
+
+def with_nutpie(model: Any, seed: int, backend: str, adaptation: str) -> tuple[Any, bool]:
+    gradients = "jax" if backend == "jax" else "pytensor"
+    names = [v.name for v in get_default_varnames(model.unobserved_RVs, False) if v.name != "mu"]
+    compiled = nutpie.compile_pymc_model(
+        model, backend=backend, gradient_backend=gradients, var_names=names
+    )
+    sizes = {"draws": NUM_DRAWS // NUM_CHAINS, "chains": NUM_CHAINS, "save_warmup": False}
+    return _as_draws(
+        nutpie.sample(compiled, seed=seed, adaptation=adaptation, progress_bar=False, **sizes)
+    )
+
+
+def with_laplace(model: Any, seed: int, mode: str, optimizer: str) -> tuple[Any, bool]:
+    options = {"compile_kwargs": {"mode": mode}, "progressbar": False, "random_seed": seed}
+    gradients = "jax" if mode == "JAX" else "pytensor"
+    return _as_draws(
+        pymc_extras.fit_laplace(
+            optimizer, model=model, draws=NUM_DRAWS, gradient_backend=gradients, **options
+        )
+    )
+
+
+def with_pathfinder(model: Any, seed: int, mode: str, num_paths: int) -> tuple[Any, bool]:
+    options = {"compile_kwargs": {"mode": mode}, "progressbar": False, "random_seed": seed}
+    sizes = {"num_draws": NUM_DRAWS, "num_draws_per_path": NUM_DRAWS, "num_paths": num_paths}
+    # On two cores, starting other processes costs more than it saves.
+    return _as_draws(pymc_extras.fit_pathfinder(model, parallel=False, **sizes, **options))
+
+
+PEERS: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
+    "nutpie": (with_nutpie, [("numba", "diag"), ("numba", "low_rank"), ("jax", "diag")]),
+    "Laplace": (with_laplace, [("NUMBA", "BFGS"), ("JAX", "BFGS"), ("JAX", "trust-exact")]),
+    "Pathfinder": (with_pathfinder, [("NUMBA", 4), ("NUMBA", 16), ("JAX", 4)]),
+}
+
+
+class Measurement(NamedTuple):
+    seconds: float
+    mean_error: float
+    sd_error: float
+    reliable: float
+
+    @property
+    def error(self) -> float:
+        return float(np.nan_to_num(np.max([self.mean_error, self.sd_error]), nan=np.inf))
+
+
+class Entrant(NamedTuple):
+    sampler: Any
+    settings: tuple[Any, ...]
+    is_centred: bool | None
+
+    def __str__(self) -> str:
+        form = {True: ["centred"], False: ["non-centred"], None: []}[self.is_centred]
+        return ", ".join(map(str, [*self.settings, *form]))
+
+
+def _measure(folders: list[Path], name: str, entrant: Entrant, seed: int) -> Measurement:
+    common.configure(x64=entrant.sampler is not ours, quiet=True)
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    model, errors = pymc_models.load(folders, name, bool(entrant.is_centred))
+    start = time.perf_counter()
+    try:
+        draws, reliable = entrant.sampler(model, seed, *entrant.settings)
+    except Exception as error:
+        print(f"<!-- {name}, {entrant}: {type(error).__name__}: {str(error)[:80]!r} -->")
+        return Measurement(time.perf_counter() - start, np.inf, np.inf, False)
+    seconds = time.perf_counter() - start
+    with jax.enable_x64(True):
+        return Measurement(seconds, *errors(draws), reliable)
+
+
+def measure(folders: list[Path], name: str, entrant: Entrant, seed: int, cache: str) -> Measurement:
+    """In a new process, where PyTensor and Numba keep what they compile in `cache`."""
+    os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={cache}", NUMBA_CACHE_DIR=cache)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, folders, name, entrant, seed).result()
+
+
+def choose(run: Any, entrants: list[Entrant]) -> Entrant:
+    """The most accurate, and among those the fastest once its code is in the cache."""
+    first = {entrant: run(entrant, PILOT_SEED) for entrant in entrants}
+    limit = max(GOOD_ERROR, NEAR * min(found.error for found in first.values()))
+    accurate = [entrant for entrant in entrants if first[entrant].error <= limit]
+    if len(accurate) == 1:
+        return accurate[0]
+    return min(accurate, key=lambda entrant: run(entrant, PILOT_SEED).seconds)
+
+
+def compare(name: str, options: argparse.Namespace, cache: str) -> dict[str, float]:
+    """Print the rows of one model, and return our time over each peer's."""
+    run = functools.partial(measure, options.folders, name, cache=cache)
+    usual = pymc_models.CASES[name].is_centred
+    entrants = {"fit_pymc": Entrant(ours, (), usual)}
+    for peer, (sampler, settings) in PEERS.items():
+        pairs = itertools.product(settings, [None] if usual is None else [True, False])
+        entrants[peer] = choose(run, [Entrant(sampler, *pair) for pair in pairs])
+    # They take turns, so that a slow spell of the machine meets all.
+    runs: dict[str, list[Measurement]] = {}
+    for seed in range(options.keys):
+        for title, entrant in entrants.items():
+            runs.setdefault(title, []).append(run(entrant, seed))
+        with tempfile.TemporaryDirectory() as empty:
+            found = run(entrants["nutpie"], seed, cache=empty)
+        runs.setdefault("nutpie, empty cache", []).append(found)
+    ratios, own = {}, common.median(found.seconds for found in runs["fit_pymc"])
+    for title, found in runs.items():
+        median = Measurement(*np.median(found, axis=0).tolist())
+        ratios[title] = own / median.seconds
+        verdict = f"; {sum(one.reliable for one in found)} of {options.keys} reliable"
+        settings = str(entrants[title.partition(",")[0]]) or "defaults"
+        common.row(
+            *(name, title, settings + verdict * (title == "fit_pymc"), median.seconds),
+            *(ratios[title], f"{median.mean_error:.2g}", f"{median.sd_error:.0%}"),
+        )
+    return ratios
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", type=Path, nargs="+", help="hold the posteriors' JSON files")
+    parser.add_argument("--models", nargs="+", choices=pymc_models.CASES, default=pymc_models.CASES)
+    parser.add_argument("--keys", type=int, default=3)
+    options = parser.parse_args()
+    common.configure()
+    common.header("model", "by", "settings", "s", "ours ÷ its", "mean error, sd", "sd error")
+    with tempfile.TemporaryDirectory() as cache:
+        ratios = [compare(name, options, cache) for name in options.models]
+    print()
+    common.header("geometric mean", "our time ÷ its")
+    for title in list(ratios[0])[1:]:
+        common.row(title, statistics.geometric_mean(row[title] for row in ratios))
+
+
+if __name__ == "__main__":
+    main()
