@@ -22,7 +22,6 @@ import jax
 import numpy as np
 import nutpie
 import pymc_extras
-from pymc.util import get_default_varnames
 
 import iterlap_jax as il
 from benchmarks import common, pymc_models
@@ -45,7 +44,8 @@ def _as_draws(data: Any) -> tuple[Any, bool]:
 
 def with_nutpie(model: Any, seed: int, backend: str, adaptation: str) -> tuple[Any, bool]:
     gradients = "jax" if backend == "jax" else "pytensor"
-    names = [v.name for v in get_default_varnames(model.unobserved_RVs, False) if v.name != "mu"]
+    # It need not store the mean of every row, which Bambi records as `mu`.
+    names = [variable.name for variable in model.unobserved_RVs if variable.name != "mu"]
     compiled = nutpie.compile_pymc_model(
         model, backend=backend, gradient_backend=gradients, var_names=names
     )
@@ -67,7 +67,7 @@ def with_laplace(model: Any, seed: int, mode: str, optimizer: str) -> tuple[Any,
 
 def with_pathfinder(model: Any, seed: int, mode: str, num_paths: int) -> tuple[Any, bool]:
     options = {"compile_kwargs": {"mode": mode}, "progressbar": False, "random_seed": seed}
-    sizes = {"num_draws": NUM_DRAWS, "num_draws_per_path": NUM_DRAWS, "num_paths": num_paths}
+    sizes = {"num_draws": NUM_DRAWS, "num_paths": num_paths}
     # On two cores, starting other processes costs more than it saves.
     return _as_draws(pymc_extras.fit_pathfinder(model, parallel=False, **sizes, **options))
 

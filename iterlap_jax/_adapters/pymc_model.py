@@ -167,13 +167,11 @@ class _Frozen:
 
     def record(self) -> Record:
         """The labels and the data, as PyMC's samplers store them."""
-        from pymc.backends.arviz import coords_and_dims_for_inferencedata
-
-        coords, dims = coords_and_dims_for_inferencedata(self._model)
+        coords, dims = self._model.coords, self._model.named_vars_to_dims
         terms = functools.partial(self._values, self._model.observed_RVs, _TERM)
         return Record(
             {name: tuple(axes) for name, axes in dims.items()},
-            {name: _as_vector(labels) for name, labels in coords.items()},
+            {name: _as_vector(labels) for name, labels in coords.items() if labels is not None},
             *_observed_and_constants(self._model),
             # With x64 off, unpickling would round JAX's arrays.
             jax.device_get(trace(terms, self.layout.types)) if self._model.observed_RVs else None,
@@ -181,8 +179,9 @@ class _Frozen:
 
 
 def _as_vector(labels: Any) -> np.ndarray:
-    """The labels of a MultiIndex come as a matrix."""
-    return np.array(labels) if np.ndim(labels) == 1 else np.fromiter(map(tuple, labels), object)
+    """NumPy would make a matrix of the tuples of a MultiIndex."""
+    has_tuples = any(isinstance(label, tuple) for label in labels)
+    return np.fromiter(labels, object) if has_tuples else np.array(labels)
 
 
 def _starting_values(model: Any) -> list[Values]:

@@ -225,9 +225,10 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         np.dtype(header["dtype"]),
     )
     constraints = tuple(read_constraint(*pair) for pair in enumerate(parameters))
-    pairs = zip(constraints, layout.shapes, strict=True)
-    if tuple(constraint.free_shape(shape) for constraint, shape in pairs) != layout.free_shapes:
-        raise ValueError("the parameters' shapes do not match their constraints")
+    for constraint, shape, free in zip(constraints, layout.shapes, layout.free_shapes, strict=True):
+        # The bounds of a batch have its axes, so they cannot be asked.
+        if free != (shape if isinstance(constraint, Bounds) else constraint.free_shape(shape)):
+            raise ValueError(f"a parameter's shapes {shape} and {free} do not match")
     nested = None if header["version"] == 1 else _read_nested(header, arrays, layout)
     mixture: Any = NoMixture()
     if nested is None or nested.anchors.factor is None:
