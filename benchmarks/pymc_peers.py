@@ -2,6 +2,7 @@
 
 Every measurement gets a new process, and ends with 4,000 draws. Imports, and building the model,
 are not timed. A pilot chooses each peer's settings, and the form of the model, on a key of its own.
+It also fills the disk caches, which PyTensor uses by default and JAX only when asked.
 """
 
 import argparse
@@ -28,11 +29,16 @@ from benchmarks import common, pymc_models
 
 NUM_DRAWS, NUM_CHAINS = 4000, 2
 PILOT_SEED = 100
+OURS, OURS_CACHED, NUTPIE_UNCACHED = "ours", "ours, JAX's cache", "nutpie, empty cache"
 # The pilot takes the fastest settings whose errors are this small, or near the least of all.
 GOOD_ERROR, NEAR = 0.1, 1.25
 
 
-def ours(model: Any, seed: int) -> tuple[Any, bool]:
+def ours(model: Any, seed: int, disk_cache: str | None = None) -> tuple[Any, bool]:
+    if disk_cache:
+        jax.config.update("jax_enable_compilation_cache", True)
+        jax.config.update("jax_compilation_cache_dir", disk_cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     key = jax.random.key(seed)
     fit = il.fit_pymc(model, key=key)
     return fit.sample(key, NUM_DRAWS), bool(fit.reliable)
@@ -134,32 +140,31 @@ def choose(run: Any, entrants: list[Entrant]) -> Entrant:
 
 
 def compare(name: str, options: argparse.Namespace, cache: str) -> dict[str, float]:
-    """Print the rows of one model, and return our time over each peer's."""
+    """Print the rows of one model, and return their times."""
     run = functools.partial(measure, options.folders, name, cache=cache)
     usual = pymc_models.CASES[name].is_centred
-    entrants = {"fit_pymc": Entrant(ours, (), usual)}
+    entrants = {OURS: Entrant(ours, (), usual), OURS_CACHED: Entrant(ours, (cache,), usual)}
+    run(entrants[OURS_CACHED], PILOT_SEED)
     for peer, (sampler, settings) in PEERS.items():
         pairs = itertools.product(settings, [None] if usual is None else [True, False])
         entrants[peer] = choose(run, [Entrant(sampler, *pair) for pair in pairs])
+    entrants[NUTPIE_UNCACHED] = entrants["nutpie"]
     # They take turns, so that a slow spell of the machine meets all.
-    runs: dict[str, list[Measurement]] = {}
-    for seed in range(options.keys):
-        for title, entrant in entrants.items():
-            runs.setdefault(title, []).append(run(entrant, seed))
+    runs: dict[str, list[Measurement]] = {title: [] for title in entrants}
+    for seed, (title, entrant) in itertools.product(range(options.keys), entrants.items()):
         with tempfile.TemporaryDirectory() as empty:
-            found = run(entrants["nutpie"], seed, cache=empty)
-        runs.setdefault("nutpie, empty cache", []).append(found)
-    ratios, own = {}, common.median(found.seconds for found in runs["fit_pymc"])
-    for title, found in runs.items():
-        median = Measurement(*np.median(found, axis=0).tolist())
-        ratios[title] = own / median.seconds
-        verdict = f"; {sum(one.reliable for one in found)} of {options.keys} reliable"
-        settings = str(entrants[title.partition(",")[0]]) or "defaults"
+            runs[title].append(
+                run(entrant, seed, cache=empty if title == NUTPIE_UNCACHED else cache)
+            )
+    medians = {title: Measurement(*np.median(runs[title], axis=0).tolist()) for title in runs}
+    for title, median in medians.items():
+        is_ours = entrants[title].sampler is ours
         common.row(
-            *(name, title, settings + verdict * (title == "fit_pymc"), median.seconds),
-            *(ratios[title], f"{median.mean_error:.2g}", f"{median.sd_error:.0%}"),
+            *(name, title, entrants[OURS if is_ours else title], median.seconds),
+            *(f"{median.mean_error:.2g}", f"{median.sd_error:.0%}"),
+            f"{sum(one.reliable for one in runs[title])} of {options.keys}" if is_ours else "",
         )
-    return ratios
+    return {title: median.seconds for title, median in medians.items()}
 
 
 def main() -> None:
@@ -169,13 +174,14 @@ def main() -> None:
     parser.add_argument("--keys", type=int, default=3)
     options = parser.parse_args()
     common.configure()
-    common.header("model", "by", "settings", "s", "ours ÷ its", "mean error, sd", "sd error")
+    common.header("model", "by", "settings", "s", "mean error, sd", "sd error", "reliable")
     with tempfile.TemporaryDirectory() as cache:
-        ratios = [compare(name, options, cache) for name in options.models]
+        times = [compare(name, options, cache) for name in options.models]
     print()
-    common.header("geometric mean", "our time ÷ its")
-    for title in list(ratios[0])[1:]:
-        common.row(title, statistics.geometric_mean(row[title] for row in ratios))
+    common.header("geometric mean of our time ÷ that of", OURS, OURS_CACHED)
+    for peer in NUTPIE_UNCACHED, *PEERS:
+        ratios = ([row[own] / row[peer] for row in times] for own in (OURS, OURS_CACHED))
+        common.row(peer, *map(statistics.geometric_mean, ratios))
 
 
 if __name__ == "__main__":

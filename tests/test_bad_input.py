@@ -95,6 +95,7 @@ def test_methods_are_frozen_hashable_and_have_only_their_own_options():
     ("module", "call"),
     [
         ("numpyro", lambda: il.fit_numpyro(bowl)),
+        ("pymc", il.fit_pymc),
         ("arviz", lambda: il.to_arviz(None, None)),
         ("blackjax", lambda: il.blackjax_irmh(bowl, None)),
     ],

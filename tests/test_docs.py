@@ -9,32 +9,38 @@ import matplotlib
 import pytest
 
 import iterlap_jax as il
+from iterlap_jax._results import ranking
 from iterlap_jax._running import fit as _fit
 from tests.helpers import ROOT
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SLOW_PAGES = {"batches.md", "densities.md", "hierarchical.md", "integrations.md"}
+SLOW_PAGES = {"batches.md", "comparing.md", "densities.md", "hierarchical.md", "integrations.md"}
 WITH_CODE = [
     pytest.param(path, id=path.name, marks=[pytest.mark.slow] if path.name in SLOW_PAGES else [])
     for path, text in PAGES.items()
-    if "```python" in text
+    if "```python" in text and path.name != "pymc.md"  # That is left to tests/pymc.
 ]
 
 
-@pytest.mark.parametrize("page", WITH_CODE)
-def test_examples_run_and_their_fits_are_reliable(page, tmp_path, monkeypatch, lenient):
+def fits_of_examples(page):
     matplotlib.use("agg")
-    monkeypatch.chdir(tmp_path)
     names = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The deterministic sites")
         exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), names)
-    fits = [value for value in names.values() if isinstance(value, il.Fit)]
+    return [value for value in names.values() if isinstance(value, il.Fit)]
+
+
+@pytest.mark.parametrize("page", WITH_CODE)
+def test_examples_run_and_their_fits_are_reliable(page, tmp_path, monkeypatch, lenient):
+    monkeypatch.chdir(tmp_path)
+    fits = fits_of_examples(page)
     assert fits and all(fit.reliable.all() for fit in fits)
 
 
-def test_the_example_in_the_docstring_of_fit():
-    assert tuple(doctest.testmod(_fit)) == (0, 3)
+@pytest.mark.parametrize("module", [_fit, ranking])
+def test_the_examples_in_docstrings(module):
+    assert tuple(doctest.testmod(module)) == (0, 3)
 
 
 def test_every_public_name_and_option_is_in_the_manual():

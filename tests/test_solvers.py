@@ -78,7 +78,8 @@ def test_importing_loads_no_optional_library_and_changes_no_setting():
     code = (
         "import sys, jax; before = dict(jax.config.values); import iterlap_jax;"
         "assert jax.config.values == before;"
-        "print(*{'jaxopt', 'optax', 'numpyro', 'blackjax', 'arviz', 'matplotlib', 'tqdm'}"
-        " & set(sys.modules))"
+        "iterlap_jax.fit(lambda x: -x**2, 1.0).summary();"
+        "print(*{'jaxopt', 'optax', 'numpyro', 'blackjax', 'arviz', 'matplotlib', 'tqdm', 'pymc',"
+        " 'pytensor', 'xarray', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from iterlap_jax._model.constraints import Shape
 from iterlap_jax._numerics.arrays import namespace
 
 Path = tuple[Any, ...]
+Labels = Sequence[Any]  # For each axis of a leaf, its labels or None.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,9 +124,11 @@ def named_leaves(tree: Any) -> dict[str, Any]:
     return {name_of(path): leaf for path, leaf in found}
 
 
-def entry_name(name: str, index: tuple[int, ...]) -> str:
-    """The name of one entry of a leaf, such as `beta[0,1]`."""
-    return f"{name}[{','.join(map(str, index))}]" if index else name
+def entry_name(name: str, index: tuple[int, ...], labels: Labels = ()) -> str:
+    """The name of one entry of a leaf, such as `beta[0,1]` or `beta[Oslo,1]`."""
+    pairs = itertools.zip_longest(index, labels)
+    inner = ",".join(str(at if axis is None else axis[at]) for at, axis in pairs)
+    return f"{name}[{inner}]" if index else name
 
 
 def named_columns(draws: Any) -> dict[str, np.ndarray]:

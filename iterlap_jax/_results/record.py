@@ -28,6 +28,10 @@ class Record:
         sizes: dict[str | None, int] = {dim: len(labels) for dim, labels in self.coords.items()}
         return [dim if sizes.get(dim, size) == size else None for dim, size in pairs]
 
+    def labels_of(self, name: str, shape: tuple[int, ...]) -> list[Any]:
+        """For each axis of a variable, its labels or None."""
+        return [None if dim is None else self.coords.get(dim) for dim in self.dims_of(name, shape)]
+
     def __deepcopy__(self, _: Any) -> "Record":
         return self
 

@@ -22,7 +22,8 @@ from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import GaussianMixture, from_rows, log_density, to_rows
 from iterlap_jax._results.nested import NoMixture, chunks_of_draws, first_point, sample_nested
 from iterlap_jax._results.precision import X64_ADVICE, in_own_precision, lacks_x64
-from iterlap_jax._results.record import Record
+from iterlap_jax._results.record import NO_RECORD, Record
+from iterlap_jax._results.table import tabulate
 
 _SUMMARY_DRAWS, _LARGE_SUMMARY_DRAWS = 4000, 1000
 
@@ -134,8 +135,19 @@ class Fit(Findings):
         # These are the words of key 0, which `jax.random.key` would have to compile.
         key: Any = np.zeros(2, np.uint32)
         size = _LARGE_SUMMARY_DRAWS if isinstance(self.mixture, NoMixture) else _SUMMARY_DRAWS
-        chunks, layout = self._draws_by_name(key, size), self._space.layout
-        return summary.describe(self, self._method_name, layout, chunks, max_rows, self._improper)
+        layout, chunks = self._space.layout, self._draws_by_name(key, size)
+        return summary.describe(
+            self,
+            self._method_name,
+            layout,
+            self._improper,
+            lambda: tabulate(chunks, layout.names, self.latent, self._labels(), max_rows),
+        )
+
+    def _labels(self) -> dict[str, list[Any]]:
+        """The model's labels, for each axis of all that a draw holds."""
+        record = self._record or NO_RECORD
+        return {name: record.labels_of(name, shape) for name, shape in self._space.shapes.items()}
 
     def _showing(self, names: Collection[str]) -> "Fit":
         """The fit whose draws hold no deterministic sites but `names`."""

@@ -3,7 +3,7 @@
 import collections
 import operator
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +14,6 @@ from iterlap_jax._diagnosis.verdict import failed_checks
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._results.causes import explain
 from iterlap_jax._results.findings import Findings
-from iterlap_jax._results.table import tabulate
 
 _LINE_WIDTH = 88
 _MAX_LISTED_MEMBERS = 20
@@ -31,11 +30,10 @@ def describe(
     fit: Findings,
     method_name: str,
     layout: Layout,
-    chunks: Iterable[dict[str, np.ndarray]],
-    max_rows: int | None,
     improper: tuple[str, ...],
+    table: Callable[[], str],
 ) -> str:
-    """The summary of one fit, from `chunks` of its draws."""
+    """The summary of one fit. A failed one needs no `table`."""
     # On NumPy values, none of what follows compiles.
     fit = jax.device_get(fit)
     status, figures, nested = Status(int(fit.status)), fit.diagnostics, fit._nested
@@ -55,8 +53,7 @@ def describe(
         header += "\n" + wrap(choice)
     if improper:
         header += "\n" + wrap(f"The evidence cannot compare models: {name_improper(improper)}.")
-    table = tabulate(chunks, layout.names, () if nested is None else nested.names, max_rows)
-    return f"{header}\n\n{table}\n\n{wrap(verdict(fit, layout))}"
+    return f"{header}\n\n{table()}\n\n{wrap(verdict(fit, layout))}"
 
 
 def name_improper(names: tuple[str, ...]) -> str:

@@ -1,11 +1,11 @@
 """The table of a summary, from draws that may come in chunks."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from iterlap_jax._model.layout import entry_name
+from iterlap_jax._model.layout import Labels, entry_name
 
 # Beyond this many rows, a long deterministic site shows only its first few. In a nested fit, so
 # does any long parameter.
@@ -27,12 +27,13 @@ class _Parameter:
         offsets = values - self._origin
         self._sums += offsets.sum(axis=0), np.einsum("ij,ij->j", offsets, offsets)
 
-    def rows(self) -> list[list[str]]:
+    def rows(self, labels: Labels) -> list[list[str]]:
         """The cells of each entry shown. A row of one cell stands for the rest."""
         columns, rows = np.concatenate(self._parts).T, []
         for index, values in zip(np.ndindex(self._shape), columns, strict=False):
             figures = [values.mean(), values.std(), *np.quantile(values, [0.05, 0.5, 0.95])]
-            rows.append([entry_name(self._name, index), *(_format(x, figures[1]) for x in figures)])
+            cells = (_format(x, figures[1]) for x in figures)
+            rows.append([entry_name(self._name, index, labels), *cells])
         if len(rows) < self._origin.size:
             offsets, squares = self._sums[:, len(rows) :] / columns.shape[1]
             means, sds = self._origin[len(rows) :] + offsets, np.sqrt(abs(squares - offsets**2))
@@ -48,6 +49,7 @@ def tabulate(
     chunks: Iterable[dict[str, np.ndarray]],
     fitted: Collection[str],
     latent: Collection[str],
+    labels: Mapping[str, Labels],
     max_rows: int | None,
 ) -> str:
     """Moments and quantiles. If some parameters are `latent`, the few that are not come first."""
@@ -57,7 +59,7 @@ def tabulate(
             parameters = parameters or _choose_rows(chunk, fitted, latent)
             for name, parameter in parameters.items():
                 parameter.add(np.asarray(chunk[name]))
-        every = [row for parameter in parameters.values() for row in parameter.rows()]
+        every = [row for name, own in parameters.items() for row in own.rows(labels[name])]
     rows = [["", "mean", "sd", "5%", "50%", "95%"], *every[:max_rows]]
     lines = align(rows)
     if len(every) >= len(rows):

@@ -15,8 +15,8 @@ _MAX_ENTRIES, _MIN_DRAWS = 2**25, 2000
 
 
 def entries_of(fit: Fit, names: Sequence[str]) -> list[Entry]:
-    """The entries that `names` picks, whole (`"beta"`) or singly (`"beta[0]"`)."""
-    shapes, chosen = fit._space.shapes, []
+    """The entries that `names` picks, whole (`"beta"`) or singly, by index or by label."""
+    shapes, labels, chosen = fit._space.shapes, fit._labels(), []
     for name in [names] if isinstance(names, str) else names:
         whole = [leaf for leaf in shapes if leaf == name or leaf.startswith(f"{name}[")]
         holders = whole or [leaf for leaf in shapes if str(name).startswith(f"{leaf}[")]
@@ -24,7 +24,7 @@ def entries_of(fit: Fit, names: Sequence[str]) -> list[Entry]:
             (leaf, index)
             for leaf in holders
             for index in np.ndindex(shapes[leaf])
-            if whole or entry_name(leaf, index) == name
+            if whole or name in (entry_name(leaf, index), entry_name(leaf, index, labels[leaf]))
         ]
         if not found:
             raise ValueError(f"names holds {name!r}, but the parameters are {list(shapes)}")

@@ -8,7 +8,6 @@ from scipy.ndimage import gaussian_filter
 
 from iterlap_jax._model.layout import entry_name
 from iterlap_jax._results.precision import in_own_precision
-from iterlap_jax._results.record import NO_RECORD
 from iterlap_jax._results.result import Fit
 from iterlap_jax.plot._common import (
     ACCENT,
@@ -39,7 +38,8 @@ def corner(fit: Fit, names: Sequence[str] | None = None, *, axes: Any = None) ->
     """
     check_fit(fit)
     entries = entries_of(fit, _few_parameters(fit) if names is None else names)
-    size, labels = len(entries), [entry_name(*entry) for entry in entries]
+    size, known = len(entries), fit._labels()
+    labels = [entry_name(name, index, known[name]) for name, index in entries]
     values = draws_of(fit, entries, _CORNER_DRAWS)
     if axes is None:
         side = 1.6 * size + 1
@@ -140,11 +140,8 @@ def forest(
 
 def _axis_labels(fit: Fit, leaves: list[str], labels: Any) -> dict[str, list[Any]]:
     """For each axis of each leaf, its labels or None."""
-    shapes, record = fit._space.shapes, fit._record or NO_RECORD
-    found: dict[str, list[Any]] = {
-        name: [dim and record.coords.get(dim) for dim in record.dims_of(name, shapes[name])]
-        for name in leaves
-    }
+    shapes = fit._space.shapes
+    found = {name: axes for name, axes in fit._labels().items() if name in leaves}
     if not isinstance(labels, Mapping):
         vectors = [name for name in leaves if shapes[name]] or leaves
         labels = {} if labels is None else dict.fromkeys(vectors, labels)
@@ -162,10 +159,9 @@ def _axis_labels(fit: Fit, leaves: list[str], labels: Any) -> dict[str, list[Any
 
 def _row_labels(entries: list[Entry], labels: dict[str, list[Any]]) -> list[str]:
     def text(name: str, index: tuple[int, ...]) -> str:
-        pairs = zip(index, labels[name], strict=True)
-        inner = ", ".join(str(at if axis is None else axis[at]) for at, axis in pairs)
-        if len(labels) == 1 and any(axis is not None for axis in labels[name]):
-            return inner
-        return f"{name}[{inner}]" if index else name
+        # One parameter's name is on the other axis.
+        is_bare = len(labels) == 1 and any(axis is not None for axis in labels[name])
+        whole = entry_name(name, index, labels[name])
+        return whole[len(name) + 1 : -1] if is_bare else whole
 
     return [text(*entry) for entry in entries]

@@ -236,7 +236,10 @@ def test_bambi_against_pymcs_sampler():
         assert_moments(draws[name], reference.mean(axis=0), reference.std(axis=0))
 
 
-def test_a_forest_has_the_models_labels():
+def test_tables_and_plots_have_the_models_labels():
+    assert "1|g[g02]" in bambi_fit()[1].summary()
+    corner = il.plot.corner(bambi_fit()[1], ["1|g[g02]", "1|g[3]"], axes=Figure().subplots(2, 2))
+    assert [ax.get_xlabel() for ax in corner[-1]] == ["1|g[g02]", "1|g[g03]"]
     ax = il.plot.forest(bambi_fit()[1], ["1|g"], ax=Figure().subplots())
     assert [label.get_text() for label in ax.get_yticklabels()] == sorted(set(groups_frame().g))
 

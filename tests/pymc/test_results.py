@@ -18,6 +18,7 @@ from scipy import stats
 import iterlap_jax as il
 from tests.helpers import (
     KEY,
+    ROOT,
     assert_moments,
     assert_right,
     finish,
@@ -25,6 +26,7 @@ from tests.helpers import (
     pointwise_loo,
     start_python,
 )
+from tests.test_docs import fits_of_examples
 
 Y = np.random.default_rng(0).normal(1, 1, 12)
 LABELS = list("abcdefghijkl")
@@ -150,6 +152,11 @@ def test_many_rows_are_computed_in_float64_when_read():
         data = il.to_arviz(KEY, il.fit_pymc(), 1000)
     expected = stats.norm.logpdf(FAR + y, float(data.posterior["mean"][0, 7]), 50.1)
     np.testing.assert_allclose(data.log_likelihood["y"][0, 7], expected, rtol=1e-9)
+
+
+def test_the_manuals_examples():
+    fits = fits_of_examples(ROOT / "docs" / "pymc.md")
+    assert [bool(fit.reliable) for fit in fits] == [True, True]
 
 
 SETTINGS = """
