@@ -17,6 +17,10 @@ def logdensity(mean, y):
     return norm.logpdf(mean) + norm.logpdf(y, mean).sum()
 
 
+def named_axis(mean, y):
+    return logdensity(mean, jax.lax.with_sharding_constraint(jnp.asarray(y), jax.P("rows")))
+
+
 def model(y):
     numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
 
@@ -34,6 +38,7 @@ def check(axis_type):
     def check_all():
         key = jax.random.key(1)
         fits = il.fit(logdensity, 0.0, args=(row,), key=key), il.fit_numpyro(model, args=(row,))
+        fits += (il.fit_numpyro(model, args=(row,), latent=("mean",)),)
         for fit in fits:
             assert fit.log_evidence == pytest.approx(exact[0], abs=0.01)
             assert jnp.isfinite(jax.tree.leaves(fit.sample(key, 3))[0]).all()
@@ -46,6 +51,11 @@ def check(axis_type):
         if axis_type is jax.sharding.AxisType.Explicit:
             with pytest.raises(ValueError, match=r"AxisType\.Auto"):
                 jax.jit(batch)(rows)
+        else:
+            fit = il.fit(named_axis, 0.0, args=(ROWS[0],))
+            assert fit.log_evidence == pytest.approx(exact[0], abs=0.01)
+        mapped = jax.vmap(lambda y: il.fit(logdensity, 0.0, args=(y,), method=il.Laplace()))
+        np.testing.assert_allclose(mapped(ROWS).log_evidence, exact, atol=0.01)
     print(axis_type.name)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from iterlap_jax._model.derivatives import bound_to
 from iterlap_jax._model.program import Program
 from iterlap_jax._model.target import gradients_of
-from iterlap_jax._numerics.compiling import compile_ahead
+from iterlap_jax._numerics.compiling import compile_ahead, placed
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import map_in_chunks, put_row, repeat, take_row
 
@@ -117,7 +117,7 @@ class CompiledEvaluator(Evaluator):
 
     def __init__(self, density: Program, point: np.ndarray) -> None:
         super().__init__(density)
-        self._density = jax.device_put(density, jax.device_put(point).device)
+        self._density = placed(density)
         self._point, self._counts = point, []  # type: ignore[var-annotated]
         self._products: dict[int, _Batched] = {}
         self.prepare(1)

@@ -14,7 +14,7 @@ from jax import Array
 from iterlap_jax._model.derivatives import bound_to, by_differences, derivatives_of
 from iterlap_jax._model.program import Program
 from iterlap_jax._numerics.arrays import namespace
-from iterlap_jax._numerics.compiling import compile_ahead
+from iterlap_jax._numerics.compiling import compile_ahead, placed
 from iterlap_jax._numerics.hardware import widths_for
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import map_in_chunks, pad_rows
@@ -97,7 +97,7 @@ class CompiledTarget(Target):
     """For a fit on NumPy. Its programs compile on other threads while the fit starts."""
 
     def __init__(self, density: Program, point: np.ndarray) -> None:
-        self._density = jax.device_put(density, jax.device_put(point).device)
+        self._density = placed(density)
         self._dtype, self.width = point.dtype, density.width
         self.cost, self.may_stall = density.cost, density.may_stall
         # For a cheap density, a needless gradient or point costs less than another program would.

@@ -92,6 +92,13 @@ def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+def placed(tree: T) -> T:
+    """`tree` where a program that is compiled ahead expects it, however it was sharded."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return jax.device_put(tree, jax.device_put(0).device)
+    return jax.device_put(tree, jax.P())
+
+
 def compile_ahead(
     function: Callable[..., Any], *args: Any, one_core: bool = False, **static: Hashable
 ) -> Future[Any]:
@@ -102,7 +109,8 @@ def compile_ahead(
         options = compiler_options(quickly=True, one_core=one_core)
         return _in_background(functools.partial(lowered.compile, options))
 
-    placement = jax.config.jax_default_device
+    sharding = getattr(jax.tree.leaves(args)[0], "sharding", None)
+    placement = jax.config.jax_default_device, jax.sharding.get_abstract_mesh(), sharding
     key = compile_ahead, function, signature(*args), placement, one_core, *static.items()
     return SMALL_PROGRAMS.get(key, start)
 

@@ -80,7 +80,7 @@ def fit_batch(
     """
     check_flag("progress", progress)
     check_callable("logdensity_fn", logdensity_fn)
-    with outside_meshes():
+    with outside_meshes(even_automatic=True):
         call, key = gathered(Call(logdensity_fn, check_args(args))), on_one_device(key)
         arrays = named_arrays(args=call.args)
         size, space = _batch_size(arrays), describe(position, constraints)

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from iterlap_jax._checks import is_staged, is_traced
+from iterlap_jax._checks import is_traced
 from iterlap_jax._model.arguments import Call
 
 # JAX has no one class for these errors.
-_SIGNS_OF_A_MESH = "ShardingTypeError", "Explicit", "context mesh", "should be replicated"
+_SIGNS_OF_A_MESH = "ShardingTypeError", "{Explicit:", "context mesh", "should be replicated"
 
 
 def _is_explicit(leaf: Any) -> bool:
@@ -39,11 +39,18 @@ def gathered(call: Call) -> Call:
 
 
 @contextlib.contextmanager
-def outside_meshes() -> Iterator[None]:
-    """Leave the current mesh where JAX allows that, and explain the errors of those that remain."""
-    can_leave = not (jax.sharding.get_abstract_mesh().empty or is_staged())
+def outside_meshes(even_automatic: bool = False) -> Iterator[None]:
+    """Leave the current mesh if it is in the way, and explain the errors of those that remain.
+
+    A single fit runs within automatic axes, which its density may name.
+    """
+    kinds = jax.sharding.get_abstract_mesh().axis_types
     try:
-        with jax.set_mesh(None) if can_leave else contextlib.nullcontext():
+        with contextlib.ExitStack() as stack:
+            if jax.sharding.AxisType.Explicit in kinds or (kinds and even_automatic):
+                # JAX refuses under a transformation.
+                with contextlib.suppress(ValueError):
+                    stack.enter_context(jax.set_mesh(None))
             yield
     except Exception as error:
         text = f"{type(error).__name__} {error}"
