@@ -1,5 +1,6 @@
 """Timing and tables for all benchmarks."""
 
+import multiprocessing
 import os
 import platform
 import resource
@@ -8,6 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +48,12 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     start = time.perf_counter()
     result = jax.block_until_ready(function(*args))
     return result, time.perf_counter() - start
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """The result of a call in a process that has compiled nothing, and may start others."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def run_keys(function: Callable[[jax.Array], Any], num_keys: int = 5) -> Runs:

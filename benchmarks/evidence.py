@@ -4,10 +4,9 @@ Every measurement gets a new process. Imports, and building the model, are not t
 """
 
 import argparse
-import multiprocessing
+import functools
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -124,9 +123,7 @@ def _measure(make_problem: Any, sampler: Any, seed: int, *settings: Any) -> tupl
     return *sampler(problem, seed, *settings), time.perf_counter() - start
 
 
-def measure(*args: Any) -> tuple[float, ...]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, *args).result()
+measure = functools.partial(common.in_new_process, _measure)
 
 
 def main() -> None:

@@ -4,7 +4,6 @@ Every measurement gets a new process. Imports, and reading the data, are not tim
 """
 
 import argparse
-import multiprocessing
 import statistics
 import time
 from pathlib import Path
@@ -67,11 +66,6 @@ def measure(sampler: Any, folder: Path, name: str, seed: int) -> Measurement:
     return Measurement(seconds, *posterior.errors(draws), bool(reliable))
 
 
-def in_new_process(*args: Any) -> Measurement:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(measure, args)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds one JSON file per posterior")
@@ -87,7 +81,10 @@ def main() -> None:
         for name in MODELS:
             # The two take turns, so that a slow spell of the machine meets both.
             runs = [
-                [in_new_process(sampler, options.folder, name, seed) for sampler in PAIRS[part]]
+                [
+                    common.in_new_process(measure, sampler, options.folder, name, seed)
+                    for sampler in PAIRS[part]
+                ]
                 for seed in range(options.keys)
             ]
             ours, theirs = (Measurement(*side) for side in np.median(runs, axis=0).tolist())

@@ -6,7 +6,6 @@ the data, are not timed.
 
 import argparse
 import functools
-import multiprocessing
 import statistics
 from collections.abc import Callable
 from pathlib import Path
@@ -91,8 +90,7 @@ def _measure(sampler: Any, make_problem: Callable[[], Problem], seed: int) -> Me
 
 
 def measure(*args: Any) -> Measurement:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_measure, args)
+    return common.in_new_process(_measure, *args)
 
 
 def compare(

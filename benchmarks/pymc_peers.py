@@ -9,13 +9,11 @@ import argparse
 import functools
 import itertools
 import logging
-import multiprocessing
 import os
 import statistics
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -125,8 +123,7 @@ def _measure(folders: list[Path], name: str, entrant: Entrant, seed: int) -> Mea
 def measure(folders: list[Path], name: str, entrant: Entrant, seed: int, cache: str) -> Measurement:
     """In a new process, where PyTensor and Numba keep what they compile in `cache`."""
     os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={cache}", NUMBA_CACHE_DIR=cache)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, folders, name, entrant, seed).result()
+    return common.in_new_process(_measure, folders, name, entrant, seed)
 
 
 def choose(run: Any, entrants: list[Entrant]) -> Entrant:

@@ -1,7 +1,6 @@
 """Fit PyMC models."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Any
@@ -14,7 +13,7 @@ from iterlap_jax._adapters.pymc_model import data_of, float_type_of, trace_model
 from iterlap_jax._checks import require
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._numerics.compiling import has_x64
-from iterlap_jax._results.precision import in_numpy, local_x64
+from iterlap_jax._results.precision import kept_in_float64, local_x64
 from iterlap_jax._results.result import Fit
 from iterlap_jax._running.attempts import Request
 from iterlap_jax._running.fit import DEFAULT_METHOD, execute
@@ -64,9 +63,7 @@ def fit_pymc(
         inputs, choice = prepare(traced, key, method, position, starts, warm_start, latent)
         request = Request(inputs, jit, progress, warm_start)
         fit = described(execute(request, choice, functools.partial(data_of, model)), traced)
-    if not needs_x64:
-        return fit
-    return dataclasses.replace(in_numpy(fit), _needs_x64=True, _record=fit._record)
+    return kept_in_float64(fit) if needs_x64 else fit
 
 
 def _read_model(model: Any) -> Any:

@@ -186,10 +186,12 @@ def _as_vector(labels: Any) -> np.ndarray:
 
 def _starting_values(model: Any) -> list[Values]:
     """The initial point, its unconstrained form, and the point that the priors alone suggest."""
-    forms = (False, True), (True, True), (False, False)
+    has_initvals = any(value is not None for value in model.rvs_to_initial_values.values())
+    forms = [(False, True), (True, True)] + [(False, False)] * has_initvals
     graphs = [initial_values(model, is_transformed=t, uses_initvals=u) for t, u in forms]
     values = iter(evaluate([graph for form in graphs for graph in form]))
-    return [{variable.name: next(values) for variable in model.free_RVs} for _ in forms]
+    points = [{variable.name: next(values) for variable in model.free_RVs} for _ in forms]
+    return points if has_initvals else [*points, points[0]]
 
 
 def _shaped_like(variable: Variable, example: np.ndarray) -> Variable:

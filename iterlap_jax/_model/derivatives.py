@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from iterlap_jax._model.callbacks import FOREIGN_CALLS, point_by_point
 from iterlap_jax._model.control_flow import primitives_in
-from iterlap_jax._model.program import Program
+from iterlap_jax._model.program import Program, types_of
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.compiling import Recent, signature
 
@@ -71,8 +71,7 @@ def by_differences(values_and_grads: Any, point: Array, directions: Array) -> tu
 
 def derivatives_of(density: Program, point: Any) -> Derivatives:
     """The first workable choice of means, for points like `point`."""
-    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (density, point))
-    return _CHOICES.get(signature(density, point), lambda: _choose(*types))
+    return _CHOICES.get(signature(density, point), lambda: _choose(*types_of((density, point))))
 
 
 def bound_to(density: Program, point: Any) -> Derivatives:

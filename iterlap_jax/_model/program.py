@@ -82,7 +82,7 @@ class _TracedCode(Code):
         self.block, self._has_x64 = block, has_x64()
         self.primitives = primitives_in(closed)
         self.has_own_rules = any(map(has_own_rule, equations_in(closed)))
-        super().__init__((block, self._types), jax.tree.map(_type_of, output), _size(closed))
+        super().__init__((block, self._types), types_of(output), _size(closed))
 
     def reads(self, slot: int) -> bool:
         uses = (operand for step in self.block.steps for operand in step.operands)
@@ -195,14 +195,15 @@ def _map(program: Program, rows: Any) -> Any:
     return program.code.output_structure.unflatten(outputs)
 
 
-def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+def types_of(tree: Any) -> Any:
+    """The shape and dtype of each leaf."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 
 
 @precise
 def trace(function: Callable[..., Any], *examples: Any) -> Program:
     """Run `function` now, on traced arguments with the shapes and types of `examples`."""
-    types = jax.tree.map(_type_of, examples)
+    types = types_of(examples)
     # A new lambda, since JAX would reuse its last trace of a function that it knows.
     closed, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*types)
     reader = Reader()

@@ -1,7 +1,6 @@
 """Saving and loading: one versioned .npz file, without pickle."""
 
 import collections
-import dataclasses
 import json
 import os
 import zipfile
@@ -27,7 +26,7 @@ from iterlap_jax._numerics.structured import Factor, Level
 from iterlap_jax._results.archive import read_arrays, write_arrays
 from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.nested import Nested, NoMixture
-from iterlap_jax._results.precision import in_numpy, in_own_precision, local_x64
+from iterlap_jax._results.precision import in_own_precision, kept_in_float64, local_x64
 from iterlap_jax._results.result import Fit
 
 FORMAT_NAME = "iterlap_jax.fit"
@@ -81,7 +80,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
         if not header.get("needs_x64") or has_x64():
             return _from_arrays(header, arrays)
         with local_x64():
-            return dataclasses.replace(in_numpy(_from_arrays(header, arrays)), _needs_x64=True)
+            return kept_in_float64(_from_arrays(header, arrays))
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged: {error!r}") from error
 

@@ -4,6 +4,7 @@ Such a fit holds and returns NumPy arrays, since JAX would round its own at thei
 """
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
@@ -28,9 +29,16 @@ def local_x64(*arguments: Any) -> Iterator[None]:
         yield
 
 
-def in_numpy(tree: T) -> T:
+def _in_numpy(tree: T) -> T:
     """`tree` with NumPy arrays for its JAX arrays."""
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def kept_in_float64(fit: T) -> T:
+    """`fit` as such a fit."""
+    changed: Any = _in_numpy(fit)
+    # The record is no part of the pytree.
+    return dataclasses.replace(changed, _needs_x64=True, _record=vars(fit)["_record"])
 
 
 def lacks_x64(item: Any) -> bool:
@@ -46,6 +54,6 @@ def in_own_precision(function: Callable[P, T]) -> Callable[P, T]:
         if not any(map(lacks_x64, (*args, *kwargs.values()))):
             return function(*args, **kwargs)
         with local_x64(args, kwargs):
-            return in_numpy(function(*args, **kwargs))
+            return _in_numpy(function(*args, **kwargs))
 
     return call

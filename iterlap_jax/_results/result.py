@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import is_traced
+from iterlap_jax._diagnosis.status import is_failure
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.layout import named_leaves
 from iterlap_jax._model.space import Space
@@ -135,14 +136,11 @@ class Fit(Findings):
         # These are the words of key 0, which `jax.random.key` would have to compile.
         key: Any = np.zeros(2, np.uint32)
         size = _LARGE_SUMMARY_DRAWS if isinstance(self.mixture, NoMixture) else _SUMMARY_DRAWS
-        layout, chunks = self._space.layout, self._draws_by_name(key, size)
-        return summary.describe(
-            self,
-            self._method_name,
-            layout,
-            self._improper,
-            lambda: tabulate(chunks, layout.names, self.latent, self._labels(), max_rows),
-        )
+        layout, table = self._space.layout, ""
+        if not is_failure(jax.device_get(self.status)):
+            chunks = self._draws_by_name(key, size)
+            table = tabulate(chunks, layout.names, self.latent, self._labels(), max_rows)
+        return summary.describe(self, self._method_name, layout, self._improper, table)
 
     def _labels(self) -> dict[str, list[Any]]:
         """The model's labels, for each axis of all that a draw holds."""

@@ -3,7 +3,6 @@
 import collections
 import operator
 import textwrap
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,11 +26,7 @@ class Text(str):
 
 
 def describe(
-    fit: Findings,
-    method_name: str,
-    layout: Layout,
-    improper: tuple[str, ...],
-    table: Callable[[], str],
+    fit: Findings, method_name: str, layout: Layout, improper: tuple[str, ...], table: str
 ) -> str:
     """The summary of one fit. A failed one needs no `table`."""
     # On NumPy values, none of what follows compiles.
@@ -53,7 +48,7 @@ def describe(
         header += "\n" + wrap(choice)
     if improper:
         header += "\n" + wrap(f"The evidence cannot compare models: {name_improper(improper)}.")
-    return f"{header}\n\n{table()}\n\n{wrap(verdict(fit, layout))}"
+    return f"{header}\n\n{table}\n\n{wrap(verdict(fit, layout))}"
 
 
 def name_improper(names: tuple[str, ...]) -> str:
