@@ -18,7 +18,10 @@ from scipy import special, stats
 import iterlap_jax as il
 from benchmarks import common
 
-LIVE_POINTS = 500, 2000  # The second is its default.
+# Live points and effective draws. With 50 live points its evidence can be far off.
+NAUTILUS_SIZES = (100, 10_000), (100, 100_000), (500, 100_000)
+# Its defaults save evaluations, and take minutes here. These suit cheap, vectorised likelihoods.
+NAUTILUS_OPTIONS = {"n_networks": 0, "n_batch": 10_000, "vectorized": True}
 
 
 class Problem(NamedTuple):
@@ -108,12 +111,19 @@ def ours(problem: Problem, seed: int) -> tuple[float, float, bool]:
     return float(fit.log_evidence), float(fit.log_evidence_error), bool(fit.reliable)
 
 
-def with_nautilus(problem: Problem, seed: int, num_live: int) -> tuple[float, float, bool]:
+def with_nautilus(
+    problem: Problem, seed: int, num_live: int, num_draws: int
+) -> tuple[float, float, bool]:
     sampler = nautilus.Sampler(
-        np.asarray, problem.log_likelihood, problem.dim, n_live=num_live, vectorized=True, seed=seed
+        np.asarray,
+        problem.log_likelihood,
+        problem.dim,
+        n_live=num_live,
+        seed=seed,
+        **NAUTILUS_OPTIONS,
     )
     # Its documentation advises this for an evidence without bias.
-    has_finished = sampler.run(discard_exploration=True)
+    has_finished = sampler.run(n_eff=num_draws, discard_exploration=True)
     return sampler.log_z, sampler.n_eff**-0.5, has_finished
 
 
@@ -132,7 +142,10 @@ def main() -> None:
     options = parser.parse_args()
     common.configure()
     entrants = {"fit_pymc": (ours,)}
-    entrants |= {f"nautilus, {size} live points": (with_nautilus, size) for size in LIVE_POINTS}
+    entrants |= {
+        f"nautilus, {live} live, ESS {draws:,}": (with_nautilus, live, draws)
+        for live, draws in NAUTILUS_SIZES
+    }
     common.header("model", "by", "s", "÷ ours", "error of log Z", "its own error", "reliable")
     for make_problem in regression, sinusoid, eight_schools:
         exact = make_problem().log_evidence()
