@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.scipy.special import gammaincc
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -102,6 +103,12 @@ def test_curvature_from_differences_is_free_of_units(scale):
         fit = il.fit(lambda x, scale: gamma(x / scale), 0.0, args=(scale,), method=method)
     assert fit.mixture.means[0, 0] == pytest.approx(scale * math.log(5), rel=1e-2)
     assert fit.mixture.covariances[0, 0, 0] == pytest.approx(scale**2 / 5, rel=1e-2)
+
+
+def test_a_function_of_jax_without_a_second_derivative():
+    fit = il.fit(lambda x: norm.logpdf(x) + jnp.log(gammaincc(jnp.exp(x / 2), 3.0)), 0.0)
+    x = np.linspace(-8, 8, 4001)
+    assert_right(fit, *on_grid(stats.norm.logpdf(x) + stats.gamma.logsf(3, np.exp(x / 2)), x))
 
 
 def test_a_callback_without_a_rule_is_refused():

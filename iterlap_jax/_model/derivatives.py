@@ -85,8 +85,11 @@ def _choose(density: Program, point: Any) -> Derivatives:
     value = jax.jit(lambda density, point: density(point))
     gradient: Any = jax.value_and_grad(value, argnums=1)
     used = density.code.primitives
-    if used.isdisjoint({"while", *FOREIGN_CALLS}) and not density.code.has_own_rules:
-        return Derivatives(value, gradient, functools.partial(_forward_over, gradient))
+    product = functools.partial(_forward_over, gradient)
+    is_plain = used.isdisjoint({"while", *FOREIGN_CALLS}) and not density.code.has_own_rules
+    # Even JAX's own functions can lack a second derivative, as `gammainc` does in its shape.
+    if is_plain and _can_compile(product, density, point, point):
+        return Derivatives(value, gradient, product)
 
     failures = []
     for candidate in (gradient, functools.partial(_by_forward_mode, value)):
@@ -111,13 +114,18 @@ def _choose(density: Program, point: Any) -> Derivatives:
     elif not used >= {"while", "custom_vjp_call"}:
         for mode in (_forward_over, _reverse_over):
             product = functools.partial(mode, gradient)
-            try:
-                _primitives_of(product, density, point, point)
+            if _can_compile(product, density, point, point):
                 return Derivatives(value, gradient, product)
-            except Exception:
-                continue
     product = functools.partial(_differences_of, gradient)
     return Derivatives(value, gradient, product, True, is_sequential)
+
+
+def _can_compile(function: Callable[..., Any], *types: Any) -> bool:
+    try:
+        _primitives_of(function, *types)
+    except Exception:
+        return False
+    return True
 
 
 def _primitives_of(function: Callable[..., Any], *types: Any) -> frozenset[str]:
