@@ -1,7 +1,6 @@
 """Fit PyMC models."""
 
 import contextlib
-import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._adapters.model import Values, described, prepare
+from iterlap_jax._adapters.pymc_backend import name_impossible
 from iterlap_jax._adapters.pymc_model import data_of, float_type_of, trace_model
 from iterlap_jax._checks import require
 from iterlap_jax._fitting.method import Method
@@ -53,7 +53,7 @@ def fit_pymc(
 
     Raises:
         ValueError: Naming the variable, if it is discrete and not observed, or needs an operation
-            that has no JAX form, or a minibatch.
+            that has no JAX form, a minibatch, or an index out of range.
     """
     model = _read_model(model)
     needs_x64 = float_type_of(model) == np.float64 and not has_x64()
@@ -62,7 +62,8 @@ def fit_pymc(
         traced = trace_model(model)
         inputs, choice = prepare(traced, key, method, position, starts, warm_start, latent)
         request = Request(inputs, jit, progress, warm_start)
-        fit = described(execute(request, choice, functools.partial(data_of, model)), traced)
+        fit = execute(request, choice, lambda: data_of(model), lambda: name_impossible(model))
+        fit = described(fit, traced)
     return kept_in_float64(fit) if needs_x64 else fit
 
 

@@ -5,7 +5,7 @@ import importlib
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -94,6 +94,18 @@ def evaluate(outputs: list[Variable]) -> list[np.ndarray]:
         return [np.asarray(value) for value in function()]
 
 
+def name_impossible(model: Any) -> str:
+    """A sentence on the variables that rule out the initial point, if any do."""
+    with _without_compilers(), np.errstate(all="ignore"):
+        names = [repr(name) for name, term in model.point_logps().items() if not np.isfinite(term)]
+    if not names:
+        return ""
+    return (
+        f" At the model's initial point the log density of {', '.join(names)} is not finite: "
+        "check the observed values and the parameters there."
+    )
+
+
 class Graphs:
     """Expressions of named inputs. They are simplified together, since most parts are shared.
 
@@ -133,6 +145,7 @@ class Graphs:
         function, names = self._function(tuple(keys))
         # PyTensor's code broadcasts freely.
         with (
+            _naming_the_variable(keys, lambda key: self([key], inputs)),
             _jax_backend(),
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
@@ -141,16 +154,22 @@ class Graphs:
 
     def _function(self, keys: tuple[Any, ...]) -> tuple[Callable[..., Any], list[str]]:
         if keys not in self._functions:
-            try:
-                with _jax_backend():
-                    self._functions[keys] = _to_jax([self._outputs[key] for key in keys])
-            except NotImplementedError as error:
-                if len(keys) == 1:
-                    raise ValueError(f"{keys[0][0]!r} cannot be computed: {error}") from error
-                for key in keys:
-                    self._function((key,))
-                raise
+            with _naming_the_variable(keys, lambda key: self._function((key,))), _jax_backend():
+                self._functions[keys] = _to_jax([self._outputs[key] for key in keys])
         return self._functions[keys]
+
+
+@contextlib.contextmanager
+def _naming_the_variable(keys: Sequence[Any], try_alone: Callable[[Any], Any]) -> Iterator[None]:
+    """If work on several expressions fails, find the first that fails alone."""
+    try:
+        yield
+    except (IndexError, NotImplementedError) as error:
+        if len(keys) == 1:
+            raise ValueError(f"{keys[0][0]!r} cannot be computed: {error}") from error
+        for key in keys:
+            try_alone(key)
+        raise
 
 
 def _to_jax(outputs: list[Variable]) -> tuple[Callable[..., Any], list[str]]:

@@ -1,5 +1,6 @@
-"""The operations for which PyTensor has no JAX form, or one whose gradient can be NaN."""
+"""The operations that have no JAX form in PyTensor, or one that falls short of PyMC's own."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import special
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy import special, stats
+
+from iterlap_jax._checks import is_traced
 
 
 def _erfcx(x: Array) -> Array:
@@ -15,16 +19,46 @@ def _erfcx(x: Array) -> Array:
     return 2 * jnp.exp(x**2 + special.log_ndtr(-(2**0.5) * x))
 
 
+@jax.custom_jvp
+def _betainc(a: Array, b: Array, x: Array) -> Array:
+    return special.betainc(a, b, x)
+
+
+@functools.partial(_betainc.defjvp, symbolic_zeros=True)
+def _betainc_change(inputs: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+    """JAX has no derivative in `a` or `b`, which a hurdle negative binomial or a censored t needs.
+
+    Central differences serve, since gradients only shape the proposal and values weigh it.
+    """
+    value = _betainc(*inputs)
+    a, b, x = jnp.broadcast_arrays(*(jnp.asarray(part, value.dtype) for part in inputs))
+    step = float(np.finfo(value.dtype).eps) ** 0.25
+    factors = np.array([1 + step, 1 - step], value.dtype).reshape(2, *[1] * value.ndim)
+    slopes = (
+        lambda: jnp.subtract(*_betainc(a[None] * factors, b[None], x[None])) / (2 * step * a),
+        lambda: jnp.subtract(*_betainc(a[None], b[None] * factors, x[None])) / (2 * step * b),
+        lambda: stats.beta.pdf(x, a, b),
+    )
+    pairs = zip(slopes, changes, strict=True)
+    terms = (slope() * change for slope, change in pairs if not isinstance(change, SymbolicZero))
+    return value, sum(terms, jnp.zeros_like(value)).astype(value.dtype)
+
+
 def _is_positive_definite(matrix: Array) -> Array:
     return jnp.isfinite(jnp.linalg.cholesky(matrix)).all(axis=(-2, -1))
 
 
-_OWN_FORMS: dict[str, Callable[[Array], Array]] = {
+_OWN_FORMS: dict[str, Callable[..., Array]] = {
+    "BetaInc": _betainc,
     "Erfcx": _erfcx,
     "PosDefMatrix": _is_positive_definite,
     "Softplus": jax.nn.softplus,
     "ZeroGrad": jax.lax.stop_gradient,
 }
+_INDEXING = (
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
+    *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"),
+)
 
 
 def _name_of(operation: Any) -> str:
@@ -37,7 +71,22 @@ def jax_form(operation: Any, node: Any = None, **options: Any) -> Callable[..., 
 
     if _name_of(operation) in _OWN_FORMS:
         return _OWN_FORMS[_name_of(operation)]
-    return jax_funcify(operation, node=node, **options)
+    function = jax_funcify(operation, node=node, **options)
+    return _with_checked_indices(function, node) if _name_of(operation) in _INDEXING else function
+
+
+def _with_checked_indices(function: Callable[..., Any], node: Any) -> Callable[..., Any]:
+    """Raise for an index out of range, as when groups count from 1. JAX would take the nearest."""
+    num_arrays = 2 if "Inc" in _name_of(node.op) else 1
+
+    def checked(*inputs: Any) -> Any:
+        arrays, indices = inputs[:num_arrays], inputs[num_arrays:]
+        if not is_traced(indices):
+            blanks = [np.zeros(np.shape(array), np.int8) for array in arrays]
+            node.op.perform(node, [*blanks, *jax.device_get(indices)], [[None]])
+        return function(*inputs)
+
+    return checked
 
 
 def shield_branches(graph: Any) -> None:

@@ -160,8 +160,13 @@ def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
         raise ValueError(f"warm_start has the unconstrained shapes {before}, expected {now}")
 
 
-def execute(request: Request, latent: Names | Guess, data: Callable[[], dict[str, Any]]) -> Fit:
-    """Run a prepared fit. Its named `data` is searched if NaN stops it."""
+def execute(
+    request: Request,
+    latent: Names | Guess,
+    data: Callable[[], dict[str, Any]],
+    explain: Callable[[], str] = str,
+) -> Fit:
+    """Run a prepared fit. If it cannot start, `data` is searched for NaN, and `explain` asked."""
     check_flag("progress", request.shows_bar)
     if request.jit is not None and not isinstance(request.jit, bool):
         raise TypeError(f"jit must be True, False or None, got {request.jit!r}")
@@ -173,7 +178,7 @@ def execute(request: Request, latent: Names | Guess, data: Callable[[], dict[str
     if not is_traced(result) and not result.reliable:
         status = Status(int(result.status))
         if status in CANNOT_START:
-            message = f"Cannot fit: {status.message}.{_name_bad_data(data())}"
+            message = f"Cannot fit: {status.message}.{_name_bad_data(data())}{explain()}"
             raise ValueError(message + _name_raised(request.inputs))
         warnings.warn(
             summary.verdict(result, request.inputs.space.layout), UnreliableFitWarning, stacklevel=3

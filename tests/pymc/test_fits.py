@@ -3,6 +3,7 @@
 import functools
 
 import bambi
+import jax
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 import iterlap_jax as il
+from iterlap_jax._adapters.pymc_operations import _betainc
 from tests.helpers import KEY, assert_moments, assert_right, normal_mean_answers, on_grid, quietly
 
 Y = np.random.default_rng(0).normal(1, 1, 12)
@@ -187,6 +189,37 @@ def test_an_unused_branch_leaves_the_gradient_alone(kind):
     assert_right(fit_of(lambda: observe(pm.Normal("mean"))), *answers, "mean")
 
 
+SHAPES = {
+    "censored gamma": (
+        lambda shape: pm.Censored("y", pm.Gamma.dist(shape, 1), None, 3, observed=[1.5, 3]),
+        lambda shape: stats.gamma.logpdf(1.5, shape) + stats.gamma.logsf(3, shape),
+    ),
+    "hurdle negative binomial": (
+        lambda shape: pm.HurdleNegativeBinomial("y", 0.5, mu=3, alpha=shape, observed=[9]),
+        lambda shape: np.log(
+            0.5 * stats.nbinom.pmf(9, shape, shape / (shape + 3)) / (1 - (1 + 3 / shape) ** -shape)
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", SHAPES)
+def test_a_cdf_whose_shape_is_fitted(kind):
+    observe, log_likelihood = SHAPES[kind]
+    grid = np.linspace(0.05, 15, 3000)
+    answers = on_grid(stats.lognorm.logpdf(grid, 0.4) + log_likelihood(grid), grid)
+    assert_right(fit_of(lambda: observe(pm.LogNormal("shape", 0, 0.4))), *answers, "shape")
+
+
+def test_the_gradient_of_the_incomplete_beta_function(x64):
+    a, b, x = 2.5, 0.7, 0.6
+    grid = (np.arange(200_000) + 0.5) * x / 200_000
+    weights = stats.beta.pdf(grid, a, b) * x / len(grid)
+    scores = np.log([grid, 1 - grid]).T - special.digamma([a, b]) + special.digamma(a + b)
+    found = jax.grad(_betainc, (0, 1, 2))(a, b, x)
+    np.testing.assert_allclose(found, [*weights @ scores, stats.beta.pdf(x, a, b)], rtol=1e-6)
+
+
 def test_a_parameter_out_of_range_has_no_density():
     # Without PyMC's check, a probability above one would be the likeliest.
     fit = quietly(fit_of, lambda: pm.Bernoulli("y", pm.Normal("p", 0.5, 0.5), observed=[1, 1]))
@@ -265,13 +298,31 @@ def minibatch():
         (lambda: pm.Normal("y", observed=1), "no free variable"),
         (
             lambda: pm.Normal("y", pm.Normal("b") * pm.Data("x", [1, 2.0]), 0, observed=[1, 2]),
-            "Cannot fit",
+            "Cannot fit.* log density of 'y' is not finite",
+        ),
+        (
+            lambda: pm.Categorical("y", pm.Dirichlet("p", np.ones(3)), observed=[1, 2, 3]),
+            "Cannot fit.* log density of 'y' is not finite",
         ),
     ],
 )
 def test_an_unsupported_model_names_the_cause(build, message):
     with pytest.raises(ValueError, match=message):
         fit_of(build)
+
+
+@pytest.mark.parametrize(
+    "pick",
+    [
+        lambda a: a[np.array([1, 2, 3])],
+        lambda a: a[pm.Data("group", [0, 1, -4])],
+        lambda a: pt.outer(a, a)[np.array([0, 1, 2]), np.array([1, 2, 3])],
+        lambda a: pt.zeros(3)[np.array([1, 2, 3])].inc(a),
+    ],
+)
+def test_an_index_out_of_range_is_refused(pick):
+    with pytest.raises(ValueError, match=r"'y' cannot be computed: index -?\d is out of bounds"):
+        fit_of(lambda: pm.Normal("y", pick(pm.Normal("a", shape=3)), observed=np.ones(3)))
 
 
 def test_bad_arguments():
