@@ -58,10 +58,17 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
 
 def run_keys(function: Callable[[jax.Array], Any], num_keys: int = 5) -> Runs:
     """Call once to compile, then once per key. The run time is the median."""
-    keys = [jax.random.key(seed) for seed in range(num_keys)]
-    first = timed(function, keys[0])[1]
-    results, seconds = zip(*(timed(function, key) for key in keys), strict=True)
-    return Runs(list(results), first, statistics.median(seconds))
+    return run_in_turns([function], num_keys)[0]
+
+
+def run_in_turns(functions: list[Callable[[jax.Array], Any]], num_keys: int) -> list[Runs]:
+    """`run_keys` for each. They take turns, so that a slow spell of the machine meets all."""
+    keys = [jax.random.key(seed) for seed in (0, *range(num_keys))]
+    turns = [[timed(function, key) for function in functions] for key in keys]
+    return [
+        Runs([result for result, _ in later], first[1], median(seconds for _, seconds in later))
+        for first, *later in zip(*turns, strict=True)
+    ]
 
 
 def median(values: Iterable[Any]) -> float:

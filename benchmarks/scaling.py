@@ -28,17 +28,17 @@ def capacity() -> None:
         centres = 8 * jnp.eye(3, 5)
         return jax.nn.logsumexp(-0.5 * jnp.sum((x[None] - centres) ** 2, axis=1))
 
-    common.header("max_components", "components", "run, s", "ratio")
-    seconds = []
-    for size in (8, 256):
+    def fit_with_room_for(size: int) -> Any:
         method = il.RefinedIterLap(max_components=size)
         # Under `jit`, since tracing the density would take longer than this fit.
-        fit = jax.jit(functools.partial(il.fit, three_modes, np.zeros(5), method=method))
-        runs = common.run_keys(lambda key, fit=fit: fit(key=key), 31)
-        seconds.append(runs.run_seconds)
-        common.row(
-            size, runs.results[0].mixture.num_components, seconds[-1], seconds[-1] / seconds[0]
-        )
+        return jax.jit(lambda key: il.fit(three_modes, np.zeros(5), key=key, method=method))
+
+    common.header("max_components", "components", "run, s", "ratio")
+    sizes = 8, 256
+    found = common.run_in_turns(list(map(fit_with_room_for, sizes)), 31)
+    for size, runs in zip(sizes, found, strict=True):
+        ratio = runs.run_seconds / found[0].run_seconds
+        common.row(size, runs.results[0].mixture.num_components, runs.run_seconds, ratio)
 
 
 def batch_size() -> None:
@@ -101,10 +101,11 @@ def density_share(folder: Path) -> None:
         # `zero` is data, so the compiler cannot merge the two evaluations.
         return 0.5 * once(u, data) + 0.5 * once(u + zero, data)
 
-    seconds = []
-    for density, args in ((once, (posterior.data,)), (twice, (posterior.data, 0.0))):
-        fit = functools.partial(il.fit, density, posterior.start, args=args, jit=True)
-        seconds.append(common.run_keys(lambda key, fit=fit: fit(key=key), 9).run_seconds)
+    def fit_of(density: Any, *args: Any) -> Any:
+        return lambda key: il.fit(density, posterior.start, args=args, key=key, jit=True)
+
+    fits = [fit_of(once, posterior.data), fit_of(twice, posterior.data, 0.0)]
+    seconds = [runs.run_seconds for runs in common.run_in_turns(fits, 9)]
     common.header("run, s", "with the density doubled, s", "share inside the density")
     common.row(*seconds, f"{seconds[1] / seconds[0] - 1:.0%}")
 
