@@ -52,8 +52,7 @@ def ours(problem: Problem, key: jax.Array) -> Measurement:
     if problem.errors is not None:
         errors = problem.errors(fit.sample(jax.random.fold_in(key, 1), NUM_JUDGED_DRAWS))
     # Draws that share an anchor count as one, which understates what they say of the latent sites.
-    num_anchors = NUM_DRAWS if fit._nested is None else len(fit._nested.anchors.outer)
-    effective = min(NUM_DRAWS, num_anchors) * float(fit.diagnostics.relative_ess)
+    effective = min(NUM_DRAWS, float(fit.diagnostics.ess))
     verdict = map(float, (fit.reliable, fit.log_evidence, fit.log_evidence_error))
     return Measurement(seconds, effective, *errors, *verdict, gigabytes)
 

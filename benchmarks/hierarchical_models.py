@@ -22,17 +22,21 @@ class Posterior(NamedTuple):
     def errors(self, draws: dict[str, Any]) -> tuple[float, float]:
         """The worst error of a mean, in sds, and the worst relative error of a spread.
 
-        The spread is the sd or, where tails are heavy, the width of the central 90% interval.
+        The spread is the sd or, where tails are heavy, the width of the central 90% interval. Where
+        they are so heavy that a mean says little, the middle of that interval stands in for it.
         """
         of_means, of_spreads = [], []
         for name, known in self.reference.items():
-            values = np.asarray(draws[name], float).reshape(-1, known["mean"].size)
-            width = known["q95"] - known["q05"]
-            by_width = np.ptp(np.quantile(values, [0.05, 0.95], axis=0), axis=0) / width
-            by_sd = values.std(axis=0) / known["sd"]
-            ratios = np.where(known["sd"] > _HEAVY_SHARE * width, by_width, by_sd)
-            of_means.append(np.max(abs(values.mean(axis=0) - known["mean"]) / known["sd"]))
-            of_spreads.append(np.max(abs(ratios - 1)))
+            # Some entries of a Cholesky factor are constant.
+            varies = known["sd"] > 0
+            mean, sd, low, high = (known[key][varies] for key in ("mean", "sd", "q05", "q95"))
+            values = np.asarray(draws[name], float).reshape(-1, len(varies))[:, varies]
+            ends, width = np.quantile(values, [0.05, 0.95], axis=0), high - low
+            by_width, by_sd = np.ptp(ends, axis=0) / width, values.std(axis=0) / sd
+            by_middle = abs(ends.mean(axis=0) - (low + high) / 2) / (_HEAVY_SHARE * width)
+            by_mean = abs(values.mean(axis=0) - mean) / sd
+            of_means.append(np.max(np.where(sd > width, by_middle, by_mean)))
+            of_spreads.append(np.max(abs(np.where(sd > _HEAVY_SHARE * width, by_width, by_sd) - 1)))
         return float(max(of_means)), float(max(of_spreads))
 
 

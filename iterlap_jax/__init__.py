@@ -27,9 +27,9 @@ from iterlap_jax._results.io import load, save
 from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.montecarlo import importance_sample, independence_mh
 from iterlap_jax._results.ranking import compare
-from iterlap_jax._results.result import Fit
+from iterlap_jax._results.result import Fit, UnreliableFitWarning
 from iterlap_jax._running.batch import fit_batch
-from iterlap_jax._running.fit import UnreliableFitWarning, fit
+from iterlap_jax._running.fit import fit
 
 __version__ = "0.1.0"
 

@@ -33,6 +33,9 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 if jax.__version_info__[:2] == (0, 10):
     # Its older code generator compiles in half the time. Later versions have only the newer one.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Tests and workers share what they compile. Its keys hold the program and the version of jax.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Tracing makes millions of objects, few of them in cycles.
 gc.set_threshold(100_000)
 

@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._adapters.model_space import select_outputs
-from iterlap_jax._checks import check_flag, check_integer, require
+from iterlap_jax._checks import check_flag, check_integer, check_key, require
 from iterlap_jax._model.layout import Layout, named_leaves
 from iterlap_jax._model.program import Program
+from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.precision import in_own_precision
 from iterlap_jax._results.record import NO_RECORD, Record
 from iterlap_jax._results.result import Fit, check_single
 
 # What a model derives is held in memory up to this many numbers a group.
 _MAX_HELD_ENTRIES = 2**25
+_USUAL_DRAWS = 1000
 _SAMPLE_DIMS = "chain", "draw"
 
 Group = dict[str, Any]
@@ -26,18 +28,19 @@ Group = dict[str, Any]
 def to_arviz(
     key: Array,
     fit: Fit,
-    num_draws: int = 1000,
+    num_draws: int | None = None,
     *,
-    num_chains: int = 1,
+    num_chains: int | None = None,
     coords: dict[str, Any] | None = None,
     dims: dict[str, list[str]] | None = None,
     log_likelihood: bool = True,
 ) -> Any:
-    """Independent draws as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
+    """Draws as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
 
     The posterior group keeps names and shapes, and has the evidence and the verdict as
-    attributes. R-hat and ESS say nothing about these draws, which are independent however
-    good the fit is: read `fit.reliable` instead.
+    attributes. Where chains made the draws, these are the chains, and `sample_stats` has their
+    divergences. Any other draws are independent however good the fit is, so R-hat and ESS say
+    nothing about them: read `fit.reliable` instead.
 
     The result of `fit_numpyro` or `fit_pymc` also brings its model's dims, coords, data and
     pointwise log likelihood. Beyond 2²⁵ numbers, that and the deterministics are computed only
@@ -46,8 +49,9 @@ def to_arviz(
     Args:
         key: A JAX key.
         fit: One fit.
-        num_draws: Draws per chain.
-        num_chains: The length of the chain axis.
+        num_draws: Draws per chain. None means all that chains made, or else 1,000. Chains are
+            thinned to give fewer, and repeat each draw in its place to give more.
+        num_chains: The length of the chain axis. None means that of the chains, or else 1.
         coords: Labels by dimension. A NumPyro plate that is labelled here is a dimension.
         dims: Dimensions by variable. Both take precedence over the model's.
         log_likelihood: False leaves that group out.
@@ -55,15 +59,15 @@ def to_arviz(
     arviz = require("arviz", "arviz")
     check_single(fit)
     check_flag("log_likelihood", log_likelihood)
-    shape = check_integer("num_chains", num_chains, 1), check_integer("num_draws", num_draws, 1)
     record, layout = fit._record or NO_RECORD, fit._space.layout
-    draws = jax.device_get(fit._showing(()).sample(key, math.prod(shape)))
+    shape, draws, statistics = _draws(key, fit._showing(()), num_chains, num_draws)
     fitted = {name: x.reshape(shape + x.shape[1:]) for name, x in named_leaves(draws).items()}
     posterior = fitted | _derived(getattr(fit._space, "derive", None), layout, draws, shape)
     terms = record.log_likelihood if log_likelihood else None
     groups = {
         "posterior": {name: posterior[name] for name in fit._space.shapes},
         "log_likelihood": _derived(terms, layout, draws, shape),
+        "sample_stats": statistics,
         "observed_data": jax.tree.map(np.copy, record.observed),
         "constant_data": jax.tree.map(np.copy, record.constants),
     }
@@ -81,6 +85,24 @@ def to_arviz(
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return require("xarray", "arviz").DataTree.from_dict(datasets)
+
+
+def _draws(
+    key: Array, fit: Fit, num_chains: int | None, num_draws: int | None
+) -> tuple[tuple[int, int], Any, Group]:
+    """The numbers of chains and of draws, the draws on one axis, and the sampler's statistics."""
+    check_key(key)
+    source = fit._source
+    usual = source.log_densities.shape if isinstance(source, Chains) else (1, _USUAL_DRAWS)
+    shape = (
+        usual[0] if num_chains is None else check_integer("num_chains", num_chains, 1),
+        usual[1] if num_draws is None else check_integer("num_draws", num_draws, 1),
+    )
+    if not isinstance(source, Chains):
+        return shape, jax.device_get(fit.sample(key, math.prod(shape))), {}
+    points, statistics = source.in_order(*shape)
+    with np.errstate(all="ignore"):
+        return shape, jax.device_get(fit._space.present(points)), statistics  # type: ignore[arg-type]
 
 
 def _derived(program: Program | None, layout: Layout, draws: Any, shape: tuple[int, ...]) -> Group:
@@ -107,7 +129,7 @@ def _derived(program: Program | None, layout: Layout, draws: Any, shape: tuple[i
 def _dataset(title: str, group: Group, record: Record, coords: Group, dims: Group) -> Any:
     from iterlap_jax._adapters.arviz_arrays import DerivedArray
 
-    arviz, has_draws = require("arviz", "arviz"), title in ("posterior", "log_likelihood")
+    arviz, has_draws = require("arviz", "arviz"), not title.endswith("_data")
     # A program that was written for ArviZ's default names must find them.
     known = coords if record.dims_are_plates and title == "posterior" else None
     own_dims = {

@@ -10,7 +10,7 @@ from iterlap_jax._checks import check_args, check_integer, require
 from iterlap_jax._numerics.loops import take_row
 from iterlap_jax._results.draws import propose
 from iterlap_jax._results.montecarlo import DEFAULT_DF, check_df, density_for
-from iterlap_jax._results.result import Fit, check_single, position_log_prob
+from iterlap_jax._results.result import Fit, check_mixture, check_single, position_log_prob
 from iterlap_jax._running.fit import fit as fit_density
 
 
@@ -58,6 +58,7 @@ def blackjax_irmh(
     """
     blackjax = require("blackjax", "blackjax")
     check_single(fit)
+    check_mixture(fit)
     check_args(args)
     tails, space = check_df(df), fit._space
 

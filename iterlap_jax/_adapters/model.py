@@ -1,15 +1,13 @@
 """What fitting a model of NumPyro and one of PyMC have in common."""
 
-import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from iterlap_jax._adapters.model_space import ModelSpace
-from iterlap_jax._checks import inside_transformation, is_traced
+from iterlap_jax._checks import inside_transformation
 from iterlap_jax._fitting.method import Method
-from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.arguments import Call
 from iterlap_jax._model.density import trace_density
 from iterlap_jax._model.program import Program
@@ -17,7 +15,7 @@ from iterlap_jax._model.region import Region
 from iterlap_jax._results.record import Record
 from iterlap_jax._results.result import Fit
 from iterlap_jax._running.choice import Guess, Names, read_latent
-from iterlap_jax._running.fit import gather, read_starts
+from iterlap_jax._running.fit import Origin, gather, read_starts
 from iterlap_jax._running.inputs import Inputs
 
 Values = dict[str, Any]
@@ -33,6 +31,10 @@ class TracedModel(NamedTuple):
     find_starts: Callable[[], tuple[Values, Values, Region]]
     guess_latent: Callable[[], Guess]
     record: Callable[[], Record]
+
+    def origin(self, data: Callable[[], Values], explain: Callable[[], str] = str) -> Origin:
+        """What its fit is to know of it."""
+        return Origin(data, explain, self.improper, self.record)
 
 
 def prepare(
@@ -54,13 +56,7 @@ def prepare(
     points = read_starts(space, position, starts, method, warm_start)
     density = trace_density(Call(model.log_joint, ()), space, points[0])
     inputs = gather(density, space, points, key, method, region)
-    can_choose = isinstance(method, RefinedIterLap) and not inside_transformation(inputs)
+    can_choose = method._chooses_route and not inside_transformation(inputs)
     if latent is None and can_choose:
         return inputs, model.guess_latent()
     return inputs, read_latent(() if latent is None else latent, space.layout)
-
-
-def described(fit: Fit, model: TracedModel) -> Fit:
-    """The fit with what its model says of it."""
-    record = None if is_traced(fit) else model.record()
-    return dataclasses.replace(fit, _improper=model.improper, _record=record)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from iterlap_jax._adapters.model import TracedModel, Values, described, prepare
+from iterlap_jax._adapters.model import TracedModel, Values, prepare
 from iterlap_jax._adapters.numpyro_model import trace_model
 from iterlap_jax._checks import (
     check_args,
@@ -19,9 +19,9 @@ from iterlap_jax._checks import (
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.arguments import Call
 from iterlap_jax._model.program import Program
-from iterlap_jax._results.result import Fit, check_single
-from iterlap_jax._running.attempts import Request
+from iterlap_jax._results.result import Fit, check_mixture, check_single
 from iterlap_jax._running.fit import DEFAULT_METHOD, execute
+from iterlap_jax._running.inputs import read_options
 from iterlap_jax._running.meshes import gathered, outside_meshes
 
 
@@ -38,6 +38,8 @@ def fit_numpyro(
     warm_start: Fit | None = None,
     jit: bool | None = None,
     latent: Iterable[str] | None = None,
+    chains: bool | None = None,
+    max_evaluations: int | None = None,
 ) -> Fit:
     """Fit the posterior of a NumPyro model. Draws are dicts that include deterministic sites.
 
@@ -58,16 +60,18 @@ def fit_numpyro(
         latent: The sites to integrate out by nested Laplace approximation; `()` means none. None
             chooses them, and tries another choice if the fit is not reliable. It means none under
             a transformation, and for any method but `RefinedIterLap`.
+        chains: As in `fit`.
+        max_evaluations: As in `fit`.
 
     Raises:
         ValueError: Naming the site, for a `param` site, a subsampled plate, a discrete latent
             site that cannot be enumerated, or a missing plate in a model with discrete sites.
     """
+    options = read_options(jit, progress, chains, max_evaluations)
     with outside_meshes():
         call, traced = _open_model(model, args, kwargs)
         inputs, choice = prepare(traced, key, method, position, starts, warm_start, latent)
-        fit = execute(Request(inputs, jit, progress, warm_start), choice, call.data)
-        return described(fit, traced)
+        return execute(inputs, options, choice, warm_start, traced.origin(call.data))
 
 
 def _open_model(model: Any, args: Any, kwargs: Any) -> tuple[Call, TracedModel]:
@@ -107,6 +111,7 @@ def to_numpyro(fit: Fit) -> Any:
     """
     distributions = require("numpyro.distributions", "numpyro")
     check_single(fit)
+    check_mixture(fit)
     mixture = fit.mixture if is_traced(fit.mixture) else fit.mixture.trim()
     return distributions.MixtureSameFamily(
         distributions.Categorical(probs=mixture.weights, validate_args=False),

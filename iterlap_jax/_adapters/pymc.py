@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from iterlap_jax._adapters.model import Values, described, prepare
+from iterlap_jax._adapters.model import Values, prepare
 from iterlap_jax._adapters.pymc_backend import name_impossible
 from iterlap_jax._adapters.pymc_model import data_of, float_type_of, trace_model
 from iterlap_jax._checks import require
@@ -15,8 +15,8 @@ from iterlap_jax._fitting.method import Method
 from iterlap_jax._numerics.compiling import has_x64
 from iterlap_jax._results.precision import kept_in_float64, local_x64
 from iterlap_jax._results.result import Fit
-from iterlap_jax._running.attempts import Request
 from iterlap_jax._running.fit import DEFAULT_METHOD, execute
+from iterlap_jax._running.inputs import read_options
 from iterlap_jax._running.meshes import outside_meshes
 
 
@@ -31,6 +31,8 @@ def fit_pymc(
     warm_start: Fit | None = None,
     jit: bool | None = None,
     latent: Iterable[str] | None = None,
+    chains: bool | None = None,
+    max_evaluations: int | None = None,
 ) -> Fit:
     """Fit the posterior of a PyMC model. Draws are dicts that include its deterministics.
 
@@ -50,20 +52,21 @@ def fit_pymc(
         warm_start: As in `fit`.
         jit: As in `fit`.
         latent: As in `fit_numpyro`, by the names of free variables.
+        chains: As in `fit`.
+        max_evaluations: As in `fit`.
 
     Raises:
         ValueError: Naming the variable, if it is discrete and not observed, or needs an operation
             that has no JAX form, a minibatch, or an index out of range.
     """
-    model = _read_model(model)
+    model, options = _read_model(model), read_options(jit, progress, chains, max_evaluations)
     needs_x64 = float_type_of(model) == np.float64 and not has_x64()
     precision = local_x64(key, position, starts) if needs_x64 else contextlib.nullcontext()
     with outside_meshes(), precision:
         traced = trace_model(model)
         inputs, choice = prepare(traced, key, method, position, starts, warm_start, latent)
-        request = Request(inputs, jit, progress, warm_start)
-        fit = execute(request, choice, lambda: data_of(model), lambda: name_impossible(model))
-        fit = described(fit, traced)
+        origin = traced.origin(lambda: data_of(model), lambda: name_impossible(model))
+        fit = execute(inputs, options, choice, warm_start, origin)
     return kept_in_float64(fit) if needs_x64 else fit
 
 

@@ -10,7 +10,11 @@ from jax import Array
 
 
 class Clues(NamedTuple):
-    """Vectors have one entry for each parameter of the mixture, or from `point` on for all."""
+    """Vectors have one entry for each parameter of the mixture, or from `point` on for all.
+
+    For chains, `top_scale` is a vector of sds, `misfit` the factor by which they would have to run
+    longer, and `at_edge` is averaged over the draws next to a divergence or a failure.
+    """
 
     modes: Array  # [mode, entry]
     heights: Array  # Their log densities; -inf for a spare row.

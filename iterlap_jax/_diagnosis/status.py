@@ -1,6 +1,8 @@
 """Why a fit stopped."""
 
 import enum
+import functools
+import operator
 
 import numpy as np
 from jax import Array
@@ -15,8 +17,8 @@ RUNNING = -1
 class Status(enum.IntEnum):
     """Why a fit stopped. `fit.status` holds one of these as an integer array.
 
-    The first four are ordinary ends, and `fit.reliable` says whether the result is good.
-    With the rest there is no usable fit.
+    The first four and `MAX_EVALUATIONS` are ordinary ends, and `fit.reliable` says whether the
+    result is good. With the rest there is no usable fit.
     """
 
     CONVERGED = 0
@@ -32,6 +34,7 @@ class Status(enum.IntEnum):
     HEAVY_LATENT_TAILS = 10
     TOO_COSTLY = 11
     SOLVER_FAILS = 12
+    MAX_EVALUATIONS = 13
 
     @property
     def message(self) -> str:
@@ -40,12 +43,21 @@ class Status(enum.IntEnum):
 
 
 CANNOT_START = (Status.NO_FINITE_START, Status.NAN_DENSITY)
+_ORDINARY_ENDS = (
+    RUNNING,
+    Status.CONVERGED,
+    Status.MAX_COMPONENTS,
+    Status.STALLED,
+    Status.NO_NEW_COMPONENT,
+    Status.MAX_EVALUATIONS,
+)
 
 _MESSAGES = {
     Status.CONVERGED: "it converged",
     Status.MAX_COMPONENTS: "it reached max_components",
     Status.STALLED: "more components had stopped helping",
     Status.NO_NEW_COMPONENT: "no new component could be found",
+    Status.MAX_EVALUATIONS: "it used up the work allowed",
     Status.NO_FINITE_START: (
         "no start has a finite log density. Start inside the support, and declare its bounds "
         "with `constraints`"
@@ -76,8 +88,8 @@ _MESSAGES = {
         "tails"
     ),
     Status.TOO_COSTLY: (
-        "the search for a mode used up the work allowed for a nested fit. Give a `position` near "
-        "the mass"
+        "the search for modes used up the work allowed. Raise `max_evaluations`, or give a "
+        "`position` near the mass"
     ),
     Status.SOLVER_FAILS: (
         "a solver raises, or gives NaN, within the posterior's mass. Let it solve there"
@@ -87,7 +99,7 @@ _MESSAGES = {
 
 def is_failure(status: Array) -> Array:
     """Whether `status` means that there is no usable fit."""
-    return status >= int(Status.NO_FINITE_START)
+    return functools.reduce(operator.and_, (status != int(end) for end in _ORDINARY_ENDS))
 
 
 def first_that_holds(*cases: tuple[ArrayLike, ArrayLike]) -> Array:

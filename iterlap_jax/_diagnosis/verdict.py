@@ -4,6 +4,7 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.status import is_failure
@@ -11,14 +12,18 @@ from iterlap_jax._numerics.arrays import namespace
 
 
 class Diagnostics(NamedTuple):
-    """How well the mixture q matches the target p, measured on draws not used to fit it.
+    """How good the draws are, and how well the mixture q matches the target p.
+
+    Where chains made the draws, `l1_error`, `relative_ess`, `pareto_k` and `largest_weight` still
+    describe the mixture, and take no part in the verdict.
 
     Attributes:
         l1_error: An estimate of ∫|p − q|, from 0 to 2. Any probability is off by at most half.
         relative_ess: The effective sample size of weights to p, over that of weights to q on
             the same draws. It is 1 for an exact fit.
         pareto_k: The tail shape of the importance weights; -1 if they are equal.
-        num_evaluations: Evaluations of the density, alone or with its gradient. A Hessian is d.
+        num_evaluations: All the work of the call, in gradients of the density or their equivalent.
+            A value or a Hessian product is one.
         mean_error: The largest estimated error of a parameter's mean, in sds.
         sd_error: The largest estimated relative error of a parameter's sd.
         largest_weight: The share of the importance weight that the heaviest draw has.
@@ -31,6 +36,10 @@ class Diagnostics(NamedTuple):
         modes_exhausted: Whether the search for modes had stopped finding any that matter, and
             had room for them.
         num_bad_starts: Starts that were skipped because their log density was not finite.
+        ess: Of chains, the least bulk or tail ESS of any parameter. Otherwise that of the weighted
+            draws behind the verdict.
+        r_hat: Of chains, the worst rank-normalised R-hat. Otherwise 1.
+        num_divergences: Transitions of chains whose energy ran away, even at the smallest step.
     """
 
     l1_error: Array
@@ -46,6 +55,10 @@ class Diagnostics(NamedTuple):
     num_modes: Array
     modes_exhausted: Array
     num_bad_starts: Array
+    # The defaults serve pickles from before these figures.
+    ess: Array = np.float32(np.nan)  # type: ignore[assignment]
+    r_hat: Array = np.float32(1)  # type: ignore[assignment]
+    num_divergences: Array = np.int32(0)  # type: ignore[assignment]
 
 
 class Fault(enum.Enum):
@@ -56,6 +69,9 @@ class Fault(enum.Enum):
     MANY_MODES = enum.auto()
     LEFT_OUT = enum.auto()
     SHAPE = enum.auto()
+    DIVERGENCES = enum.auto()
+    MIXING = enum.auto()
+    TAILS = enum.auto()
 
 
 class Check(NamedTuple):
@@ -68,9 +84,16 @@ class Check(NamedTuple):
 
 MAX_ROUNDING_ERROR = 0.05
 MAX_MOMENT_ERROR = 0.08
+_MAX_L1_ERROR, _LEAST_RELATIVE_ESS = 0.5, 0.3
+ERROR_MARGIN = 1.5  # The standard errors in the error of a moment that is only noisy.
+LEAST_ESS = 400
+# By noise alone, four chains of that ESS have an R-hat of 1.01.
+MAX_R_HAT = 1.02
+# What chains never enter has roughly the mass of their divergences for each independent draw.
+MAX_DIVERGENT_SHARE = 0.01
 
 # Each test is written so that NaN fails it. An earlier one can explain a later one.
-_CHECKS = (
+_OF_ANY_FIT = (
     Check(
         lambda d: d.rounding_error < MAX_ROUNDING_ERROR,
         Fault.ROUNDING,
@@ -89,15 +112,17 @@ _CHECKS = (
     Check(
         lambda d: d.missed_mass < 0.02,
         Fault.LEFT_OUT,
-        "the mixture leaves out modes ({missed_mass:.0%} of the mass or more)",
+        "the draws leave out modes ({missed_mass:.0%} of the mass or more)",
     ),
+)
+_OF_WEIGHTS = (
     Check(
-        lambda d: d.l1_error < 0.5,
+        lambda d: d.l1_error < _MAX_L1_ERROR,
         Fault.SHAPE,
         "the mixture is far from the target (L1 error {l1_error:.2f})",
     ),
     Check(
-        lambda d: d.relative_ess > 0.3,
+        lambda d: d.relative_ess > _LEAST_RELATIVE_ESS,
         Fault.SHAPE,
         "few draws carry the importance weight (relative ESS {relative_ess:.2g})",
     ),
@@ -118,14 +143,42 @@ _CHECKS = (
         "an sd is off (by about {sd_error:.0%})",
     ),
 )
+_OF_CHAINS = (
+    Check(
+        lambda d: d.num_divergences.astype(d.ess.dtype) <= MAX_DIVERGENT_SHARE * d.ess,
+        Fault.DIVERGENCES,
+        "{num_divergences:,} of the transitions diverged",
+    ),
+    Check(lambda d: d.r_hat <= MAX_R_HAT, Fault.MIXING, "the chains disagree (R-hat {r_hat:.3f})"),
+    Check(lambda d: d.ess >= LEAST_ESS, Fault.MIXING, "few draws are independent (ESS {ess:.0f})"),
+    Check(
+        lambda d: d.sd_error <= MAX_MOMENT_ERROR,
+        Fault.TAILS,
+        "an sd is off (by about {sd_error:.0%})",
+    ),
+    Check(
+        lambda d: d.mean_error <= MAX_MOMENT_ERROR,
+        Fault.TAILS,
+        "a mean is off (by about {mean_error:.2g} sd)",
+    ),
+)
 
 
-def failed_checks(diagnostics: Diagnostics) -> list[Check]:
+def weights_pass(l1_error: Array, relative_ess: Array) -> Array:
+    """Whether a mixture of which no more is known is near its target."""
+    return (l1_error < _MAX_L1_ERROR) & (relative_ess > _LEAST_RELATIVE_ESS)
+
+
+def _checks(by_chains: bool) -> tuple[Check, ...]:
+    return _OF_ANY_FIT + (_OF_CHAINS if by_chains else _OF_WEIGHTS)
+
+
+def failed_checks(diagnostics: Diagnostics, by_chains: bool = False) -> list[Check]:
     """Of one fit, whose figures are known."""
-    return [check for check in _CHECKS if not check.passes(diagnostics)]
+    return [check for check in _checks(by_chains) if not check.passes(diagnostics)]
 
 
-def is_reliable(status: Array, diagnostics: Diagnostics) -> Array:
+def is_reliable(status: Array, diagnostics: Diagnostics, by_chains: bool = False) -> Array:
     """Whether there is a fit, and it passes every check."""
-    passed = namespace(status).stack([check.passes(diagnostics) for check in _CHECKS])
+    passed = namespace(status).stack([check.passes(diagnostics) for check in _checks(by_chains)])
     return ~is_failure(status) & passed.all()

@@ -61,6 +61,8 @@ class Method(abc.ABC):
     # Laplace's and the paper's methods keep it wherever they can, since it is what defines them.
     _max_drop: ClassVar[float] = 1e4
     _takes_warm_start: ClassVar[bool] = False
+    # Whether the library may depart from it: by integrating out, by using only modes, or by chains.
+    _chooses_route: ClassVar[bool] = False
 
     max_components: int = static_option(20, check_integer, 1)
     optimizer: str = static_option("bfgs", check_choice, OPTIMIZERS)
@@ -74,6 +76,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _run_rounds(self, problem: Problem, modes: Modes, earlier: Gaussians | None) -> Outcome:
         """The mixture that the method makes of the modes, and of a warm start's rows."""
+
+    def _for_proposal(self, max_components: int, slack: float) -> dict[str, Any]:
+        """The options to change where the mixture is only a proposal, and may be rougher."""
+        return {}
 
     @property
     def _runs_on_numpy(self) -> bool:

@@ -19,19 +19,19 @@ from iterlap_jax._numerics.loops import (
     put_row,
 )
 
-# Takes the number of components, the L1 estimate, and a counter that tells calls in a loop apart.
-# True once the user has interrupted.
-Report = Callable[[ArrayLike, ArrayLike, ArrayLike], Any]
+# Takes the number of components, the L1 estimate, and the evaluations so far. True once the fit is
+# to conclude: its work is used up, or the user has interrupted.
+Checkpoint = Callable[[ArrayLike, ArrayLike, ArrayLike], Any]
 
 
 class Problem(NamedTuple):
-    """The target with its space, and the channel to the user's progress bar."""
+    """The target with its space, and the channel to whoever runs the fit."""
 
     target: Target
     space: Space
     seed: Array
     diagnostic_draws: int
-    report: Report
+    checkpoint: Checkpoint
 
 
 class History(NamedTuple):

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._model.derivatives import bound_to
+from iterlap_jax._model.ledger import NESTED_CALL_COST, Ledger
 from iterlap_jax._model.program import Program
-from iterlap_jax._model.target import gradients_of
+from iterlap_jax._model.target import Programs, gradients_of
 from iterlap_jax._numerics.compiling import compile_ahead, placed
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import map_in_chunks, put_row, repeat, take_row
@@ -26,10 +27,8 @@ class Evaluator(abc.ABC):
     def __init__(self, density: Program) -> None:
         self.cost, self.may_stall = density.cost, density.may_stall
 
-    @property
-    def work(self) -> tuple[int, int]:
-        """How many gradients and products there have been, and in how many calls, if known."""
-        return 0, 0
+    def charge_arithmetic(self, num_operations: int) -> None:  # noqa: B027
+        """Count work beside the density, such as a factorisation, if work is counted."""
 
     @abc.abstractmethod
     def gradients(self, points: Array) -> tuple[Array, Array]:
@@ -113,19 +112,18 @@ class _Batched:
 
 
 class CompiledEvaluator(Evaluator):
-    """For a fit on NumPy, from any thread. It counts its work, in gradients and products."""
+    """For a fit on NumPy, from any thread. It charges its work to the `ledger`."""
 
-    def __init__(self, density: Program, point: np.ndarray) -> None:
+    def __init__(self, density: Program, point: np.ndarray, ledger: Ledger) -> None:
         super().__init__(density)
         self._density = placed(density)
-        self._point, self._counts = point, []  # type: ignore[var-annotated]
+        self._point, self._ledger = point, ledger
         self._products: dict[int, _Batched] = {}
         self.prepare(1)
         self._gradients = _Batched(gradients_of, self._density, point)
 
-    @property
-    def work(self) -> tuple[int, int]:
-        return sum(self._counts), len(self._counts)
+    def charge_arithmetic(self, num_operations: int) -> None:
+        self._ledger.charge(num_operations // self._ledger.gradient_cost)
 
     def prepare(self, num_directions: int) -> int:
         """Start compiling products for so many directions, and tell how many go together."""
@@ -140,13 +138,27 @@ class CompiledEvaluator(Evaluator):
         return together
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
-        self._counts.append(len(points))
+        self._ledger.charge(len(points), NESTED_CALL_COST)
         values, gradients = self._gradients(points)
         return values, gradients
 
     def products(self, points: Array, directions: Array) -> Array:
+        self._ledger.charge(directions.shape[0] * directions.shape[1], NESTED_CALL_COST)
+        return self._multiply(points, directions)
+
+    def programs(self) -> Programs:
+        """Those that are already compiled, for a mixture. It charges its own evaluations."""
+
+        def products(directions: Array, point: Array) -> tuple[Array, ...]:
+            repeated = np.broadcast_to(point, directions.shape)
+            return *self._gradients(point[None]), self._multiply(repeated, directions[:, None])[
+                :, 0
+            ]
+
+        return Programs(self._gradients, self._gradients, self._gradients, products)
+
+    def _multiply(self, points: Any, directions: Array) -> Array:
         size, count, dim = directions.shape
-        self._counts.append(size * count)
         together = self.prepare(count)
         rounds = -(-count // together)
         padded: Any = directions

@@ -40,11 +40,21 @@ def images_of(space: Space, point: Array, limit: int) -> Array:
     if not len(relabelled):
         return images
     values = join_rows(space.constrain_rows(point[None]))[0]
-    leaves = [values[rows] for rows in _split(relabelled, layout.shapes)]
+    leaves = [values[rows] for rows in split_leaves(relabelled, layout.shapes)]
     return xp.concatenate([space.unconstrain_rows(leaves), images])
 
 
-def _split(rows: Any, shapes: tuple[Shape, ...]) -> list[Any]:
+def signed_permutations(shapes: tuple[Shape, ...], limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `limit` of the maps that are their own inverses, as sources and signs."""
+    maps = itertools.islice(
+        _distinct(_label_swaps(shapes), _flips(shapes), _flat_swaps(shapes)), limit
+    )
+    sources, signs, _ = map(np.stack, zip(*maps, strict=True))
+    return sources, signs
+
+
+def split_leaves(rows: Any, shapes: tuple[Shape, ...]) -> list[Any]:
+    """The leaves of flat NumPy `rows`."""
     parts = np.split(rows, np.cumsum(list(map(math.prod, shapes)))[:-1], axis=-1)
     return [
         part.reshape(rows.shape[:-1] + shape) for part, shape in zip(parts, shapes, strict=True)
@@ -84,7 +94,7 @@ def _pairs(count: int, few: int = _FEW) -> Iterator[tuple[int, int]]:
 
 def _axes_by_size(shapes: tuple[Shape, ...]) -> Iterator[tuple[int, list[Any]]]:
     """For each short size, groups of index arrays whose first axis may hold labels."""
-    leaves = _split(_identity(shapes).sources, shapes)
+    leaves = split_leaves(_identity(shapes).sources, shapes)
     for size in sorted({n for shape in shapes for n in shape if 2 <= n <= _MAX_LABELS}):
         axes = [
             [np.moveaxis(leaf, axis, 0) for axis in range(leaf.ndim) if leaf.shape[axis] == size]
@@ -123,7 +133,7 @@ def _flat_swaps(shapes: tuple[Shape, ...]) -> Iterator[_Map]:
 
 def _flips(shapes: tuple[Shape, ...]) -> Iterator[_Map]:
     entries = _identity(shapes).sources
-    leaves = [leaf for leaf in _split(entries, shapes) if leaf.size]
+    leaves = [leaf for leaf in split_leaves(entries, shapes) if leaf.size]
     singles = list(entries[:_MAX_SINGLES])
     parts = itertools.chain(
         [[entries]],
@@ -140,7 +150,7 @@ def _flips(shapes: tuple[Shape, ...]) -> Iterator[_Map]:
 
 
 def _turns(shapes: tuple[Shape, ...]) -> Iterator[_Map]:
-    leaves = sorted(_split(_identity(shapes).sources, shapes), key=np.size)
+    leaves = sorted(split_leaves(_identity(shapes).sources, shapes), key=np.size)
     for entry in np.concatenate(list(map(np.ravel, leaves)))[:_MAX_SINGLES]:
         turn = _identity(shapes)
         turn.shifts[entry] = 2 * math.pi

@@ -4,7 +4,7 @@ import abc
 import functools
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._model.derivatives import bound_to, by_differences, derivatives_of
+from iterlap_jax._model.ledger import MIXTURE_CALL_COST, Ledger
 from iterlap_jax._model.program import Program
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.compiling import compile_ahead, placed
@@ -93,51 +94,67 @@ def _products_of(density: Program, point: Array, directions: Array) -> Any:
     return jax.vmap(bound_to(density, point).hessian_product, (None, 0))(point, directions)
 
 
-class CompiledTarget(Target):
-    """For a fit on NumPy. Its programs compile on other threads while the fit starts."""
+class Programs(NamedTuple):
+    """Compiled functions of NumPy rows. Each returns a sequence of arrays."""
 
-    def __init__(self, density: Program, point: np.ndarray) -> None:
-        self._density = placed(density)
-        self._dtype, self.width = point.dtype, density.width
+    one_gradient: Callable[..., Any]
+    gradients: Callable[..., Any]
+    values: Callable[..., Any]
+    products: Callable[..., Any] | None  # Of directions and a point; None for differences.
+
+
+def compile_programs(density: Program, point: np.ndarray) -> Programs:
+    """They compile on other threads while the fit starts."""
+    on_device, means = placed(density), derivatives_of(density, point)
+
+    def prepare(function: Callable[..., Any], width: int, *fixed: Any) -> Callable[..., Any]:
+        rows = np.zeros((width, point.size), point.dtype)
+        program = compile_ahead(function, on_device, *fixed, rows)
+        return functools.partial(call, program, width)
+
+    def call(compiling: Future[Any], width: int, rows: Array, *fixed: Array) -> Any:
+        program = compiling.result()
+        size, shared = len(rows), [array.astype(point.dtype) for array in fixed]
+        rows = pad_rows(rows.astype(point.dtype), -(-size // width) * width)
+        # Every chunk is sent off before the first result is awaited.
+        parts = [program(on_device, *shared, rows[i : i + width]) for i in range(0, size, width)]
+        return tuple(np.concatenate(leaves)[:size] for leaves in zip(*parts, strict=True))
+
+    width = 1 if means.is_sequential else min(density.width, widths_for(np).points)
+    # For a cheap density, a needless gradient or point costs less than another program would.
+    one_gradient = prepare(gradients_of, width if density.is_cheap else 1)
+    products = None
+    if not means.is_first_order:
+        products = prepare(_products_of, max(1, min(point.size, width // 2)), point)
+    gradients = prepare(gradients_of, width)
+    values = gradients if density.is_cheap else prepare(_values_of, width)
+    return Programs(one_gradient, gradients, values, products)
+
+
+class CompiledTarget(Target):
+    """For a fit on NumPy. Each call's overhead is charged to the `ledger`."""
+
+    def __init__(self, density: Program, dim: int, programs: Programs, ledger: Ledger) -> None:
+        self._programs, self._ledger, self.width = programs, ledger, density.width
         self.cost, self.may_stall = density.cost, density.may_stall
-        # For a cheap density, a needless gradient or point costs less than another program would.
-        is_cheap = density.is_cheap
         lanes = widths_for(np)
         self.num_searches = (
-            min(lanes.searches, 1 + lanes.entries // point.size**2) if is_cheap else 1
+            min(lanes.searches, 1 + lanes.entries // dim**2) if density.is_cheap else 1
         )
 
-        def prepare(function: Callable[..., Any], width: int, *fixed: Any) -> Callable[..., Any]:
-            rows = np.zeros((width, point.size), point.dtype)
-            program = compile_ahead(function, self._density, *fixed, rows)
-            return functools.partial(self._call, program, width)
-
-        means = derivatives_of(density, point)
-        width = 1 if means.is_sequential else min(self.width, lanes.points)
-        self._one_gradient = prepare(gradients_of, width if is_cheap else 1)
-        self._products = None
-        if not means.is_first_order:
-            self._products = prepare(_products_of, max(1, min(point.size, width // 2)), point)
-        self._gradients = prepare(gradients_of, width)
-        self._only_values = self._gradients if is_cheap else prepare(_values_of, width)
-
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
-        return (self._one_gradient if len(points) == 1 else self._gradients)(points)
+        self._ledger.charge(0, MIXTURE_CALL_COST)
+        programs = self._programs
+        values, gradients = (programs.one_gradient if len(points) == 1 else programs.gradients)(
+            points
+        )
+        return values, gradients
 
     def _values(self, points: Array) -> Array:
-        return self._only_values(points)[0]
+        self._ledger.charge(0, MIXTURE_CALL_COST)
+        return self._programs.values(points)[0]
 
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> Any:
-        if self._products is None:
+        if self._programs.products is None:
             return by_differences(self.values_and_grads, point, directions)
-        return self._products(directions, point)
-
-    def _call(self, compiling: Future[Any], width: int, rows: Array, *fixed: Array) -> Any:
-        program = compiling.result()
-        size, shared = len(rows), [array.astype(self._dtype) for array in fixed]
-        rows = pad_rows(rows.astype(self._dtype), -(-size // width) * width)
-        # Every chunk is sent off before the first result is awaited.
-        parts = [
-            program(self._density, *shared, rows[i : i + width]) for i in range(0, size, width)
-        ]
-        return tuple(np.concatenate(leaves)[:size] for leaves in zip(*parts, strict=True))
+        return self._programs.products(directions, point)

@@ -75,11 +75,11 @@ _CAUSES = {
         "Bound each angle to one turn; in NumPyro, drop CircularReparam",
     ),
     Trouble.SWAPS: Cause(
-        "the labels of {names} can be swapped, which gives more modes than the mixture holds",
+        "the labels of {names} can be swapped, which gives more modes than a fit holds",
         "Order one of them, with il.ordered or NumPyro's OrderedTransform",
     ),
     Trouble.SIGNS: Cause(
-        "the signs of {names} can be flipped, which gives more modes than the mixture holds",
+        "the signs of {names} can be flipped, which gives more modes than a fit holds",
         "Make one entry positive for each free sign",
     ),
     Trouble.TWINS: Cause(
@@ -101,10 +101,26 @@ _CAUSES = {
     Trouble.MISFIT: Cause(
         "the mixture misses the target's shape, most of all in {names}", _MORE_COMPONENTS
     ),
+    Trouble.DIVERGENCES: Cause(
+        "the chains diverge near some values of {names}, as at a jump of the density or in a deep funnel",
+        "Smooth the jump, or try the other of the centred and non-centred forms",
+    ),
+    Trouble.UNMIXED: Cause(
+        "the chains have not mixed, least of all in {names}",
+        "Give those a tighter prior or another parameterisation, or raise `max_evaluations`",
+    ),
 }
 _CAUSES[Trouble.DEEP_FUNNEL] = _CAUSES[Trouble.FUNNEL]
 _LEFT_OUT = Cause(
     "the mixture leaves out modes that were seen, which differ in {names}", _MORE_COMPONENTS
+)
+_UNREACHED = Cause(
+    "the chains do not cross between modes, which differ in {names}",
+    "Rule out all but one, by a prior or a bound",
+)
+_CUT_SHORT = Cause(
+    "the work allowed ran out before the draws of {names} passed their checks",
+    "Raise `max_evaluations`",
 )
 _LATENT_MISFIT = Cause(
     "the parameters that were integrated out are far from Gaussian, given the others", _OTHER_FORM
@@ -129,7 +145,22 @@ _TROUBLES_OF = {
     Fault.MANY_MODES: (Trouble.EDGE, Trouble.SCATTER),
     Fault.LEFT_OUT: (Trouble.PERIOD, Trouble.SCATTER),
     Fault.SHAPE: (Trouble.FUNNEL, Trouble.EDGE, Trouble.HEAVY_TAILS, Trouble.MISFIT),
+    Fault.DIVERGENCES: (Trouble.DIVERGENCES,),
+    Fault.MIXING: (Trouble.UNMIXED,),
+    Fault.TAILS: (Trouble.HEAVY_TAILS,),
 }
+# Chains could only hide these: the density is at fault, not the approximation.
+_FAULTS_OF_THE_DENSITY = (
+    Trouble.NAN_GRADIENT,
+    Trouble.SOLVER_FAILS,
+    Trouble.IGNORED,
+    Trouble.INFINITE,
+    Trouble.UNBOUNDED,
+    Trouble.RIDGE,
+    Trouble.ROUNDING,
+    Trouble.FLOAT_LIMITS,
+    Trouble.PERIOD,
+)
 
 
 def is_beyond_any_choice(fit: Findings) -> bool:
@@ -142,16 +173,23 @@ def is_beyond_any_choice(fit: Findings) -> bool:
     )
 
 
+def is_beyond_chains(fit: Findings) -> bool:
+    """Whether an unreliable approximation has shown a fault of the density itself."""
+    return _likeliest(fit)[0] in _FAULTS_OF_THE_DENSITY
+
+
 def _likeliest(fit: Findings) -> tuple[Trouble | None, Any]:
     """The trouble and its entries. None if the status says all that is known."""
     if int(fit.status) in CANNOT_START:
         return None, ()
-    checks = [] if is_failure(fit.status) else failed_checks(fit.diagnostics)
+    checks = [] if is_failure(fit.status) else failed_checks(fit.diagnostics, fit._by_chains)
     faults, suspects = [check.fault for check in checks], find_suspects(fit)
     candidates = [*_ROOT_TROUBLES, *(one for fault in faults for one in _TROUBLES_OF[fault])]
     # Copies without end reach so far out that rounding fails too.
     if Fault.MANY_MODES in faults:
         candidates = [Trouble.NAN_GRADIENT, Trouble.RIDGE, *_SYMMETRIES, *candidates]
+    elif fit._by_chains and Fault.LEFT_OUT in faults:
+        candidates = [*_ROOT_TROUBLES, Trouble.PERIOD, Trouble.SWAPS, Trouble.SIGNS, *candidates]
     # A file from an earlier release has no clues.
     fallback = _TROUBLES_OF[faults[0]][-1] if faults else None
     trouble = next((one for one in candidates if one in suspects), fallback)
@@ -166,8 +204,12 @@ def explain(fit: Findings, layout: Layout) -> str:
     cause = _CAUSES[trouble]
     if trouble is Trouble.SCATTER and fit.diagnostics.modes_exhausted:
         cause = _LEFT_OUT
-    if trouble is Trouble.MISFIT and fit._nested is not None:
+    if trouble is Trouble.SCATTER and fit._by_chains:
+        cause = _UNREACHED if fit.diagnostics.modes_exhausted else cause
+    if trouble is Trouble.MISFIT and fit._source.latent:
         cause = _LATENT_MISFIT
+    if trouble in (Trouble.MISFIT, Trouble.UNMIXED) and fit.status == Status.MAX_EVALUATIONS:
+        cause = _CUT_SHORT
     advice = (layout.dtype == np.float32 and cause.advice_in_float32) or cause.advice
     return f"{cause.what.format(names=_names(entries, layout))}. {advice}."
 

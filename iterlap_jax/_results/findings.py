@@ -8,8 +8,9 @@ from jax import Array
 from iterlap_jax._diagnosis.clues import Clues
 from iterlap_jax._diagnosis.verdict import Diagnostics
 from iterlap_jax._fitting.outcome import History
+from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.mixture import GaussianMixture
-from iterlap_jax._results.nested import Nested
+from iterlap_jax._results.source import Source
 
 
 @jax.tree_util.register_dataclass
@@ -25,5 +26,9 @@ class Findings:
     diagnostics: Diagnostics
     history: History
     batch_index: Array
-    _nested: Nested | None
+    _source: Source
     _clues: Clues | None  # None if loaded from a file of an earlier release.
+
+    @property
+    def _by_chains(self) -> bool:
+        return isinstance(self._source, Chains)

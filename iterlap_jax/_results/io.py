@@ -9,37 +9,41 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from iterlap_jax._checks import is_traced
 from iterlap_jax._diagnosis.clues import Clues
 from iterlap_jax._diagnosis.verdict import Diagnostics
-from iterlap_jax._fitting.nested.anchors import Anchors
-from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.method import Method
 from iterlap_jax._fitting.outcome import History
 from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import has_x64
-from iterlap_jax._numerics.structured import Factor, Level
 from iterlap_jax._results.archive import read_arrays, write_arrays
+from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.nested import Nested, NoMixture
 from iterlap_jax._results.precision import in_own_precision, kept_in_float64, local_x64
 from iterlap_jax._results.result import Fit
+from iterlap_jax._results.source import (
+    FromMixture,
+    Source,
+    mixture_arrays,
+    named,
+    read,
+    read_mixture,
+)
 
 FORMAT_NAME = "iterlap_jax.fit"
-# Version 2 adds the arrays of a nested fit. Any other is still written as version 1, which older
-# releases can read. The clues are optional in both: those releases wrote none, and read past them.
-FORMAT_VERSIONS = (1, 2)
+# A fit is written in the oldest version that can hold its draws, so that older releases read it:
+# 2 adds the arrays of a nested fit, and 3 those of chains. Clues and newer diagnostics are optional
+# in all, since readers pass over what they do not know.
+FORMAT_VERSIONS = (1, 2, 3)
 
 _CONSTRAINTS = {"real": Constraint, "bounds": Bounds, "simplex": Simplex, "ordered": Ordered}
-_MIXTURE_FIELDS = ("weights", "means", "scale_tril", "whiteners")
+_HELD: dict[str, type[Nested | Chains]] = {kind.drawn_by: kind for kind in (Nested, Chains)}
 _FIT_FIELDS = ("log_evidence", "log_evidence_error", "reliable", "status", "batch_index")
-_ANCHOR_FIELDS = ("weights", "outer", "parents", "latent", "slopes", "step", "places")
-_TABLE_FIELDS = ("shapes", "spread")
-_FACTOR_FIELDS = ("coupling", "corner")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
 
 
@@ -101,17 +105,17 @@ def _check_header(header: Any, path: Any) -> None:
 
 
 def _to_arrays(fit: Fit) -> dict[str, Any]:
-    nested = fit._nested
+    own_header, own_arrays = fit._source.stored()
     space = fit._space.storable(fit._central_point)
     layout = space.layout
     kinds = {kind: name for name, kind in _CONSTRAINTS.items()}
-    arrays = _named("", fit, _FIT_FIELDS)
-    arrays |= _named("diagnostics.", fit.diagnostics, Diagnostics._fields)
-    arrays |= _named("history.", fit.history, History._fields)
+    arrays = named("", fit, _FIT_FIELDS)
+    arrays |= named("diagnostics.", fit.diagnostics, Diagnostics._fields)
+    arrays |= named("history.", fit.history, History._fields)
     if fit._clues is not None:
-        arrays |= _named("clues.", fit._clues, Clues._fields)
+        arrays |= named("clues.", fit._clues, Clues._fields)
     if isinstance(fit.mixture, GaussianMixture):
-        arrays |= _mixture_arrays("mixture.", fit.mixture)
+        arrays |= mixture_arrays("mixture.", fit.mixture)
     parameters = []
     for index, constraint in enumerate(space.constraints):
         name = layout.names[index]
@@ -133,7 +137,9 @@ def _to_arrays(fit: Fit) -> dict[str, Any]:
         )
     header = {
         "format": FORMAT_NAME,
-        "version": 1 if nested is None else 2,
+        "version": fit._source.format_version,
+        "drawn_by": fit._source.drawn_by,
+        "tried": fit._tried,
         "method": fit._method_name,
         "dtype": layout.dtype.name,
         "structure": _encode(layout.structure),
@@ -141,68 +147,26 @@ def _to_arrays(fit: Fit) -> dict[str, Any]:
         "improper": fit._improper,
         "needs_x64": fit._needs_x64,
     }
-    if nested is not None:
-        header |= {"latent": nested.names, "conditional": nested.kind.name.lower()}
-        arrays |= _nested_arrays(nested)
-    return {"iterlap_jax": np.array(json.dumps(header)), **jax.device_get(arrays)}
+    text = json.dumps(header | own_header)
+    return {"iterlap_jax": np.array(text), **jax.device_get(arrays | own_arrays)}
 
 
-def _named(group: str, holder: Any, fields: tuple[str, ...]) -> dict[str, Any]:
-    return {group + name: getattr(holder, name) for name in fields}
-
-
-def _mixture_arrays(group: str, mixture: GaussianMixture) -> dict[str, Any]:
-    pairs = zip(_MIXTURE_FIELDS, jax.tree.leaves(mixture), strict=True)
-    return {group + name: value for name, value in pairs}
-
-
-def _nested_arrays(nested: Nested) -> dict[str, Any]:
-    anchors = nested.anchors
-    tables = () if anchors.shapes is None else _TABLE_FIELDS
-    arrays = _mixture_arrays("outer.", nested.outer)
-    arrays |= _named("anchors.", anchors, _ANCHOR_FIELDS + tables)
-    if anchors.factor is not None:
-        arrays |= _named("factor.", anchors.factor, _FACTOR_FIELDS)
-        for index, level in enumerate(anchors.factor.levels):
-            arrays |= _named(f"factor.{index}.", level, Level._fields)
-    return arrays
-
-
-def _read(arrays: dict[str, np.ndarray], group: str, fields: tuple[str, ...]) -> list[Any]:
-    return [jnp.asarray(arrays[group + name]) for name in fields]
-
-
-def _read_mixture(arrays: dict[str, np.ndarray], group: str, dim: int) -> GaussianMixture:
-    mixture = GaussianMixture.tree_unflatten(None, _read(arrays, group, _MIXTURE_FIELDS))
-    square = (*mixture.weights.shape, dim, dim)
-    if [leaf.shape for leaf in jax.tree.leaves(mixture)[1:]] != [square[:-1], square, square]:
-        raise ValueError("the mixture's shapes do not match the parameters")
-    return mixture
-
-
-def _read_nested(header: dict[str, Any], arrays: dict[str, np.ndarray], layout: Layout) -> Nested:
-    factor, tables = None, [None, None]
-    if "mixture.weights" not in arrays:
-        depth = sum(name.endswith(".whitener") for name in arrays)
-        levels = [_read(arrays, f"factor.{index}.", Level._fields) for index in range(depth or 1)]
-        factor = Factor(
-            tuple(Level(*level) for level in levels), *_read(arrays, "factor.", _FACTOR_FIELDS)
-        )
-        if header["conditional"] == "quadrature":
-            tables = _read(arrays, "anchors.", _TABLE_FIELDS)
-    anchors = Anchors._make([*_read(arrays, "anchors.", _ANCHOR_FIELDS), factor, *tables])
-    if anchors.places.shape[-1] != layout.dim or anchors.latent.shape[:-1] != anchors.weights.shape:
-        raise ValueError("the anchors' shapes do not match the parameters")
-    names = tuple(header["latent"])
-    num_outer = layout.dim - sum(layout.sizes[name] for name in names)
-    outer = _read_mixture(arrays, "outer.", max(num_outer, 1))
-    return Nested(outer, anchors, names, Kind[header["conditional"].upper()])
+def _read_diagnostics(arrays: dict[str, np.ndarray]) -> Diagnostics:
+    """Figures that an older file lacks follow from those that it has."""
+    relative_ess = arrays["diagnostics.relative_ess"]
+    ess = relative_ess * Method.diagnostic_draws
+    if "anchors.weights" in arrays:
+        with np.errstate(all="ignore"):
+            ess = 0 * ess + 1 / (arrays["anchors.weights"].sum(axis=-1) ** 2).sum(axis=-1)
+    older = {"ess": ess, "r_hat": 0 * ess + 1, "num_divergences": np.zeros(ess.shape, np.int32)}
+    known = {f"diagnostics.{name}": figure for name, figure in older.items()} | arrays
+    return Diagnostics(*read(known, "diagnostics.", Diagnostics._fields))
 
 
 def _read_clues(arrays: dict[str, np.ndarray], layout: Layout) -> Clues | None:
     if "clues.point" not in arrays:
         return None
-    clues = Clues(*_read(arrays, "clues.", Clues._fields))
+    clues = Clues(*read(arrays, "clues.", Clues._fields))
     if clues.point.shape[-1:] != (layout.dim,):
         raise ValueError("the clues' shapes do not match the parameters")
     return clues
@@ -228,20 +192,24 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         # The bounds of a batch have its axes, so they cannot be asked.
         if free != (shape if isinstance(constraint, Bounds) else constraint.free_shape(shape)):
             raise ValueError(f"a parameter's shapes {shape} and {free} do not match")
-    nested = None if header["version"] == 1 else _read_nested(header, arrays, layout)
+    drawn_by = header.get("drawn_by", "nested" if "latent" in header else "mixture")
+    source: Source = FromMixture()
+    if drawn_by != source.drawn_by:
+        source = _HELD[drawn_by].from_stored(header, arrays, layout)
     mixture: Any = NoMixture()
-    if nested is None or nested.anchors.factor is None:
-        mixture = _read_mixture(arrays, "mixture.", layout.dim)
+    if isinstance(source, FromMixture) or "mixture.weights" in arrays:
+        mixture = read_mixture(arrays, "mixture.", layout.dim)
     return Fit(
         mixture=mixture,
-        diagnostics=Diagnostics(*_read(arrays, "diagnostics.", Diagnostics._fields)),
-        history=History(*_read(arrays, "history.", History._fields)),
+        diagnostics=_read_diagnostics(arrays),
+        history=History(*read(arrays, "history.", History._fields)),
         _space=Space(constraints, layout),
-        _nested=nested,
+        _source=source,
+        _tried=tuple(header.get("tried", ())),
         _clues=_read_clues(arrays, layout),
         _method_name=header["method"],
         _improper=tuple(header.get("improper", ())),
-        **dict(zip(_FIT_FIELDS, _read(arrays, "", _FIT_FIELDS), strict=True)),
+        **dict(zip(_FIT_FIELDS, read(arrays, "", _FIT_FIELDS), strict=True)),
     )
 
 

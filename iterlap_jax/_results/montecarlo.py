@@ -28,7 +28,7 @@ from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._results.draws import propose
 from iterlap_jax._results.grid import log_densities
 from iterlap_jax._results.mixture import log_density
-from iterlap_jax._results.result import Fit, check_single
+from iterlap_jax._results.result import Fit, check_mixture, check_single
 
 DEFAULT_DF = 4.0
 
@@ -122,7 +122,9 @@ def importance_sample(
             or infinity keeps them Gaussian.
     """
     settings = _settings(key, num_samples, df)
-    return _importance_sample(key, density_for(fit, logdensity_fn, args), fit, **settings)
+    density = density_for(fit, logdensity_fn, args)
+    check_mixture(fit)
+    return _importance_sample(key, density, fit, **settings)
 
 
 def independence_mh(
@@ -140,7 +142,9 @@ def independence_mh(
     draw, so it needs no warm-up, and all its proposals are evaluated in parallel.
     """
     settings = _settings(key, num_samples, df)
-    return _independence_mh(key, density_for(fit, logdensity_fn, args), fit, **settings)
+    density = density_for(fit, logdensity_fn, args)
+    check_mixture(fit)
+    return _independence_mh(key, density, fit, **settings)
 
 
 def check_df(df: float | None) -> float | None:

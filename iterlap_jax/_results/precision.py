@@ -37,8 +37,9 @@ def _in_numpy(tree: T) -> T:
 def kept_in_float64(fit: T) -> T:
     """`fit` as such a fit."""
     changed: Any = _in_numpy(fit)
-    # The record is no part of the pytree.
-    return dataclasses.replace(changed, _needs_x64=True, _record=vars(fit)["_record"])
+    # These are no part of the pytree.
+    dropped = {name: vars(fit)[name] for name in ("_record", "_tried")}
+    return dataclasses.replace(changed, _needs_x64=True, **dropped)
 
 
 def lacks_x64(item: Any) -> bool:

@@ -1,8 +1,9 @@
 """The result of every method."""
 
 import dataclasses
+import warnings
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,28 +19,42 @@ from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import bounded_jit
 from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._results import summary
-from iterlap_jax._results.draws import present_in_parts, sample
+from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import GaussianMixture, from_rows, log_density, to_rows
-from iterlap_jax._results.nested import NoMixture, chunks_of_draws, first_point, sample_nested
+from iterlap_jax._results.nested import NoMixture
 from iterlap_jax._results.precision import X64_ADVICE, in_own_precision, lacks_x64
 from iterlap_jax._results.record import NO_RECORD, Record
+from iterlap_jax._results.source import FromMixture
 from iterlap_jax._results.table import tabulate
 
 _SUMMARY_DRAWS, _LARGE_SUMMARY_DRAWS = 4000, 1000
 
 
+class UnreliableFitWarning(UserWarning):
+    """A fit made outside any JAX transformation failed one of its checks."""
+
+
+class Account(NamedTuple):
+    """What a call says of its fit, beyond the findings."""
+
+    method: Method
+    tried: tuple[str, ...] = ()
+    improper: tuple[str, ...] = ()
+    record: Record | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Findings):
-    """A Gaussian mixture fitted to a density, with its evidence and a verdict. It is a pytree.
+    """Draws of a density, with its evidence, a Gaussian mixture and a verdict. It is a pytree.
 
     A batch of fits, from `fit_batch` or `vmap`, has a leading axis on every array and on the
     results of its methods. `fit[i]` is one member.
 
     Attributes:
-        mixture: The approximation, over the flat unconstrained vector. With parameters
-            integrated out it is coarser than `sample`, and beyond 2,000 of them there is none.
-        log_evidence: An importance-sampling estimate of log ∫ exp(logdensity). It is the only
+        mixture: The approximation, over the flat unconstrained vector. Unless it made the draws
+            it is coarser than `sample`, and beyond 2,000 parameters there is none.
+        log_evidence: A Monte Carlo estimate of log ∫ exp(logdensity). It is the only
             part of a fit with a derivative with respect to `args`.
         log_evidence_error: Its standard error.
         reliable: Whether the draws and the evidence can be used.
@@ -54,30 +69,38 @@ class Fit(Findings):
     _improper: tuple[str, ...] = ()  # The parameters whose priors do not integrate to one.
     _needs_x64: bool = False  # See `precision`.
     _record: Record | None = None
+    _tried: tuple[str, ...] = ()  # In words, the approximations that did not make the draws.
+
+    @property
+    def drawn_by(self) -> Any:
+        """What makes the draws: "mixture", "nested" or "chains". A batch has an array of those."""
+        name = self._source.drawn_by
+        return np.full(self.status.shape, name) if self.status.ndim else name
 
     @property
     def latent(self) -> tuple[str, ...]:
         """The names of the parameters that were integrated out."""
-        return () if self._nested is None else self._nested.names
+        return self._source.latent
 
     @property
     def outer(self) -> GaussianMixture:
         """The mixture over the other parameters' part of the flat unconstrained vector."""
-        if self._nested is None:
-            return self.mixture
-        rows = to_rows(self._nested.outer)
+        outer = self._source.fitted(self.mixture)
         # With everything integrated out, the fit had a stand-in for the outer parameters.
         if sum(self._space.layout.sizes[name] for name in self.latent) == self._space.layout.dim:
+            rows = to_rows(outer)
             empty = rows.scale[..., :0, :0]
             return from_rows(rows._replace(mean=rows.mean[..., :0], scale=empty, whitener=empty))
-        return self._nested.outer
+        return outer
 
     @in_own_precision
     def sample(self, key: Array, num_samples: int) -> Any:
-        """Independent draws in the user's structure and space, on a leading axis."""
-        if self._nested is not None:
-            return sample_nested(self._nested, self._space, key, num_samples)
-        return sample(self.mixture, self._space, key, num_samples)
+        """Draws in the user's structure and space, on a leading axis.
+
+        Those of a mixture are independent. Those of chains come in random order, and repeat only
+        once all have been given: more of them are worth no more than `diagnostics.ess`.
+        """
+        return self._source.sample(self.mixture, self._space, key, num_samples)
 
     @in_own_precision
     def log_prob(self, position: Any) -> Array:
@@ -85,8 +108,7 @@ class Fit(Findings):
 
         A batch takes one position for all members, or one for each.
         """
-        if isinstance(self.mixture, NoMixture):
-            self.mixture.refuse()
+        check_mixture(self, stacklevel=4)
         return _log_prob(self.mixture, self._space, self._one_per_member(position))
 
     @in_own_precision
@@ -136,11 +158,14 @@ class Fit(Findings):
         # These are the words of key 0, which `jax.random.key` would have to compile.
         key: Any = np.zeros(2, np.uint32)
         size = _LARGE_SUMMARY_DRAWS if isinstance(self.mixture, NoMixture) else _SUMMARY_DRAWS
+        if isinstance(self._source, Chains):
+            size = self._source.log_densities.size
         layout, table = self._space.layout, ""
         if not is_failure(jax.device_get(self.status)):
             chunks = self._draws_by_name(key, size)
-            table = tabulate(chunks, layout.names, self.latent, self._labels(), max_rows)
-        return summary.describe(self, self._method_name, layout, self._improper, table)
+            whole = layout.names if isinstance(self._source, FromMixture) else ()
+            table = tabulate(chunks, whole, self.latent, self._labels(), max_rows)
+        return summary.describe(self, self._method_name, layout, self._improper, self._tried, table)
 
     def _labels(self) -> dict[str, list[Any]]:
         """The model's labels, for each axis of all that a draw holds."""
@@ -153,13 +178,15 @@ class Fit(Findings):
 
     def _draws_by_name(self, key: Array, size: int) -> Iterator[dict[str, np.ndarray]]:
         """The draws of `sample`, in parts that are small however many parameters there are."""
-        if self._nested is not None:
-            return map(named_leaves, chunks_of_draws(self._nested, self._space, key, size))
-        points = np.asarray(self.mixture.sample(key, size))
-        return map(named_leaves, present_in_parts(self._space, points))
+        return map(named_leaves, self._source.chunks(self.mixture, self._space, key, size))
 
     def _central_point(self) -> Any:
-        return self.mixture.mean() if self._nested is None else first_point(self._nested)
+        return self._source.central_point(self.mixture)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles hold a nested fit's draws, or None, under another name.
+        nested = state.pop("_nested", None)
+        vars(self).update({"_source": nested or FromMixture(), "_tried": ()} | state)
 
     def _has_values(self) -> bool:
         return isinstance(self.status, Array | np.ndarray) and not is_traced(self)
@@ -178,21 +205,42 @@ class Fit(Findings):
 
 
 # The record is no part of the pytree. As leaves, `vmap` would copy the data for every member, and
-# fits of different numbers of rows could not be stacked.
+# fits of different numbers of rows could not be stacked. Nor could those that tried different routes.
 jax.tree_util.register_dataclass(
     Fit,
     data_fields=[*(field.name for field in dataclasses.fields(Findings)), "_space"],
     meta_fields=["_method_name", "_improper", "_needs_x64"],
-    drop_fields=["_record"],
+    drop_fields=["_record", "_tried"],
 )
 
 
-def whole_fit(findings: Findings, space: Space, method: Method) -> Fit:
+def whole_fit(findings: Findings, space: Space, account: Account) -> Fit:
     """The `Fit` of one run or of a batch, all of whose members share `space`."""
     batch_shape = findings.status.shape
     if batch_shape:
         space = jax.tree.map(lambda x: jnp.broadcast_to(x, batch_shape + jnp.shape(x)), space)
-    return Fit(**vars(findings), _space=jax.device_put(space), _method_name=type(method).__name__)
+    return Fit(
+        **vars(findings),
+        _space=jax.device_put(space),
+        _method_name=type(account.method).__name__,
+        _improper=account.improper,
+        _record=account.record,
+        _tried=account.tried,
+    )
+
+
+def check_mixture(fit: Fit, stacklevel: int = 3) -> None:
+    """Require a mixture, and warn if it is a poor one that the fit's verdict does not speak of."""
+    if isinstance(fit.mixture, NoMixture):
+        fit.mixture.refuse()
+    source = fit._source
+    if isinstance(source, Chains) and not is_traced(source) and not np.all(source.mixture_passed):
+        warnings.warn(
+            "NOT RELIABLE: this uses the fit's mixture, which failed its checks (L1 error "
+            f"{np.max(np.asarray(fit.diagnostics.l1_error)):.2f}). Chains made the draws: use fit.sample.",
+            UnreliableFitWarning,
+            stacklevel=stacklevel,
+        )
 
 
 def check_single(fit: Any, argument: str = "fit") -> None:

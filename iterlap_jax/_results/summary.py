@@ -3,7 +3,6 @@
 import collections
 import operator
 import textwrap
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +12,7 @@ from iterlap_jax._diagnosis.verdict import failed_checks
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._results.causes import explain
 from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.table import count
 
 _LINE_WIDTH = 88
 _MAX_LISTED_MEMBERS = 20
@@ -26,29 +26,47 @@ class Text(str):
 
 
 def describe(
-    fit: Findings, method_name: str, layout: Layout, improper: tuple[str, ...], table: str
+    fit: Findings,
+    method_name: str,
+    layout: Layout,
+    improper: tuple[str, ...],
+    tried: tuple[str, ...],
+    table: str,
 ) -> str:
     """The summary of one fit. A failed one needs no `table`."""
     # On NumPy values, none of what follows compiles.
     fit = jax.device_get(fit)
-    status, figures, nested = Status(int(fit.status)), fit.diagnostics, fit._nested
+    before = f"Tried first: {'; '.join(tried)}. " if tried else ""
     if is_failure(fit.status):
-        return wrap(f"{method_name} failed. {verdict(fit, layout)}")
-    weights = (fit.mixture if nested is None else nested.outer).weights
-    header = (
-        f"{method_name}: {_count(np.count_nonzero(weights > 0), 'component')}, "
-        f"{_count(figures.num_evaluations, 'evaluation')}; {status.message}.\n"
-        f"log evidence {fit.log_evidence:.3f} ± {fit.log_evidence_error:.3f}, "
-        f"L1 error {figures.l1_error:.3f}, relative ESS {figures.relative_ess:.2f}, "
-        f"Pareto k {figures.pareto_k:.2f}"
-    )
-    if nested is not None:
-        size = _count(sum(layout.sizes[name] for name in nested.names), "parameter")
-        choice = f"Integrated out {', '.join(nested.names)} ({size}) {nested.kind.value}."
-        header += "\n" + wrap(choice)
+        return wrap(
+            f"{before}{'Chains' if fit._by_chains else method_name} failed. {verdict(fit, layout)}"
+        )
+    lines = _headline(fit, method_name)
+    drawn_by = fit._source.describe(layout) or ("Drawn from the mixture." if tried else "")
+    if drawn_by:
+        lines.append(wrap(before + drawn_by))
     if improper:
-        header += "\n" + wrap(f"The evidence cannot compare models: {name_improper(improper)}.")
-    return f"{header}\n\n{table}\n\n{wrap(verdict(fit, layout))}"
+        lines.append(wrap(f"The evidence cannot compare models: {name_improper(improper)}."))
+    return "\n".join([*lines, "", table, "", wrap(verdict(fit, layout))])
+
+
+def _headline(fit: Findings, method_name: str) -> list[str]:
+    figures, status = fit.diagnostics, Status(int(fit.status))
+    work = count(figures.num_evaluations, "evaluation")
+    evidence = f"log evidence {fit.log_evidence:.3f} ± {fit.log_evidence_error:.3f}"
+    if fit._by_chains:
+        ending = "more draws had stopped helping" if status is Status.STALLED else status.message
+        return [
+            f"Chains: {work}; {ending}.",
+            f"{evidence}, ESS {figures.ess:,.0f}, R-hat {figures.r_hat:.3f}, "
+            f"{count(figures.num_divergences, 'divergence')}",
+        ]
+    size = count(np.count_nonzero(fit._source.fitted(fit.mixture).weights > 0), "component")
+    return [
+        f"{method_name}: {size}, {work}; {status.message}.",
+        f"{evidence}, L1 error {figures.l1_error:.3f}, relative ESS {figures.relative_ess:.2f}, "
+        f"Pareto k {figures.pareto_k:.2f}",
+    ]
 
 
 def name_improper(names: tuple[str, ...]) -> str:
@@ -60,20 +78,20 @@ def verdict(fit: Findings, layout: Layout) -> str:
     """Whether one fit is reliable; if not, the likeliest cause, what to try, and the checks."""
     fit = jax.device_get(fit)
     status, figures = fit.status, fit.diagnostics
-    failed = [] if is_failure(status) else failed_checks(figures)
+    failed = [] if is_failure(status) else failed_checks(figures, fit._by_chains)
     text = "Reliable: the fit passed every check."
     if failed or is_failure(status):
         text = f"NOT RELIABLE: {explain(fit, layout)}{_name_latent(fit)}"
-    if failed and not np.isnan(figures.l1_error):
+    if failed and not np.isnan(figures.ess if fit._by_chains else figures.l1_error):
         complaints = (check.complaint.format(**figures._asdict()) for check in failed)
         text += f" Failed checks: {'; '.join(complaints)}."
     if figures.num_bad_starts and not is_failure(status):
-        text += f" Skipped {_count(figures.num_bad_starts, 'start')} without a finite log density."
+        text += f" Skipped {count(figures.num_bad_starts, 'start')} without a finite log density."
     return text
 
 
 def _name_latent(fit: Findings) -> str:
-    return "" if fit._nested is None else f" Integrated out: {', '.join(fit._nested.names)}."
+    return f" Integrated out: {', '.join(fit._source.latent)}." if fit._source.latent else ""
 
 
 def describe_batch(fit: Findings, method_name: str, layout: Layout) -> str:
@@ -88,19 +106,15 @@ def describe_batch(fit: Findings, method_name: str, layout: Layout) -> str:
         own = jax.tree.map(operator.itemgetter(index), fit)
         label = rows[index] if numbered else index[0] if len(index) == 1 else index
         members[explain(own, layout)].append(str(label))
-    lines = [f"{method_name}: {reliable.sum():,} of {_count(reliable.size, 'fit')} reliable."]
+    lines = [f"{method_name}: {reliable.sum():,} of {count(reliable.size, 'fit')} reliable."]
     lines[0] += _name_latent(fit)
     for cause, labels in members.items():
         more = ", ..." if len(labels) > _MAX_LISTED_MEMBERS else ""
         listed = ", ".join(labels[:_MAX_LISTED_MEMBERS]) + more
-        lines.append(wrap(f"NOT RELIABLE, {_count(len(labels), 'member')} ({listed}): {cause}"))
+        lines.append(wrap(f"NOT RELIABLE, {count(len(labels), 'member')} ({listed}): {cause}"))
     if members:
         lines.append("`fit.reliable` has a flag for each member; `fit[i].summary()` has details.")
     return "\n".join(lines)
-
-
-def _count(number: Any, noun: str) -> str:
-    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
 def wrap(text: str) -> str:

@@ -13,6 +13,7 @@ from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR
 from iterlap_jax._fitting.modes.records import TWIN_GAP
 from iterlap_jax._numerics.linalg import invert_lower
 from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.nested import Nested
 
 _EDGE_MASS = 0.01
 # Less rounding than fails its check can still make false modes.
@@ -25,7 +26,8 @@ _APART, _ALIKE = 2.0, 0.5  # In sds.
 Trouble = enum.Enum(
     "Trouble",
     "NAN_GRADIENT SOLVER_FAILS COLLAPSE DEEP_FUNNEL IGNORED INFINITE UNBOUNDED RIDGE ROUNDING "
-    "FLOAT_LIMITS PERIOD SWAPS SIGNS TWINS SCATTER FUNNEL EDGE HEAVY_TAILS MISFIT",
+    "FLOAT_LIMITS PERIOD SWAPS SIGNS TWINS SCATTER FUNNEL EDGE HEAVY_TAILS MISFIT "
+    "DIVERGENCES UNMIXED",
 )
 # For each entry, how strongly a trouble points at it; 0 if not at all.
 Scores = dict[Trouble, Any]
@@ -34,13 +36,16 @@ Scores = dict[Trouble, Any]
 @np.errstate(all="ignore")
 def find_suspects(fit: Findings) -> dict[Trouble, Any]:
     """For each trouble that shows, its entries of the flat vector, the likeliest first."""
-    clues, nested = fit._clues, fit._nested
+    clues, source = fit._clues, fit._source
     if clues is None:
         return {}
-    scores = _kinship(clues) | _of_the_mixture(fit, clues)
-    if nested is not None:
+    if fit._by_chains:
+        scores = _between_modes(clues, clues.top_scale) | _of_the_chains(fit, clues)
+    else:
+        scores = _between_modes(clues, _norms(clues.top_scale)) | _of_the_mixture(fit, clues)
+    if isinstance(source, Nested):
         size = clues.modes.shape[1]
-        places = np.minimum(nested.anchors.places, size)
+        places = np.minimum(source.anchors.places, size)
         scores = {trouble: np.append(part, 0)[places] for trouble, part in scores.items()}
     scores |= _of_the_density(fit, clues, scores)
     return {
@@ -79,14 +84,14 @@ def _of_the_density(fit: Findings, clues: Clues, scores: Scores) -> Scores:
 
 def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
     """What the mixture and its draws show, beside the highest mode."""
-    mixture, top = fit.mixture if fit._nested is None else fit._nested.outer, clues.heights.argmax()
+    mixture, top = fit._source.fitted(fit.mixture), clues.heights.argmax()
     scales = np.stack([clues.top_scale, mixture.scale_tril[mixture.weights.argmax()]])
     sds, given_the_rest = _norms(scales), 1 / _norms(invert_lower(scales).mT)  # type: ignore[arg-type]
     slack = np.nan_to_num(sds / given_the_rest).max(axis=0)
     growth = np.nan_to_num(np.sqrt(mixture.weights @ _norms(mixture.scale_tril) ** 2) / sds[0])
     heavy_tails = _leading(growth, 0.25) * (growth.max() > _MAX_GROWTH)
     # Milder tails are named only if they are what failed the check of the sds.
-    if not heavy_tails.any() and fit._nested is None:
+    if not heavy_tails.any() and not fit._source.latent:
         num_modes = fit.diagnostics.num_modes
         heavy_tails = tail_errors(mixture.weights, mixture.means, mixture.scale_tril, num_modes)
     at_edge = _leading(clues.at_edge, 0.7)
@@ -102,13 +107,26 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
     }
 
 
+def _of_the_chains(fit: Findings, clues: Clues) -> Scores:
+    """What their draws show."""
+    worst, at_edge = _leading(np.nan_to_num(clues.misfit)), _leading(clues.at_edge, 0.7)
+    return {
+        Trouble.SOLVER_FAILS: at_edge * (fit.status == Status.SOLVER_FAILS),
+        Trouble.UNBOUNDED: clues.openness,
+        Trouble.ROUNDING: _leading(abs(clues.point) / clues.top_scale, 0.1),
+        Trouble.DIVERGENCES: at_edge,
+        Trouble.UNMIXED: worst,
+        Trouble.HEAVY_TAILS: worst,
+    }
+
+
 def _norms(rows: Any) -> Any:
     return np.linalg.norm(rows, axis=-1)
 
 
-def _kinship(clues: Clues) -> Scores:
+def _between_modes(clues: Clues, sds: Any) -> Scores:
     """The entries in which modes differ, and those that swap, flip or repeat between twins."""
-    top, sds = clues.heights.argmax(), _norms(clues.top_scale)
+    top = clues.heights.argmax()
     first = clues.modes[top]
     distances = np.where(np.isfinite(clues.heights)[:, None], abs(clues.modes - first) / sds, 0)
     others = np.flatnonzero((distances > _APART).any(axis=1))

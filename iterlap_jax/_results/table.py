@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from iterlap_jax._model.layout import Labels, entry_name
 
-# Beyond this many rows, a long deterministic site shows only its first few. In a nested fit, so
-# does any long parameter.
+# Beyond this many rows, a long deterministic site shows only its first few. Where the draws are not
+# a mixture's, so does any long parameter.
 _MAX_FULL_ROWS = 100
 _MAX_SHORT_SIZE, _ROWS_OF_LONG = 20, 3
 
@@ -47,16 +48,19 @@ class _Parameter:
 
 def tabulate(
     chunks: Iterable[dict[str, np.ndarray]],
-    fitted: Collection[str],
+    whole: Collection[str],
     latent: Collection[str],
     labels: Mapping[str, Labels],
     max_rows: int | None,
 ) -> str:
-    """Moments and quantiles. If some parameters are `latent`, the few that are not come first."""
+    """Moments and quantiles. Those named in `whole` are never cut short.
+
+    If there are none, the few parameters that are neither long nor `latent` come first.
+    """
     parameters: dict[str, _Parameter] = {}
     with np.errstate(all="ignore"):
         for chunk in chunks:
-            parameters = parameters or _choose_rows(chunk, fitted, latent)
+            parameters = parameters or _choose_rows(chunk, whole, latent)
             for name, parameter in parameters.items():
                 parameter.add(np.asarray(chunk[name]))
         every = [row for name, own in parameters.items() for row in own.rows(labels[name])]
@@ -78,15 +82,14 @@ def align(rows: list[list[str]]) -> list[str]:
 
 
 def _choose_rows(
-    chunk: dict[str, np.ndarray], fitted: Collection[str], latent: Collection[str]
+    chunk: dict[str, np.ndarray], whole: Collection[str], latent: Collection[str]
 ) -> dict[str, _Parameter]:
     draws = {name: np.asarray(values[0]) for name, values in chunk.items()}
     is_cut = sum(draw.size for draw in draws.values()) > _MAX_FULL_ROWS
     is_long = {
-        name: draw.size > _MAX_SHORT_SIZE and (bool(latent) or name not in fitted)
-        for name, draw in draws.items()
+        name: draw.size > _MAX_SHORT_SIZE and name not in whole for name, draw in draws.items()
     }
-    names = sorted(draws, key=lambda name: is_long[name] or name in latent) if latent else draws
+    names = draws if whole else sorted(draws, key=lambda name: is_long[name] or name in latent)
     return {
         name: _Parameter(
             name, draws[name], _ROWS_OF_LONG if is_cut and is_long[name] else draws[name].size
@@ -103,3 +106,8 @@ def _format(value: float, sd: float) -> str:
     if -5 <= decimals <= 6:
         return f"{value:z.{max(decimals, 0)}f}"
     return f"{value:.{1 + math.floor(math.log10(max(abs(value) / sd, 1)))}e}"
+
+
+def count(number: Any, noun: str) -> str:
+    """A number of things, in words."""
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"

@@ -13,7 +13,6 @@ from jax import Array
 from iterlap_jax._checks import (
     check_args,
     check_callable,
-    check_flag,
     check_integer,
     is_traced,
 )
@@ -25,12 +24,13 @@ from iterlap_jax._model.program import Program, trace
 from iterlap_jax._model.space import Space, describe
 from iterlap_jax._numerics.hardware import widths_for
 from iterlap_jax._results import summary
-from iterlap_jax._results.result import Fit, whole_fit
-from iterlap_jax._running.attempts import with_blind_nesting
+from iterlap_jax._results.result import Account, Fit, UnreliableFitWarning, whole_fit
 from iterlap_jax._running.choice import read_latent
+from iterlap_jax._running.driver import for_tracing
 from iterlap_jax._running.execution import run_batch
-from iterlap_jax._running.fit import DEFAULT_METHOD, UnreliableFitWarning, gather, read_starts
-from iterlap_jax._running.limits import check_size, working_bytes
+from iterlap_jax._running.fit import DEFAULT_METHOD, gather, read_starts
+from iterlap_jax._running.inputs import read_options
+from iterlap_jax._running.limits import working_bytes
 from iterlap_jax._running.members import Batch, Members
 from iterlap_jax._running.meshes import gathered, on_one_device, outside_meshes
 
@@ -49,6 +49,8 @@ def fit_batch(
     progress: bool = False,
     chunk_size: int | None = None,
     latent: Iterable[str] | None = None,
+    chains: bool | None = None,
+    max_evaluations: int | None = None,
 ) -> Fit:
     """Fit one model to many data sets, on all local devices.
 
@@ -70,6 +72,8 @@ def fit_batch(
         progress: Show a bar that counts finished members.
         chunk_size: How many members a device fits at once. None chooses by device and memory.
         latent: As in `fit`, for at most 500 latent parameters.
+        chains: True ends every member's fit with chains. None and False do not.
+        max_evaluations: As in `fit`, for each member.
 
     Returns:
         A `Fit` with a leading axis. Its `summary()` lists the members that failed.
@@ -78,7 +82,7 @@ def fit_batch(
         ValueError: If, without x64, an array has integers that 32 bits cannot hold. A column of
             floats whose spread they would lose gives a warning.
     """
-    check_flag("progress", progress)
+    options = read_options(None, progress, chains, max_evaluations)
     check_callable("logdensity_fn", logdensity_fn)
     with outside_meshes(even_automatic=True):
         call, key = gathered(Call(logdensity_fn, check_args(args))), on_one_device(key)
@@ -86,13 +90,9 @@ def fit_batch(
         size, space = _batch_size(arrays), describe(position, constraints)
         points = read_starts(space, position, starts, method)
         names = read_latent(() if latent is None else latent, space.layout)
-        if not names:
-            check_size(space.layout, method, len(points))
         density = _trace_member(call.function, call.args, arrays, space)
         _check_narrowing(arrays, density)
-        shared = gather(density, space, points, key, method)
-        if names:
-            shared = with_blind_nesting(shared, names)
+        shared = for_tracing(gather(density, space, points, key, method), names, options)
         keys = jax.random.key_data(
             jax.random.split(jax.random.key(0) if key is None else key, size)
         )
@@ -100,7 +100,9 @@ def fit_batch(
         if chunk_size is None:
             chunk_size = _default_chunk_size(density, space, method)
         chunk_size = min(check_integer("chunk_size", chunk_size, 1), size)
-        result = whole_fit(run_batch(Batch(shared, members, chunk_size), progress), space, method)
+        result = whole_fit(
+            run_batch(Batch(shared, members, chunk_size), progress), space, Account(method)
+        )
     if not is_traced(result) and not np.all(result.reliable):
         text = summary.describe_batch(result, type(method).__name__, space.layout)
         warnings.warn(text, UnreliableFitWarning, stacklevel=2)

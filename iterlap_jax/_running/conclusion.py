@@ -24,8 +24,9 @@ from iterlap_jax._numerics.psis import NO_TAIL_SHAPE, pareto_k
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import from_rows, to_rows
 from iterlap_jax._results.nested import Nested, NoMixture
+from iterlap_jax._results.source import FromMixture
+from iterlap_jax._running.clues import WholeDensity, gather_clues
 from iterlap_jax._running.inputs import Nesting
-from iterlap_jax._running.inquest import Scene, investigate
 
 _ENTRIES_AT_ONCE = 2**20
 # Weights within this factor of their mean have no tail to speak of.
@@ -33,7 +34,7 @@ _RIPPLE = 4.0
 
 
 def conclude(
-    scene: Scene,
+    whole: WholeDensity,
     modes: Modes,
     outcome: Outcome,
     max_components: int,
@@ -42,12 +43,13 @@ def conclude(
     tail_shape: Array,
     missed_mass: Array,
     edge_masses: Array,
+    ess: Array,
 ) -> Findings:
     """The findings of a mixture, given the raw `log_weights` of its last draws."""
     xp, comparison, history = namespace(modes.peak), outcome.comparison, outcome.history
     rows = jax.tree.map(lambda leaf: leaf[:max_components], outcome.components.rows)
     sd_error = comparison.sd_error
-    if scene.point is None:  # A nested fit's mixture is only a proposal.
+    if whole.point is None:  # A nested fit's mixture is only a proposal.
         of_tails = tail_errors(xp.exp(rows.log_weight), rows.mean, rows.scale, modes.num_seen)
         sd_error = xp.maximum(sd_error, of_tails.max())
     measured = Diagnostics(
@@ -64,10 +66,13 @@ def conclude(
         num_modes=modes.num_seen,
         modes_exhausted=modes.exhausted,
         num_bad_starts=modes.num_bad_starts,
+        ess=ess,
+        r_hat=xp.ones_like(ess),
+        num_divergences=xp.int32(0),
     )
-    clues, status, spent = investigate(scene, modes, outcome, measured, edge_masses[:-1])
+    clues, status, spent = gather_clues(whole, modes, outcome, measured, edge_masses[:-1])
     # A nested fit's sums are large, and its weights have already met their noise.
-    rounding = xp.maximum(measured.rounding_error, clues.noise * (scene.point is None))
+    rounding = xp.maximum(measured.rounding_error, clues.noise * (whole.point is None))
 
     def blank(figure: Array) -> Array:
         # A failed fit must not look like an answer.
@@ -93,12 +98,14 @@ def conclude(
         diagnostics,
         history._replace(l1_error=blank(beyond_rounding(history.l1_error))),
         xp.int32(0),
-        None,
+        FromMixture(),
         clues,
     )
 
 
-def conclude_nested(scene: Scene, found: NestedOutcome, nesting: Nesting, space: Space) -> Findings:
+def conclude_nested(
+    whole: WholeDensity, found: NestedOutcome, nesting: Nesting, space: Space
+) -> Findings:
     """The findings of a nested fit."""
     anchors, xp = found.anchors, namespace(found.log_weights)
     at_edges = in_chunks(
@@ -110,7 +117,7 @@ def conclude_nested(scene: Scene, found: NestedOutcome, nesting: Nesting, space:
     # The shape is scale-free, and among few draws no weight is small enough to excuse it.
     is_even = log_normalise(found.log_weights).max() < math.log(_RIPPLE / found.log_weights.size)
     findings = conclude(
-        scene._replace(point=found.point),
+        whole._replace(point=found.point),
         found.modes,
         found.outcome,
         found.max_components,
@@ -118,13 +125,14 @@ def conclude_nested(scene: Scene, found: NestedOutcome, nesting: Nesting, space:
         tail_shape=xp.where(is_even, NO_TAIL_SHAPE, pareto_k(found.log_weights)),
         missed_mass=found.missed_mass,
         edge_masses=at_edges.sum(axis=0),
+        ess=1 / (anchors.weights.sum(axis=1) ** 2).sum(),
     )
     outer = findings.mixture
-    whole: Any = NoMixture()
+    mixture: Any = NoMixture()
     if nesting.plan.keeps_draws:
         rows = summarise(anchors, to_rows(outer))
-        whole = from_rows(
+        mixture = from_rows(
             rows._replace(mean=xp.where(is_failure(findings.status), np.nan, rows.mean))
         )
     nested = Nested(outer, anchors, nesting.names, nesting.plan.kind)
-    return dataclasses.replace(findings, mixture=whole, _nested=nested)
+    return dataclasses.replace(findings, mixture=mixture, _source=nested)

@@ -5,6 +5,7 @@
 | under a transformation | as part of the caller's program |
 | plain, on a CPU | on NumPy, until the same model has been fitted often with nothing latent |
 | plain, otherwise | as one compiled program |
+| its chains | driven from NumPy, with only their kernel compiled |
 | a plain batch | compiled, and spread over cores and devices |
 """
 
@@ -13,24 +14,35 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 
 from iterlap_jax._checks import inside_transformation
+from iterlap_jax._diagnosis.verdict import LEAST_ESS
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.evaluator import CompiledEvaluator
+from iterlap_jax._model.ledger import Allowance, Ledger, cost_of_algebra
+from iterlap_jax._model.target import CompiledTarget, compile_programs
+from iterlap_jax._numerics.blas import one_blas_thread
 from iterlap_jax._numerics.compiling import WHOLE_FITS, Recent, jitted, signature
 from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running import progress
-from iterlap_jax._running.inputs import Inputs
+from iterlap_jax._running.guidance import Approximation
+from iterlap_jax._running.inputs import Inputs, Options
+from iterlap_jax._running.last_stage import chains_on_numpy
 from iterlap_jax._running.members import Batch, fit_members, fit_on_devices
-from iterlap_jax._running.pipeline import run_on_numpy, run_traced, stay_silent
+from iterlap_jax._running.pipeline import (
+    approximate_traced,
+    fit_integrating_out,
+    fit_mixture,
+    fit_traced,
+    stay_silent,
+)
 
 # NumPy adds 5 to 10 µs to an evaluation, so this many cost about as much as compiling the fit.
 _EVALUATIONS_BEFORE_COMPILING = 1_000_000
 # A few refits are no loop, however hard each one is.
 _FITS_BEFORE_COMPILING = 20
-# The L1 error above which an impatient fit gives up, by the size to which it would grow.
-_HOPELESS_ERRORS = {4: 1.0, 8: 0.7, 16: 0.5}
 
 
 @dataclasses.dataclass
@@ -57,28 +69,41 @@ def runs_on_numpy(method: Method, jit: bool | None) -> bool:
     return not jit and on_cpu() and method._runs_on_numpy
 
 
+def approximate(
+    inputs: Inputs, options: Options, allowance: Allowance, evaluator: CompiledEvaluator | None
+) -> Approximation:
+    """One approximation of a plain call, in NumPy arrays. A nested one needs the `evaluator`."""
+    # A nested fit spends its time in the density, and compiles slowly.
+    is_counted = options.jit is None and inputs.nesting is None
+    usage = _USAGE.get(signature(inputs), _Usage) if is_counted else _Usage()
+    if runs_on_numpy(inputs.method, options.jit) and not usage.compiling_pays:
+        found = _run_at_once(inputs, options.shows_bar, allowance, evaluator)
+        usage.num_fits += 1
+        usage.num_evaluations += int(found.findings.diagnostics.num_evaluations)
+        return found
+    found = jax.device_get(_run_compiled(inputs, options.shows_bar))
+    allowance.ledger.charge(found.findings.diagnostics.num_evaluations)
+    return found
+
+
+def run_chains(
+    inputs: Inputs, guide: Approximation | None, ledger: Ledger, shows_bar: bool
+) -> Findings:
+    """The chains of a plain call. On any device, the host drives them."""
+    bar: Any = (
+        progress.showing_chains(LEAST_ESS) if shows_bar else contextlib.nullcontext(stay_silent)
+    )
+    with bar as show, np.errstate(all="ignore"), one_blas_thread():
+        return chains_on_numpy(_on_host(inputs), guide, ledger, show)
+
+
 # JAX refuses to call a compiled program while the user has turned `jit` off.
 @jax.disable_jit(False)
-def run_fit(
-    inputs: Inputs,
-    jit: bool | None,
-    shows_bar: bool,
-    is_impatient: bool = False,
-    evaluator: CompiledEvaluator | None = None,
-) -> Findings:
-    """Run one fit. On NumPy, one that `is_impatient` stops growing a mixture that is far off."""
-    if inside_transformation(inputs):
-        return _run_inside(inputs, shows_bar)
-    if not runs_on_numpy(inputs.method, jit):
-        return _run_compiled(inputs, shows_bar)
-    # A nested fit spends its time in the density, and compiles slowly.
-    is_counted = jit is None and inputs.nesting is None
-    usage = _USAGE.get(signature(inputs), _Usage) if is_counted else _Usage()
-    if usage.compiling_pays:
-        return _run_compiled(inputs, shows_bar)
-    findings = _run_at_once(inputs, shows_bar, is_impatient, evaluator)
-    usage.num_fits += 1
-    usage.num_evaluations += int(findings.diagnostics.num_evaluations)
+def run_inside(inputs: Inputs, shows_bar: bool) -> Findings:
+    """Run one fit as part of the caller's program."""
+    findings = _program(fit_traced, inputs, shows_bar, {})(inputs)
+    if shows_bar:
+        progress.close_after(findings.diagnostics.l1_error)
     return findings
 
 
@@ -90,34 +115,60 @@ def run_batch(batch: Batch, shows_bar: bool) -> Findings:
     return fit_on_devices(batch, shows_bar)
 
 
+def _on_host(inputs: Inputs) -> Inputs:
+    fields = {name: getattr(inputs, name) for name in ("region", "starts", "key_data", "earlier")}
+    return dataclasses.replace(inputs, **jax.device_get(fields))
+
+
 def _run_at_once(
-    inputs: Inputs, shows_bar: bool, is_impatient: bool, evaluator: CompiledEvaluator | None
-) -> Findings:
+    inputs: Inputs, shows_bar: bool, allowance: Allowance, evaluator: CompiledEvaluator | None
+) -> Approximation:
+    inputs, ledger, layout = _on_host(inputs), allowance.ledger, inputs.space.layout
     bar = progress.showing(inputs.method.max_components)
-    with bar if shows_bar else contextlib.nullcontext(stay_silent) as show:
 
-        def report(size: Any, error: Any, counter: Any) -> Any:
-            limits = (limit for least, limit in _HOPELESS_ERRORS.items() if size >= least)
-            return show(size, error, counter) | (is_impatient and error > min(limits, default=2))
+    def charge_mixture(size: Any, spent: Any) -> None:
+        # A mixture counts its own evaluations. A nested fit's are counted where they are made.
+        new = max(0, int(spent) - allowance.evaluations_spent)
+        ledger.charge(new, new * cost_of_algebra(layout.dim, int(size)))
 
-        return run_on_numpy(inputs, report, evaluator)
+    # The algorithms compute with infinities and NaN on purpose.
+    with (
+        bar if shows_bar else contextlib.nullcontext(stay_silent) as show,
+        np.errstate(all="ignore"),
+    ):
+
+        def checkpoint(size: Any, error: Any, spent: Any) -> Any:
+            is_last = False
+            if inputs.nesting is None:
+                charge_mixture(size, spent)
+                is_last = spent + inputs.method.diagnostic_draws > allowance.evaluations
+            allowance.note(float(error))
+            return show(size, error, spent) | is_last | (allowance.share_spent > 1)
+
+        if inputs.nesting is not None:
+            assert evaluator is not None
+            evaluator.prepare(inputs.nesting.split.num_products)
+            with one_blas_thread():
+                return fit_integrating_out(inputs, evaluator, checkpoint, allowance)
+        programs = (
+            compile_programs(inputs.density, layout.origin)
+            if evaluator is None
+            else evaluator.programs()
+        )
+        target = CompiledTarget(inputs.density, layout.dim, programs, ledger)
+        found = fit_mixture(inputs, target, checkpoint)[0]
+        charge_mixture(0, found.findings.diagnostics.num_evaluations)
+        return found
 
 
-def _run_compiled(inputs: Inputs, shows_bar: bool) -> Findings:
-    program = _program(inputs, shows_bar, compiler_options(quickly=True))
+def _run_compiled(inputs: Inputs, shows_bar: bool) -> Approximation:
+    program = _program(approximate_traced, inputs, shows_bar, compiler_options(quickly=True))
     if not shows_bar:
         return program(inputs)
     compiled = program.lower(inputs).compile()
     return progress.run_with_bar(lambda: compiled(inputs), inputs.method.max_components)
 
 
-def _run_inside(inputs: Inputs, shows_bar: bool) -> Findings:
-    findings = _program(inputs, shows_bar, {})(inputs)
-    if shows_bar:
-        progress.close_after(findings.diagnostics.l1_error)
-    return findings
-
-
-def _program(inputs: Inputs, shows_bar: bool, options: dict[str, Any]) -> Any:
-    report = progress.report_by_callback if shows_bar else stay_silent
-    return jitted(run_traced, inputs, cache=WHOLE_FITS, options=options, report=report)
+def _program(function: Any, inputs: Inputs, shows_bar: bool, options: dict[str, Any]) -> Any:
+    show = progress.report_by_callback if shows_bar else stay_silent
+    return jitted(function, inputs, cache=WHOLE_FITS, options=options, show=show)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,6 @@ from jax import Array
 from iterlap_jax._checks import (
     check_args,
     check_callable,
-    check_flag,
     is_traced,
     key_data,
 )
@@ -25,17 +24,23 @@ from iterlap_jax._model.region import Region, region_of_bounds
 from iterlap_jax._model.space import Space, describe
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._results import summary
-from iterlap_jax._results.result import Fit, check_single, whole_fit
-from iterlap_jax._running.attempts import Request, run_as_guessed, run_as_named
+from iterlap_jax._results.record import Record
+from iterlap_jax._results.result import Account, Fit, UnreliableFitWarning, check_single, whole_fit
 from iterlap_jax._running.choice import Guess, Names, read_latent
-from iterlap_jax._running.inputs import Inputs
+from iterlap_jax._running.driver import drive
+from iterlap_jax._running.inputs import Inputs, Options, read_options
 from iterlap_jax._running.meshes import gathered, on_one_device, outside_meshes
 
 DEFAULT_METHOD = RefinedIterLap()
 
 
-class UnreliableFitWarning(UserWarning):
-    """A fit made outside any JAX transformation failed one of its checks."""
+class Origin(NamedTuple):
+    """What is known of where a density came from. Few calls need the functions' work."""
+
+    data: Callable[[], dict[str, Any]]  # Searched for NaN, if the fit cannot start.
+    explain: Callable[[], str] = str  # Asked then too.
+    improper: Names = ()
+    record: Callable[[], Record] | None = None
 
 
 def fit(
@@ -51,8 +56,10 @@ def fit(
     warm_start: Fit | None = None,
     jit: bool | None = None,
     latent: Iterable[str] | None = None,
+    chains: bool | None = None,
+    max_evaluations: int | None = None,
 ) -> Fit:
-    """Fit a Gaussian mixture to an unnormalised density, and estimate its integral.
+    """Draw from an unnormalised density and estimate its integral, by way of a Gaussian mixture.
 
     The density is what `logdensity_fn` computes at the time of this call: the function is traced
     anew, and the fit never runs it again. The whole call works under `jit`, `vmap`, `scan` and
@@ -70,7 +77,7 @@ def fit(
         constraints: A prefix of the structure of `position` that holds constraints or None.
             A dict may leave out free parameters. The density, the starts and the draws all
             stay in the constrained space.
-        progress: Show a bar with the number of components and the error.
+        progress: Show a bar with the number of components and the error, and then the chains' ESS.
         warm_start: An earlier fit for `RefinedIterLap` to continue from, with more components
             or new data. Its constraints apply if `constraints` is None.
         jit: False starts at once, compiling only the density. True compiles the whole fit, which
@@ -80,6 +87,12 @@ def fit(
         latent: Keys of `position` to integrate out by nested Laplace approximation, such as group
             effects or states. `method` then fits only the other parameters. None means those of
             `warm_start`, or else none.
+        chains: Whether Hamiltonian chains make the draws and the evidence. None runs them if the
+            approximation fails its checks or would cost more, in a plain call with
+            `RefinedIterLap`. False never does. True always does, after any method and also under
+            a transformation, unless the approximation has shown the density to be at fault.
+        max_evaluations: The work allowed for the whole call, in gradients of the density or their
+            equivalent. A step that has begun is finished. None chooses.
 
     Returns:
         The `Fit`. Outside a transformation, an unreliable one also gives a warning.
@@ -95,6 +108,7 @@ def fit(
         7.9189 True
     """
     check_callable("logdensity_fn", logdensity_fn)
+    options = read_options(jit, progress, chains, max_evaluations)
     with outside_meshes():
         call = gathered(Call(logdensity_fn, check_args(args)))
         space = space_for(position, constraints, warm_start)
@@ -103,7 +117,7 @@ def fit(
             latent = () if warm_start is None else warm_start.latent
         names = read_latent(latent, space.layout)
         inputs = gather(trace_density(call, space, points[0]), space, points, key, method)
-        return execute(Request(inputs, jit, progress, warm_start), names, call.data)
+        return execute(inputs, options, names, warm_start, Origin(call.data))
 
 
 def space_for(position: Any, constraints: Any, warm_start: Fit | None) -> Space:
@@ -161,29 +175,21 @@ def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
 
 
 def execute(
-    request: Request,
-    latent: Names | Guess,
-    data: Callable[[], dict[str, Any]],
-    explain: Callable[[], str] = str,
+    inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None, origin: Origin
 ) -> Fit:
-    """Run a prepared fit. If it cannot start, `data` is searched for NaN, and `explain` asked."""
-    check_flag("progress", request.shows_bar)
-    if request.jit is not None and not isinstance(request.jit, bool):
-        raise TypeError(f"jit must be True, False or None, got {request.jit!r}")
-    if isinstance(latent, Guess):
-        findings = run_as_guessed(request, latent)
-    else:
-        findings = run_as_named(request, latent)
-    result = whole_fit(findings, request.inputs.space, request.inputs.method)
-    if not is_traced(result) and not result.reliable:
-        status = Status(int(result.status))
-        if status in CANNOT_START:
-            message = f"Cannot fit: {status.message}.{_name_bad_data(data())}{explain()}"
-            raise ValueError(message + _name_raised(request.inputs))
-        warnings.warn(
-            summary.verdict(result, request.inputs.space.layout), UnreliableFitWarning, stacklevel=3
-        )
-    return result
+    """Run a prepared fit, and raise or warn if it has failed."""
+    findings, tried = drive(inputs, options, latent, warm_start)
+    if is_traced(findings):
+        return whole_fit(findings, inputs.space, Account(inputs.method, tried, origin.improper))
+    status = Status(int(findings.status))
+    if status in CANNOT_START:
+        message = f"Cannot fit: {status.message}.{_name_bad_data(origin.data())}{origin.explain()}"
+        raise ValueError(message + _name_raised(inputs))
+    if not findings.reliable:
+        text = summary.verdict(findings, inputs.space.layout)
+        warnings.warn(text, UnreliableFitWarning, stacklevel=3)
+    record = None if origin.record is None else origin.record()
+    return whole_fit(findings, inputs.space, Account(inputs.method, tried, origin.improper, record))
 
 
 def _name_bad_data(data: dict[str, Any]) -> str:

@@ -1,17 +1,21 @@
 """All that one fit depends on, as a pytree."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
+from iterlap_jax._checks import check_flag, check_integer
 from iterlap_jax._fitting.method import Method
+from iterlap_jax._fitting.modes.finite_start import with_finite_start
 from iterlap_jax._fitting.nested.plan import Plan
 from iterlap_jax._fitting.nested.split import Split
 from iterlap_jax._model.program import Program
 from iterlap_jax._model.region import Region
 from iterlap_jax._model.space import Space
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 from iterlap_jax._results.mixture import GaussianMixture
 
 
@@ -41,3 +45,34 @@ class Inputs:
     seeks_start: bool = dataclasses.field(default=False, metadata={"static": True})
     earlier: GaussianMixture | None = None  # Over the parameters that are not integrated out.
     nesting: Nesting | None = None
+    # For a fit that is compiled whole. On NumPy the driver sees to both.
+    max_evaluations: Any = None
+    ends_with_chains: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+def finite_starts(inputs: Inputs, values_and_grads: ValueAndGrad) -> Array:
+    """The starts, with a point of the prior's region if a model's data rule all of them out."""
+    if not inputs.seeks_start:
+        return inputs.starts
+    seed = sobol.derive(sobol.seed_from(inputs.key_data), -1)
+    return with_finite_start(values_and_grads, inputs.starts, inputs.region, seed)
+
+
+class Options(NamedTuple):
+    """How the user wants a call run."""
+
+    jit: bool | None
+    shows_bar: bool
+    chains: bool | None
+    max_evaluations: int | None
+
+
+def read_options(jit: Any, progress: Any, chains: Any, max_evaluations: Any) -> Options:
+    """Check them, before any work is done."""
+    check_flag("progress", progress)
+    for name, value in (("jit", jit), ("chains", chains)):
+        if value is not None and not isinstance(value, bool):
+            raise TypeError(f"{name} must be True, False or None, got {value!r}")
+    if max_evaluations is not None:
+        max_evaluations = check_integer("max_evaluations", max_evaluations, 1)
+    return Options(jit, progress, chains, max_evaluations)

@@ -16,7 +16,7 @@ from iterlap_jax._numerics.hardware import compiler_options, count_cores, on_cpu
 from iterlap_jax._numerics.loops import map_in_chunks
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running.inputs import Inputs
-from iterlap_jax._running.pipeline import run_traced
+from iterlap_jax._running.pipeline import fit_traced
 from iterlap_jax._running.progress import new_bar
 
 _AXIS = "members"
@@ -54,7 +54,7 @@ def fit_members(batch: Batch) -> Findings:
         density = trace(lambda point: shared.density(point, member.arrays), origin)
         # Without a finite start, a fit ends at once.
         starts = jnp.where(member.index == _PADDING, np.nan, shared.starts)
-        found = run_traced(
+        found = fit_traced(
             dataclasses.replace(shared, density=density, starts=starts, key_data=member.key_data)
         )
         return dataclasses.replace(found, batch_index=member.index)

@@ -11,78 +11,69 @@ from iterlap_jax._diagnosis.comparison import edge_masses
 from iterlap_jax._diagnosis.evidence import with_gradient
 from iterlap_jax._fitting.method import with_options
 from iterlap_jax._fitting.modes.coverage import missed_mass
-from iterlap_jax._fitting.modes.footing import with_finite_start
 from iterlap_jax._fitting.modes.search import find_modes
 from iterlap_jax._fitting.modes.waves import Terrain
 from iterlap_jax._fitting.nested.anchors import held_points
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.run import fit_nested
-from iterlap_jax._fitting.outcome import Problem, Report
-from iterlap_jax._model.evaluator import CompiledEvaluator, Evaluator, TracedEvaluator
-from iterlap_jax._model.target import CompiledTarget, Target, TracedTarget
+from iterlap_jax._fitting.outcome import Checkpoint, Problem
+from iterlap_jax._model.evaluator import Evaluator, TracedEvaluator
+from iterlap_jax._model.ledger import Allowance
+from iterlap_jax._model.target import Target, TracedTarget
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, broadcasting, namespace
-from iterlap_jax._numerics.blas import one_blas_thread
 from iterlap_jax._numerics.components import Gaussians, log_normalise
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.psis import pareto_k
-from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import to_rows
+from iterlap_jax._results.nested import Nested
+from iterlap_jax._running.clues import whole_density
 from iterlap_jax._running.conclusion import conclude, conclude_nested
-from iterlap_jax._running.inputs import Inputs
-from iterlap_jax._running.inquest import Scene
+from iterlap_jax._running.guidance import Approximation
+from iterlap_jax._running.inputs import Inputs, finite_starts
+from iterlap_jax._running.last_stage import trace_chains
 
 
 def stay_silent(*_: Any) -> bool:
-    """The report of a fit without a bar."""
+    """The checkpoint of a fit without a bar."""
     return False
 
 
-def run_on_numpy(inputs: Inputs, report: Report, evaluator: CompiledEvaluator | None) -> Findings:
-    """Fit at once, compiling only the density. A nested fit needs the call's `evaluator`."""
-    density, origin = inputs.density, inputs.space.layout.origin
-    fields = {name: getattr(inputs, name) for name in ("region", "starts", "key_data", "earlier")}
-    inputs = dataclasses.replace(inputs, **jax.device_get(fields))
-    # The algorithms compute with infinities and NaN on purpose.
-    with np.errstate(all="ignore"):
-        if inputs.nesting is None:
-            return jax.device_put(_run(inputs, CompiledTarget(density, origin), report)[0])
-        assert evaluator is not None
-        evaluator.prepare(inputs.nesting.split.num_products)
-        with one_blas_thread():
-            return jax.device_put(_run_nested(inputs, evaluator, report))
-
-
-@precise
-def run_traced(inputs: Inputs, report: Report = stay_silent) -> Findings:
-    """Fit inside a trace. Only the evidence has derivatives."""
-    density, origin, fixed = inputs.density, inputs.space.layout.origin, lax.stop_gradient(inputs)
-    if inputs.nesting is None:
-        findings, points, log_weights = _run(fixed, TracedTarget(density, origin), report)
-    else:
-        findings = _run_nested(fixed, TracedEvaluator(density, origin), report)
-        assert findings._nested is not None
-        if not inputs.nesting.plan.keeps_draws:
-            # Only a plain call can be this large, so no derivative is asked for.
-            return findings
-        anchors = findings._nested.anchors
-        points = broadcasting(held_points)(anchors).reshape(-1, origin.size)
-        log_weights = namespace(points).log(anchors.weights.ravel())
-    log_evidence = with_gradient(density, findings.log_evidence, points, log_weights)
+def fit_traced(inputs: Inputs, show: Checkpoint = stay_silent) -> Findings:
+    """Fit inside a trace, with chains if they are asked for. Only the evidence has derivatives."""
+    found, points, log_weights = _approximate_traced(inputs, show)
+    findings = found.findings
+    if inputs.ends_with_chains:
+        findings, points = trace_chains(lax.stop_gradient(inputs), found)
+        log_weights = log_normalise(0 * points[:, 0])
+    log_evidence = with_gradient(inputs.density, findings.log_evidence, points, log_weights)
     return dataclasses.replace(findings, log_evidence=log_evidence)
 
 
-def _starts(inputs: Inputs, values_and_grads: ValueAndGrad) -> Array:
-    if not inputs.seeks_start:
-        return inputs.starts
-    seed = sobol.derive(sobol.seed_from(inputs.key_data), -1)
-    return with_finite_start(values_and_grads, inputs.starts, inputs.region, seed)
+def approximate_traced(inputs: Inputs, show: Checkpoint = stay_silent) -> Approximation:
+    """The approximation alone, for a plain call that compiles it."""
+    return _approximate_traced(inputs, show)[0]
 
 
-def _scene(inputs: Inputs, values_and_grads: ValueAndGrad) -> Scene:
-    seed = sobol.derive(sobol.seed_from(inputs.key_data), -2)
-    return Scene(values_and_grads, inputs.density.code.calls_out, seed)
+@precise
+def _approximate_traced(inputs: Inputs, show: Checkpoint) -> tuple[Approximation, Array, Array]:
+    """With its last draws, and their normalised log weights."""
+    density, origin, fixed = inputs.density, inputs.space.layout.origin, lax.stop_gradient(inputs)
+
+    def checkpoint(size: Any, error: Any, spent: Any) -> Any:
+        if fixed.max_evaluations is None:
+            return show(size, error, spent)
+        limit = fixed.max_evaluations // (2 if fixed.ends_with_chains else 1)
+        return show(size, error, spent) | (spent + inputs.method.diagnostic_draws > limit)
+
+    if inputs.nesting is None:
+        return fit_mixture(fixed, TracedTarget(density, origin), checkpoint)
+    found = fit_integrating_out(fixed, TracedEvaluator(density, origin), checkpoint, None)
+    assert isinstance(found.findings._source, Nested)
+    anchors = found.findings._source.anchors
+    points = broadcasting(held_points)(anchors).reshape(-1, origin.size)
+    return found, points, namespace(points).log(anchors.weights.ravel())
 
 
 def _earlier_rows(inputs: Inputs) -> Gaussians | None:
@@ -91,30 +82,31 @@ def _earlier_rows(inputs: Inputs) -> Gaussians | None:
     return jax.tree.map(lambda leaf: leaf.astype(inputs.starts.dtype), to_rows(inputs.earlier))
 
 
-def _run(inputs: Inputs, target: Target, report: Report) -> tuple[Findings, Array, Array]:
-    """The findings, and the last draws with their normalised log weights."""
-    method, starts = (
-        with_options(inputs.method, inputs.options),
-        _starts(inputs, target.values_and_grads),
-    )
-    earlier = _earlier_rows(inputs)
+def fit_mixture(
+    inputs: Inputs, target: Target, checkpoint: Checkpoint
+) -> tuple[Approximation, Array, Array]:
+    """A mixture over all parameters, and the last draws with their normalised log weights."""
+    method = with_options(inputs.method, inputs.options)
+    starts, earlier = finite_starts(inputs, target.values_and_grads), _earlier_rows(inputs)
+    xp = namespace(starts)
     if earlier is not None:
-        heaviest = earlier.mean[argmax(earlier.log_weight)]
-        starts = namespace(starts).concatenate([starts, heaviest[None]])
+        starts = xp.concatenate([starts, earlier.mean[argmax(earlier.log_weight)][None]])
     seed = sobol.seed_from(inputs.key_data)
-    problem = Problem(target, inputs.space, sobol.derive(seed, 0), method.diagnostic_draws, report)
+    problem = Problem(
+        target, inputs.space, sobol.derive(seed, 0), method.diagnostic_draws, checkpoint
+    )
     modes = find_modes(
         target,
         Terrain(inputs.space, inputs.region),
         starts,
         sobol.derive(seed, 1),
         method._search_options,
-        lambda counter: report(0, np.nan, counter),
+        lambda spent: checkpoint(0, np.nan, spent),
     )
     outcome = method._run_rounds(problem, modes, earlier)
     points, log_weights = outcome.draws.points, log_normalise(outcome.draws.log_p_over_g)
     findings = conclude(
-        _scene(inputs, target.values_and_grads),
+        whole_density(inputs, target.values_and_grads),
         modes,
         outcome,
         method.max_components,
@@ -122,12 +114,17 @@ def _run(inputs: Inputs, target: Target, report: Report) -> tuple[Findings, Arra
         tail_shape=pareto_k(outcome.draws.log_p_over_g),
         missed_mass=missed_mass(modes, outcome.components, outcome.comparison.log_evidence),
         edge_masses=edge_masses(inputs.space, points, log_weights),
+        ess=1 / xp.exp(2 * log_weights).sum(),
     )
-    return findings, points, log_weights
+    known = modes.rows._replace(log_weight=modes.rows.log_weight + modes.peak)
+    return Approximation(findings, modes=known), points, log_weights
 
 
 @broadcasting
-def _run_nested(inputs: Inputs, evaluator: Evaluator, report: Report) -> Findings:
+def fit_integrating_out(
+    inputs: Inputs, evaluator: Evaluator, checkpoint: Checkpoint, allowance: Allowance | None
+) -> Approximation:
+    """A nested fit. Only on NumPy does it have an `allowance`."""
     assert inputs.nesting is not None
     found = fit_nested(
         Joint(evaluator, inputs.nesting.split),
@@ -135,9 +132,12 @@ def _run_nested(inputs: Inputs, evaluator: Evaluator, report: Report) -> Finding
         inputs.nesting.names,
         inputs.nesting.plan,
         with_options(inputs.method, inputs.options),
-        _starts(inputs, evaluator.gradients),
+        finite_starts(inputs, evaluator.gradients),
         _earlier_rows(inputs),
         sobol.seed_from(inputs.key_data),
-        report,
+        checkpoint,
+        allowance,
     )
-    return conclude_nested(_scene(inputs, evaluator.gradients), found, inputs.nesting, inputs.space)
+    whole = whole_density(inputs, evaluator.gradients)
+    findings = conclude_nested(whole, found, inputs.nesting, inputs.space)
+    return Approximation(findings, rivals=namespace(found.point).stack([found.point, found.rival]))

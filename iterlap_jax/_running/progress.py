@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import require
-from iterlap_jax._fitting.outcome import Report
+from iterlap_jax._fitting.outcome import Checkpoint
 from iterlap_jax._numerics.compiling import with_this_threads_settings
 
 T = TypeVar("T")
@@ -59,7 +59,7 @@ def new_bar(total: int | None, unit: str) -> Any:
 
 
 @contextlib.contextmanager
-def showing(total: int) -> Iterator[Report]:
+def showing(total: int) -> Iterator[Checkpoint]:
     """Show the bar of one fit, and give the report that moves it from Python."""
     _DISPLAY.open(total)
     try:
@@ -67,6 +67,18 @@ def showing(total: int) -> Iterator[Report]:
     finally:
         _DISPLAY.interrupted = False
         _DISPLAY.close()
+
+
+@contextlib.contextmanager
+def showing_chains(goal: int) -> Iterator[Callable[[float | None, int], None]]:
+    """Show the bar of chains. It is told their ESS, if that is new, and the evaluations so far."""
+    with new_bar(goal, "effective draws") as bar:
+
+        def show(ess: float | None, num_evaluations: int) -> None:
+            bar.set_postfix_str(f"{num_evaluations:,} evaluations", refresh=False)
+            bar.update(0 if ess is None else int(np.fmin(ess, goal)) - bar.n)
+
+        yield show
 
 
 def report_by_callback(count: ArrayLike, error: ArrayLike, counter: ArrayLike) -> Array:

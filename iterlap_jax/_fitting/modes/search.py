@@ -82,6 +82,7 @@ class _Search(NamedTuple):
     progress: schedule.Progress
     start_values: Array
     num_evaluations: Array
+    is_cut_short: Array
 
 
 def _negligible_drop(dim: int) -> float:
@@ -135,6 +136,7 @@ def find_modes(
             progress=search.progress._replace(is_rugged=search.progress.is_rugged | is_rugged),
             start_values=xp.where(from_start, -ends.start_value[:num_starts], search.start_values),
             num_evaluations=search.num_evaluations + ends.num_evaluations.sum(dtype=np.int32),
+            is_cut_short=is_stopped,
         )
         # A light mode still bears on a variance, by the square of its distance.
         drops = search.peak + ends.value - xp.log1p(distances)
@@ -196,7 +198,15 @@ def _before_any_pass(
     stray = Summit(lowest, starts[0], xp.zeros_like(starts[0]))
     progress = schedule.Progress(none, none, xp.bool_(False))
     return _Search(
-        lanes, records, lowest, lowest, stray, progress, xp.full(num_starts, lowest), none
+        lanes,
+        records,
+        lowest,
+        lowest,
+        stray,
+        progress,
+        xp.full(num_starts, lowest),
+        none,
+        xp.bool_(False),
     )
 
 
@@ -235,6 +245,7 @@ def _conclude(search: _Search) -> Modes:
     status = first_that_holds(
         (bad.all() & xp.isnan(search.start_values).any(), Status.NAN_DENSITY),
         (bad.all(), Status.NO_FINITE_START),
+        (search.is_cut_short & ~_is_improper(search), Status.TOO_COSTLY),
         (~any_mode | _is_improper(search), Status.NO_MODE),
     )
     peak, from_start = xp.where(any_mode, search.peak, 0), records.found_after == 0

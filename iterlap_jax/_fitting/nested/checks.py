@@ -3,6 +3,7 @@
 import numpy as np
 from jax import Array
 
+from iterlap_jax._diagnosis.verdict import ERROR_MARGIN
 from iterlap_jax._fitting.modes.waves import SAFE_OFFSET
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
@@ -19,8 +20,6 @@ _MAX_STRUCTURE_ERROR = 0.05
 _FAR_FROM_GAUSSIAN, _FAR_FROM_RAYS, _MINOR_DROP = 2.0, 6.0, 8.0
 _DISPERSAL = 8.0
 _MAX_IMAGES, _MAX_IMAGE_ENTRIES = 64, 2**19
-# An error is this many standard errors of independent anchors. Sobol points do better.
-_MARGIN = 1.5
 
 
 def has_wrong_structure(marginal: Marginal, outer: Array, centre: Array, seed: Array) -> Array:
@@ -32,8 +31,8 @@ def has_wrong_structure(marginal: Marginal, outer: Array, centre: Array, seed: A
     return abs(factor.whiten(product) + direction).max() > _MAX_STRUCTURE_ERROR
 
 
-def has_other_modes(marginal: Marginal, outer: Array, centre: Array, seed: Array) -> Array:
-    """Whether searches from dispersed starts, at one anchor, end at another mode of note."""
+def other_mode(marginal: Marginal, outer: Array, centre: Array, seed: Array) -> Array:
+    """The model's vector at another mode of note that dispersed searches at one anchor find, or NaN."""
     xp = namespace(outer)
     first = marginal.search(outer[None], centre[None])
     mode, widths = first.point.latent, first.widths
@@ -50,16 +49,14 @@ def has_other_modes(marginal: Marginal, outer: Array, centre: Array, seed: Array
         # Each block that has moved adds a drop of its own.
         moved = (distances > _FAR_FROM_RAYS).sum(axis=1).astype(drops.dtype)
     else:
-        far: Array | float = _FAR_FROM_GAUSSIAN
-        if marginal.plan.averages:
-            # Its Gaussian spans the bumps around the centre, and annealing crosses them.
-            far += 2 * (abs(centre - mode) / widths).max()
-        moved = (distances > far).any(axis=1).astype(drops.dtype)
-    return (others.found & (moved > 0) & (drops < _MINOR_DROP * moved)).any()
+        moved = (distances > _FAR_FROM_GAUSSIAN).any(axis=1).astype(drops.dtype)
+    matters = others.found & (moved > 0) & (drops < _MINOR_DROP * moved)
+    working = xp.concatenate([outer, others.point.latent[argmax(matters)]])
+    return xp.where(matters.any(), marginal.joint.to_points(working), np.nan)
 
 
-def misses_an_image(joint: Joint, space: Space, centres: Array, shares: Array) -> Array:
-    """Whether a symmetry takes the heaviest anchor across a deep valley, to where no others are.
+def missed_image(joint: Joint, space: Space, centres: Array, shares: Array) -> Array:
+    """An image of the heaviest anchor across a deep valley, where no others are; or else NaN.
 
     `centres` are the anchors' working vectors.
     """
@@ -74,11 +71,12 @@ def misses_an_image(joint: Joint, space: Space, centres: Array, shares: Array) -
     heights, halfway = (values[1:] - values[0]).reshape(2, -1)
     is_twin = (heights > -_MINOR_DROP) & ~(halfway > xp.minimum(heights, 0) - _MINOR_DROP)
     if xp is np and not is_twin.any():
-        return xp.bool_(False)
+        return np.nan * point
     steps, offsets = images - point, finite_or(joint.to_points(centres), 0.0) - point
     is_beyond = offsets @ steps.T > 0.5 * (steps**2).sum(axis=1)
     expected = sigmoid(heights)
-    return (is_twin & (shares @ is_beyond.astype(shares.dtype) < 0.2 * expected - 0.002)).any()
+    is_missed = is_twin & (shares @ is_beyond.astype(shares.dtype) < 0.2 * expected - 0.002)
+    return xp.where(is_missed.any(), images[argmax(is_missed)], np.nan)
 
 
 def moment_errors(values: Array, weights: Array, proposed: Array) -> tuple[Array, Array]:
@@ -94,7 +92,7 @@ def moment_errors(values: Array, weights: Array, proposed: Array) -> tuple[Array
     of_means = ((gaps @ offsets) ** 2).sum(axis=(0, 1)) / variances
     of_sds = ((gaps @ (squares - variances)) ** 2).sum(axis=(0, 1)) / (2 * variances) ** 2
     worst = xp.where(variances > 0, xp.stack([of_means, of_sds]), 0).max(axis=1)
-    return _MARGIN * xp.sqrt(worst[0]), _MARGIN * xp.sqrt(worst[1])
+    return ERROR_MARGIN * xp.sqrt(worst[0]), ERROR_MARGIN * xp.sqrt(worst[1])
 
 
 def field_errors(found: Weighed, shares: Array) -> tuple[Array, Array]:
@@ -111,6 +109,6 @@ def field_errors(found: Weighed, shares: Array) -> tuple[Array, Array]:
     excess, excess_error = mean_and_error(misfit.excess)
     # Among thousands of estimates the worst is mostly noise, which is taken off.
     beyond_noise = xp.maximum(abs(excess - offset**2) - 3 * excess_error, 0)
-    return _MARGIN * (offset_error / xp.sqrt(variances)).max(), (
+    return ERROR_MARGIN * (offset_error / xp.sqrt(variances)).max(), (
         0.5 * beyond_noise / variances
     ).max()

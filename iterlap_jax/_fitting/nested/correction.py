@@ -29,8 +29,6 @@ _MAX_LEAK = 0.02
 _ERROR_GOAL = 0.075
 # More anchors do not mend weights that are more uneven than this.
 _LEAST_ESS, _MAX_L1_ERROR = 0.2, 0.6
-# More anchors are a sure gain, so they may overdraw the allowance.
-_MAX_SHARE_OF_WORK = 3
 _CHEAP_STEPS, _TRIAL_ANCHORS = 8, 128
 
 
@@ -42,6 +40,7 @@ class Correction(NamedTuple):
     anchors: Anchors
     log_weights: Array  # [anchor, draw]
     fault: Array  # A status, or `RUNNING` if there is none.
+    rival: Array  # The model's vector in another mode of the latent parameters, or NaN.
 
 
 class _Assessment(NamedTuple):
@@ -60,7 +59,7 @@ def correct(
     peak: Array,
     has_failed: Array,
     seed: Array,
-    interrupted: Callable[[int], Any],
+    interrupted: Callable[[Array, int], Any],
 ) -> Correction:
     """Weigh the plan's anchors. On NumPy, add more for as long as that can mend the errors."""
     xp, plan = namespace(seed), marginal.plan
@@ -80,7 +79,7 @@ def correct(
         size, parts = size + count, [found]
         result = _assess(found, take_block(proposals, 0, size), components, peak)
         error = xp.maximum(result.comparison.mean_error, result.comparison.sd_error)
-        if size == most or interrupted(size) or marginal.share_of_work > _MAX_SHARE_OF_WORK:
+        if size == most or interrupted(result.comparison.l1_error, size):
             break
         shortfall = (error / _ERROR_GOAL) ** 2
         is_scarce = plan.keeps_draws and result.log_weights.size < LEAST_PARTICLES
@@ -94,11 +93,9 @@ def correct(
         found, draws.points, draws.parents, result.weights, marginal.joint.split.places
     )
     failed_share = result.proposed @ found.has_failed.astype(peak.dtype)
-    fault = first_that_holds(
-        (failed_share > _MAX_FAILED_SHARE, Status.NO_LATENT_MODE),
-        *_latent_faults(marginal, space, anchors, found, sobol.derive(seed, -1)),
-    )
-    return Correction(draws, result.comparison, anchors, result.log_weights, fault)
+    faults, rival = _latent_faults(marginal, space, anchors, found, sobol.derive(seed, -1))
+    fault = first_that_holds((failed_share > _MAX_FAILED_SHARE, Status.NO_LATENT_MODE), *faults)
+    return Correction(draws, result.comparison, anchors, result.log_weights, fault, rival)
 
 
 def _assess(found: Weighed, draws: Draws, components: Components, peak: Array) -> _Assessment:
@@ -156,17 +153,19 @@ def _errors(found: Weighed, outer: Array, weights: Array, proposed: Array) -> tu
 
 def _latent_faults(
     marginal: Marginal, space: Space, anchors: Anchors, found: Weighed, seed: Array
-) -> list[tuple[Array, Status]]:
+) -> tuple[list[tuple[Array, Status]], Array]:
     shares, kind = anchors.weights.sum(axis=1), marginal.plan.kind
     best = argmax(shares)
     anchor = marginal, anchors.outer[best], found.centre[best], seed
-    faults = []
+    xp, faults = namespace(shares), []
+    rival = xp.full(space.layout.dim, np.nan, shares.dtype)
     if marginal.joint.split.num_products < marginal.joint.split.num_latent:
         faults.append((checks.has_wrong_structure(*anchor), Status.WRONG_STRUCTURE))
     if kind is not Kind.GAUSSIAN:
-        centres = namespace(shares).concatenate([anchors.outer, found.centre], axis=1)
-        misses = checks.misses_an_image(marginal.joint, space, centres, shares)
-        faults.append((misses | checks.has_other_modes(*anchor), Status.SEVERAL_LATENT_MODES))
+        centres = xp.concatenate([anchors.outer, found.centre], axis=1)
+        image = checks.missed_image(marginal.joint, space, centres, shares)
+        rival = xp.where(xp.isnan(image).all(), checks.other_mode(*anchor), image)
+        faults.append((~xp.isnan(rival).all(), Status.SEVERAL_LATENT_MODES))
     if kind is Kind.QUADRATURE:
         faults.append((shares @ finite_or(found.leak, 0.0) > _MAX_LEAK, Status.HEAVY_LATENT_TAILS))
-    return faults
+    return faults, rival

@@ -58,6 +58,8 @@ class Joint:
         """Minus the latent Hessian, at one latent vector `[n, size]` for each row."""
         split, xp = self.split, namespace(outer)
         size, num_colours = len(split.colours), len(split.partners)
+        # Every precision is factorised next.
+        self.evaluator.charge_arithmetic(len(outer) * split.operations_per_factor)
         every = xp.concatenate([split.colours, num_colours + xp.arange(split.num_border)])
         seeds = (every == xp.arange(split.num_products)[:, None]).astype(outer.dtype)
         products = self.products(outer, latent[:, None], -seeds[None])[1]

@@ -11,7 +11,8 @@ from jax import Array
 from iterlap_jax._fitting.nested import rays
 from iterlap_jax._fitting.nested.joint import LOG_ROOT_2PI, Joint
 from iterlap_jax._fitting.nested.newton import Mode, find_mode
-from iterlap_jax._fitting.nested.plan import Kind, Plan, share_of_work
+from iterlap_jax._fitting.nested.plan import Kind, Plan
+from iterlap_jax._model.ledger import Allowance
 from iterlap_jax._model.target import Target
 from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.compiling import in_parallel
@@ -71,9 +72,8 @@ class Marginal(Target):
     # Differences and unfinished searches leave the log density this rough.
     gain_tolerance = 1e-4
 
-    def __init__(self, joint: Joint, plan: Plan, start: Array) -> None:
-        self.joint, self.plan, self._start = joint, plan, start
-        self._earlier_work = joint.evaluator.work
+    def __init__(self, joint: Joint, plan: Plan, start: Array, allowance: Allowance | None) -> None:
+        self.joint, self.plan, self._start, self._allowance = joint, plan, start, allowance
         split, on_numpy = joint.split, namespace(start) is np
         self._memory = _Memory(split.num_outer, start) if on_numpy else None
         # Each value takes some Newton steps, and each of them a Hessian.
@@ -87,13 +87,13 @@ class Marginal(Target):
             vectors += rays.num_rays(split.block_size) * plan.num_nodes
         self.width = max(1, _ENTRIES_AT_ONCE // (vectors * len(split.sources)))
         self._least = max(1, self.width * _ENTRIES_PER_THREAD // _ENTRIES_AT_ONCE)
-        # On NumPy a search that has finished still costs its evaluations, in company.
+        # On NumPy a search that has finished is still evaluated until the others have.
         self.num_searches = min(self._least, 32) if on_numpy else min(self.width, 4)
 
     def with_plan(self, plan: Plan) -> "Marginal":
         """The marginal of another plan. The two remember the same modes."""
-        other = Marginal(self.joint, plan, self._start)
-        other._memory, other._earlier_work = self._memory, self._earlier_work
+        other = Marginal(self.joint, plan, self._start, self._allowance)
+        other._memory = self._memory
         return other
 
     def remember(self, outer: Array, latent: Array, is_usable: Array) -> None:
@@ -103,8 +103,8 @@ class Marginal(Target):
 
     @property
     def share_of_work(self) -> float:
-        """How much of the plan's allowance has been spent."""
-        return share_of_work(self.plan, *np.subtract(self.joint.evaluator.work, self._earlier_work))
+        """How much of its allowance a fit on NumPy has spent."""
+        return 0.0 if self._allowance is None else self._allowance.share_spent
 
     @contextlib.contextmanager
     def searching(self) -> Iterator[None]:

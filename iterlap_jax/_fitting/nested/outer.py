@@ -14,8 +14,7 @@ from iterlap_jax._fitting.nested.joint import take_or_zero
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.plan import Kind
 from iterlap_jax._fitting.nested.split import Split
-from iterlap_jax._fitting.outcome import History, Problem, Report, empty_history
-from iterlap_jax._fitting.refined.method import RefinedIterLap
+from iterlap_jax._fitting.outcome import Checkpoint, History, Problem, empty_history
 from iterlap_jax._model.region import Region
 from iterlap_jax._model.space import describe
 from iterlap_jax._numerics.arrays import namespace
@@ -51,15 +50,13 @@ def fit_outer(
     elif plan.kind is not Kind.GAUSSIAN:
         options = options._replace(num_candidates=_COSTLY_CANDIDATES)
     if plan.kind is Kind.QUADRATURE and not plan.keeps_draws and namespace(starts) is np:
-        modes = _search_cheaply_first(marginal, terrain, starts, seed, options, problem.report)
+        modes = _search_cheaply_first(marginal, terrain, starts, seed, options, problem.checkpoint)
     else:
-        modes = _search(marginal, terrain, starts, seed, options, problem.report)
-    if not (plan.is_frugal and isinstance(method, RefinedIterLap)):
+        modes = _search(marginal, terrain, starts, seed, options, problem.checkpoint)
+    if not (plan.is_frugal and method._chooses_route):
         components, _, comparison, *rest = method._run_rounds(problem, modes, earlier)
         return modes, OuterFit._make([components, comparison.log_evidence, *rest])
-    kept = heaviest(
-        modes.rows, 1 if plan.averages else method.max_components, method.max_components
-    )
+    kept = heaviest(modes.rows, method.max_components, method.max_components)
     return modes, OuterFit(
         kept._replace(rows=normalise(kept.rows)),
         log_sum(kept.rows.log_weight),
@@ -86,7 +83,7 @@ def _search(
     starts: Array,
     seed: Array,
     options: SearchOptions,
-    report: Report,
+    checkpoint: Checkpoint,
     frames: Array | None = None,
 ) -> Modes:
     with marginal.searching():
@@ -96,7 +93,7 @@ def _search(
             starts,
             seed,
             options,
-            lambda counter: report(0, np.nan, counter),
+            lambda counter: checkpoint(0, np.nan, counter),
             frames,
         )
     if marginal.share_of_work <= 1:
@@ -111,18 +108,18 @@ def _search_cheaply_first(
     starts: Array,
     seed: Array,
     options: SearchOptions,
-    report: Report,
+    checkpoint: Checkpoint,
 ) -> Modes:
     """Search Laplace's marginal, which costs a fraction as much, and go on from its modes."""
     cheap = marginal.with_plan(dataclasses.replace(marginal.plan, kind=Kind.ANNEALING))
-    rough = _search(cheap, terrain, starts, seed, options, report)
+    rough = _search(cheap, terrain, starts, seed, options, checkpoint)
     if rough.status != RUNNING:
-        return _search(marginal, terrain, starts, seed, options, report)
+        return _search(marginal, terrain, starts, seed, options, checkpoint)
     rows = heaviest(rough.rows, _MAX_POLISHED_MODES).rows
     is_major = rows.log_weight > rows.log_weight.max() - _MINOR_LOG_MASS
     options = options._replace(num_scouts=0)
     modes = _search(
-        marginal, terrain, rows.mean[is_major], seed, options, report, rows.scale[is_major]
+        marginal, terrain, rows.mean[is_major], seed, options, checkpoint, rows.scale[is_major]
     )
     return modes._replace(
         exhausted=rough.exhausted,

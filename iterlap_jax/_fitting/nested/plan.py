@@ -1,4 +1,4 @@
-"""How a nested fit treats the latent parameters, and how much work it may do. Counts decide."""
+"""How a nested fit treats the latent parameters, and what that will cost. Counts decide."""
 
 import dataclasses
 import enum
@@ -7,23 +7,22 @@ import math
 from iterlap_jax._fitting.method import Method, with_options
 from iterlap_jax._fitting.nested.rays import num_rays
 from iterlap_jax._fitting.nested.split import Split
-from iterlap_jax._fitting.refined.method import RefinedIterLap
+from iterlap_jax._model.ledger import NESTED_CALL_COST
 
 # Up to so many parameters, a fit holds weighted draws and a mixture over all of them.
 MAX_WHOLE_DIM = 2000
 # Costs are roughly nanoseconds of one core. This is what the first anchors may take.
 _BUDGET = 10**9
-_ALLOWANCE, _LEAST_GRADIENTS = 15 * _BUDGET, 50_000
-_CALL_COST = 500_000  # Of NumPy's work between two calls of the density.
 _CHEAP_GRADIENT = 50_000
 _MAX_HELD = 2**26  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
 _NUM_PARTICLES = 8192
-_AVERAGED_STEPS = 96
+# A fit calls the density so often for each outer parameter, and a pilot settles on so many steps.
+_CALLS_PER_OUTER, _USUAL_STEPS = 400, 16
 NUM_LEAPS = 3  # In a step of annealing.
 # Fewer held draws would leave the worst of many sds too noisy.
 LEAST_PARTICLES = 2048
-_DEFAULT_DRAWS = RefinedIterLap().diagnostic_draws
+_DEFAULT_DRAWS = Method.diagnostic_draws
 
 
 class Kind(enum.Enum):
@@ -45,44 +44,43 @@ class Plan:
     num_nodes: int  # On each ray of the quadrature.
     max_annealing_steps: int
     keeps_draws: bool  # Otherwise it keeps each anchor's conditional distribution.
-    gradient_cost: int = 0
-    effort: int = 0  # How many attempts with the same latent parameters came before.
-    rank: int = 0  # How many other choices of them did.
-    averages: bool = False  # Whether annealing starts from a variational Gaussian.
     transports: bool = False  # Whether a map that removes skew takes the place of annealing.
 
     @property
     def is_frugal(self) -> bool:
         """Whether each anchor is so costly that the outer mixture is just its modes."""
-        return self.averages or (self.num_anchors < 2 * _MIN_ANCHORS and not self.effort)
+        return self.num_anchors < 2 * _MIN_ANCHORS
 
 
-def cost_of_gradient(density_size: int, split: Split) -> int:
-    """Roughly the nanoseconds of one gradient, with our own work on it."""
-    return density_size // 3 + 20 * len(split.sources) + 2000
-
-
-def share_of_work(plan: Plan, num_gradients: int, num_calls: int) -> float:
-    """How much of its allowance a fit on NumPy has spent. At 1 it stops improving, and concludes.
-
-    The first attempt gets some fifteen seconds, or for a costly density a short run of NUTS. Each
-    further choice gets half as much, so that a call that fails does so soon.
-    """
-    allowed = max(_ALLOWANCE, _LEAST_GRADIENTS * plan.gradient_cost) / 2**plan.rank
-    return (num_gradients * plan.gradient_cost + num_calls * _CALL_COST) / allowed
-
-
-def make_plan(kind: Kind, split: Split, density_size: int, method: Method, effort: int) -> Plan:
-    """The plan for a structure that has been probed."""
-    gradient, keeps_draws = (
-        cost_of_gradient(density_size, split),
-        len(split.places) <= MAX_WHOLE_DIM,
-    )
-    num_nodes = (8 if gradient < _CHEAP_GRADIENT else 6) + 6 * effort
-    num_gradients = (1 if kind is Kind.GAUSSIAN else 2) * (split.num_products + 3)
+def _gradients_per_anchor(kind: Kind, split: Split, num_nodes: int) -> int:
+    count = (1 if kind is Kind.GAUSSIAN else 2) * (split.num_products + 3)
     if kind is Kind.QUADRATURE:
-        passes = 4 if split.num_border else 1
-        num_gradients += passes * num_rays(split.block_size) * (num_nodes + 2)
+        count += (4 if split.num_border else 1) * num_rays(split.block_size) * (num_nodes + 2)
+    return count
+
+
+def least_cost(num_outer: int) -> int:
+    """Of a nested fit of any structure."""
+    return _CALLS_PER_OUTER * num_outer * NESTED_CALL_COST
+
+
+def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, int]:
+    """Roughly the evaluations of a fit, and its cost."""
+    each = _gradients_per_anchor(plan.kind, split, plan.num_nodes)
+    each += split.operations_per_factor // gradient_cost
+    count = each * plan.num_anchors * (1 + split.num_outer)
+    if plan.kind is Kind.ANNEALING:
+        count += plan.num_anchors * plan.draws_per_anchor * NUM_LEAPS * _USUAL_STEPS
+    return count, count * gradient_cost + least_cost(split.num_outer)
+
+
+def make_plan(kind: Kind, split: Split, gradient: int, method: Method) -> Plan:
+    """The plan for a structure that has been probed, and the cost of one `gradient`."""
+    keeps_draws, num_nodes = (
+        len(split.places) <= MAX_WHOLE_DIM,
+        8 if gradient < _CHEAP_GRADIENT else 6,
+    )
+    num_gradients = _gradients_per_anchor(kind, split, num_nodes)
     affordable = 2 ** round(math.log2(_BUDGET / (gradient * num_gradients)))
     least, most = (2 * _MIN_ANCHORS, _MAX_ANCHORS) if keeps_draws else (_MIN_ANCHORS, _MIN_ANCHORS)
     num_anchors = _scaled(max(min(max(affordable, least), most), 8 * split.num_outer), method)
@@ -94,13 +92,15 @@ def make_plan(kind: Kind, split: Split, density_size: int, method: Method, effor
     steps = 8 * _BUDGET // (NUM_LEAPS * gradient * num_anchors * per_anchor)
     max_steps = min(max(steps, 32), 256) if kind is Kind.ANNEALING else 0
     sizes = num_anchors, min(max_anchors, max(num_anchors, 4 * _MAX_ANCHORS)), per_anchor
-    return Plan(kind, *sizes, num_nodes, max_steps, keeps_draws, gradient, effort)
+    return Plan(kind, *sizes, num_nodes, max_steps, keeps_draws)
 
 
-def with_averaging(plan: Plan) -> Plan:
-    """The plan of a last effort, where annealing from Laplace's Gaussian has failed."""
-    steps = max(plan.max_annealing_steps, _AVERAGED_STEPS)
-    return dataclasses.replace(plan, averages=True, max_annealing_steps=steps, draws_per_anchor=2)
+def within(plan: Plan, share: float) -> Plan:
+    """The plan with fewer anchors, if only a `share` of its work is allowed."""
+    if share >= 1:
+        return plan
+    count = max(_MIN_ANCHORS // 2, int(share * plan.num_anchors))
+    return dataclasses.replace(plan, num_anchors=count, max_anchors=max(count, plan.max_anchors))
 
 
 def gradients_per_transport(split: Split) -> int:
@@ -129,14 +129,6 @@ def outer_method(method: Method, plan: Plan) -> Method:
     options: dict[str, object] = {"diagnostic_draws": min(512, max(128, plan.num_anchors // 2))}
     if plan.num_anchors < _MAX_ANCHORS // 2:
         options["num_scouts"] = min(method.num_scouts, 2)
-    if isinstance(method, RefinedIterLap):
-        steps = (method.num_steps + 1) // 2
-        options |= {
-            "max_components": min(method.max_components, 8 if plan.num_anchors > 512 else 4),
-            "tolerance": method.tolerance
-            * (1 if plan.effort or plan.num_anchors >= _MAX_ANCHORS else 2),
-            "num_steps": steps,
-            "num_final_steps": steps,
-            "num_draws": method.num_draws or 16,
-        }
+    slack = 1 if plan.num_anchors >= _MAX_ANCHORS else 2
+    options |= method._for_proposal(8 if plan.num_anchors > 512 else 4, slack)
     return with_options(method, options)

@@ -1,7 +1,6 @@
 """One nested fit: the outer mixture, then weighed draws of all parameters, then the diagnosis."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,8 +11,6 @@ from iterlap_jax._fitting.modes.coverage import missed_mass
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.modes.waves import Terrain
 from iterlap_jax._fitting.nested.anchors import Anchors
-from iterlap_jax._fitting.nested.annealing import Schedule
-from iterlap_jax._fitting.nested.averaging import Averaged
 from iterlap_jax._fitting.nested.correction import correct
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
@@ -26,14 +23,13 @@ from iterlap_jax._fitting.nested.plan import (
     gradients_per_transport,
     outer_method,
 )
-from iterlap_jax._fitting.nested.relocation import follow_gradients, match_moments
 from iterlap_jax._fitting.nested.trial import choose_transport
-from iterlap_jax._fitting.outcome import Outcome, Problem, Report, record_round
-from iterlap_jax._fitting.refined.method import RefinedIterLap
+from iterlap_jax._fitting.outcome import Checkpoint, Outcome, Problem, record_round
+from iterlap_jax._model.ledger import Allowance
 from iterlap_jax._model.space import free_space
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
-from iterlap_jax._numerics.components import Components, Gaussians
+from iterlap_jax._numerics.components import Gaussians
 
 _NUDGE = 1e-3
 
@@ -48,6 +44,7 @@ class NestedOutcome(NamedTuple):
     missed_mass: Array
     max_components: int
     point: Array  # The heaviest anchor, or if there is none the best start, as the model's vector.
+    rival: Array  # Such a vector in another mode of the latent parameters, or NaN.
 
 
 def fit_nested(
@@ -59,14 +56,15 @@ def fit_nested(
     starts: Array,
     earlier: Gaussians | None,
     seed: Array,
-    show: Report,
+    checkpoint: Checkpoint,
+    allowance: Allowance | None,
 ) -> NestedOutcome:
     """Fit from `starts`, which are the model's vectors, and perhaps an `earlier` outer mixture."""
     xp, method = namespace(starts), outer_method(method, plan)
     outer, latent = joint.from_points(starts)
     latent, values = _off_kinks(joint, outer, latent, sobol.derive(seed, 4))
     can_start = xp.isfinite(values)
-    marginal = Marginal(joint, plan, latent[argmax(values)])
+    marginal = Marginal(joint, plan, latent[argmax(values)], allowance)
     if xp is np:
         # A model's two starts often differ only in the latent parameters, if at all.
         order = np.argsort(-values, stable=True)
@@ -76,11 +74,8 @@ def fit_nested(
     if earlier is not None:
         outer = xp.concatenate([outer, earlier.mean[argmax(earlier.log_weight)][None]])
 
-    def report(*progress: Any) -> Any:
-        return show(*progress) | (marginal.share_of_work > 1)
-
     space = free_space(outer)
-    problem = Problem(marginal, space, sobol.derive(seed, 0), method.diagnostic_draws, report)
+    problem = Problem(marginal, space, sobol.derive(seed, 0), method.diagnostic_draws, checkpoint)
     known = outer_terrain(terrain, names, joint.split)
     modes, outcome = fit_outer(
         problem, marginal, known, method, outer, earlier, sobol.derive(seed, 1)
@@ -90,12 +85,15 @@ def fit_nested(
     missed = missed_mass(modes, components, outcome.log_evidence)
     schedule = no_annealing(latent[0])
     if plan.kind is Kind.ANNEALING and (xp is not np or not is_failure(outcome.status)):
-        marginal, components, schedule = _prepare_annealing(
+        if xp is np:
+            own = sobol.derive(sobol.derive(seed, 2), -2)
+            marginal, schedule = choose_transport(marginal, components, schedule, own)
+        components, schedule = tune(
             marginal,
             components,
             schedule,
             sobol.derive(seed, 2),
-            lambda index: xp.asarray(report(count, np.nan, index)),
+            lambda index: xp.asarray(checkpoint(count, np.nan, outcome.num_evaluations + index)),
         )
     correction = correct(
         marginal,
@@ -105,9 +103,9 @@ def fit_nested(
         modes.peak,
         is_failure(outcome.status),
         sobol.derive(seed, 3),
-        lambda index: show(count, np.nan, index),
+        lambda error, size: checkpoint(count, error, outcome.num_evaluations + size),
     )
-    draws, comparison, anchors, log_weights, fault = correction
+    draws, comparison, anchors, log_weights, fault, rival = correction
     status = first_that_holds(
         (can_start.any() & (outcome.status == Status.NAN_DENSITY), Status.NO_LATENT_MODE),
         (is_failure(outcome.status) | (fault == RUNNING), outcome.status),
@@ -118,40 +116,17 @@ def fit_nested(
         per_draw = (1 + schedule.num_steps) * gradients_per_transport(joint.split)
     spent = outcome.num_evaluations + log_weights.size * per_draw
     history = outcome.history
-    if plan.is_frugal and isinstance(method, RefinedIterLap):
+    if plan.is_frugal and method._chooses_route:
         log_evidence = modes.peak + comparison.log_evidence
         history = record_round(history, count, comparison.l1_error, log_evidence, spent)
-    report(count, comparison.l1_error, 0)
+    checkpoint(count, comparison.l1_error, spent)
     result = Outcome(components, draws, comparison, status, history, spent)
     best = argmax(anchors.weights.sum(axis=1))
     point = joint.to_points(xp.concatenate([anchors.outer[best], anchors.latent[best, 0]]))
     point = xp.where(xp.isfinite(point).all(), point, starts[argmax(values)])
     return NestedOutcome(
-        modes, result, anchors, log_weights.ravel(), missed, method.max_components, point
+        modes, result, anchors, log_weights.ravel(), missed, method.max_components, point, rival
     )
-
-
-def _prepare_annealing(
-    marginal: Marginal,
-    components: Components,
-    schedule: Schedule,
-    seed: Array,
-    interrupted: Callable[[Any], Array],
-) -> tuple[Marginal, Components, Schedule]:
-    if not marginal.plan.averages:
-        if namespace(seed) is np:
-            marginal, schedule = choose_transport(
-                marginal, components, schedule, sobol.derive(seed, -2)
-            )
-        return marginal, *tune(marginal, components, schedule, seed, interrupted)
-    seeds = noise.spawn(seed, 4)
-    averaged = Averaged(marginal, components.rows.mean[0], seeds[0])
-    components = follow_gradients(averaged, components, seeds[1], interrupted)
-    schedule = schedule._replace(
-        num_steps=schedule.num_steps + marginal.plan.max_annealing_steps // 4
-    )
-    components, schedule = tune(averaged, components, schedule, seeds[2], interrupted)
-    return averaged, match_moments(averaged, components, schedule, seeds[3]), schedule
 
 
 def _off_kinks(joint: Joint, outer: Array, latent: Array, seed: Array) -> tuple[Array, Array]:

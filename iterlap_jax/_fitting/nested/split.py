@@ -48,6 +48,12 @@ class Split:
         return len(self.partners) + self.num_border
 
     @property
+    def operations_per_factor(self) -> int:
+        """Roughly the nanoseconds of factorising that Hessian."""
+        width = self.block_size * (2 if self.is_chain else 1) + self.num_border
+        return self.num_latent * width * (10 + width // 8)
+
+    @property
     def is_dense(self) -> bool:
         """Whether most latent entries need a product of their own."""
         return self.num_products > 0.75 * self.num_latent

@@ -34,13 +34,18 @@ def summarise(anchors: Anchors, outer: Gaussians) -> Gaussians:
         mean = claim @ centres
         between = _covariance(centres - mean, claim)
         weights = (claim[:, None] * within).ravel()
-        return mean, between + _shrunk(_covariance(deviations, weights), weights)
+        return mean, between + covariance_of(deviations, weights)
 
     means, covariances = map_in_chunks(moments, len(claims), claims)
     whiteners = inverse_cholesky(covariances)
     return Gaussians(
         log_normalise(xp.log(claims.sum(1))), means, invert_lower(whiteners), whiteners
     )
+
+
+def covariance_of(offsets: Array, weights: Array) -> Array:
+    """That of centred draws, which may be too few to show every correlation."""
+    return _shrunk(_covariance(offsets, weights), weights)
 
 
 def _covariance(offsets: Array, weights: Array) -> Array:

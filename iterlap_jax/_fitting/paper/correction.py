@@ -7,7 +7,7 @@ where the density is low, so a mixture can match every height that counts and st
 import jax.numpy as jnp
 from jax import Array, lax
 
-from iterlap_jax._diagnosis.status import is_failure
+from iterlap_jax._diagnosis.status import Status, is_failure
 from iterlap_jax._diagnosis.verdict import MAX_MOMENT_ERROR
 from iterlap_jax._fitting.outcome import Outcome, Problem, examine
 from iterlap_jax._fitting.refined.refine import default_num_draws, refine
@@ -26,19 +26,22 @@ def diagnose_and_correct(problem: Problem, first: Outcome, peak: Array, num_step
         index, last, _ = state
         seed, steps = sobol.derive(problem.seed, -1 - index), jnp.where(index > 0, num_steps, 0)
         count, steps = last.components.count, steps.astype(jnp.int32)
-        components = refine(
+        components, spent = refine(
             problem.target,
             last.components,
             peak,
             sobol.derive(seed, 0),
             steps,
             num_draws,
-            lambda step: problem.report(count, last.comparison.l1_error, step),
+            lambda spent: problem.checkpoint(
+                count, last.comparison.l1_error, last.num_evaluations + spent
+            ),
         )
         draws, found = examine(problem, components, peak, seed)
-        spent = last.num_evaluations + steps * count * num_draws + problem.diagnostic_draws
+        spent = last.num_evaluations + spent + problem.diagnostic_draws
         is_off = jnp.maximum(found.mean_error, found.sd_error) >= MAX_MOMENT_ERROR
         goes_on = is_off & (index < _MAX_CORRECTIONS) & (num_steps > 0) & ~is_failure(last.status)
+        goes_on = goes_on & (last.status != int(Status.MAX_EVALUATIONS))
         outcome = Outcome(components, draws, found, last.status, last.history, spent)
         return index + 1, outcome, goes_on
 

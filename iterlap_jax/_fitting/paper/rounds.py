@@ -80,7 +80,7 @@ def fit_iterated(problem: Problem, modes: Modes, method: Modifications) -> Outco
             (gaps.max() < method.max_residual, Status.CONVERGED),
             (count >= method.max_components, Status.MAX_COMPONENTS),
             (policy.weight_sum_has_settled(history, method.weight_sum_tolerance), Status.STALLED),
-            (problem.report(count, error, 0), Status.STALLED),
+            (problem.checkpoint(count, error, spent), Status.MAX_EVALUATIONS),
         )
         new, found, cost = _propose(
             problem, Components(rows, count), explored, fitted, status == RUNNING, method

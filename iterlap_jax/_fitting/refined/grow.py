@@ -35,11 +35,11 @@ from iterlap_jax._numerics.loops import (
 from iterlap_jax._numerics.solvers.backends import solve_nnls
 
 # How many components are searched for together.
-BROOD = 4
+BLOCK = 4
 _SEARCH_STEPS = 3
 # A new component's precision, relative to its parent's, lies between these.
 _MIN_SHARPNESS, _MAX_SHARPNESS = 1.0, 10.0
-# Least weight at birth, relative to an even share. Refinement then has the last word.
+# Least first weight, relative to an even share. Refinement then has the last word.
 _MIN_SHARE = 0.3
 
 
@@ -77,12 +77,12 @@ def grow(
     dim = draws.points.shape[1]
     p_over_g = xp.exp(log_normalise(draws.log_p_over_g) + log_sum(draws.log_q_over_g))
 
-    def add_brood(_: Array, growth: _Growth) -> _Growth:
+    def add_block(_: Array, growth: _Growth) -> _Growth:
         rows, count = growth.components
-        wanted = count + xp.arange(BROOD, dtype=np.int32) < size
+        wanted = count + xp.arange(BLOCK, dtype=np.int32) < size
         q_over_g = xp.exp(growth.log_q_over_g)
         chosen, _ = spread_out_maxima(
-            p_over_g - q_over_g, draws.points, draws.parents, rows.whitener, BROOD, dim**0.5
+            p_over_g - q_over_g, draws.points, draws.parents, rows.whitener, BLOCK, dim**0.5
         )
         parents = jax.tree.map(lambda leaf: leaf[draws.parents[chosen]], rows)
         found = search_residual(
@@ -96,14 +96,14 @@ def grow(
             optimizer=optimizer,
             tolerance=1e-2,
         )
-        brood = _newborn(parents, found.position, found.hessian)
-        log_densities = -0.5 * brood.squared_distances(draws.points) - brood.log_volume[:, None]
-        brood_over_g = xp.where(wanted[:, None], xp.exp(log_densities - draws.log_g[None]), 0)
-        columns = xp.concatenate([q_over_g[None], brood_over_g])
+        new = _new_components(parents, found.position, found.hessian)
+        log_densities = -0.5 * new.squared_distances(draws.points) - new.log_volume[:, None]
+        new_over_g = xp.where(wanted[:, None], xp.exp(log_densities - draws.log_g[None]), 0)
+        columns = xp.concatenate([q_over_g[None], new_over_g])
         weights = _weigh(columns, p_over_g, wanted, size, weight_solver)
 
         rows = rows._replace(log_weight=rows.log_weight + xp.log(weights[0]))
-        rows = put_block(rows, brood._replace(log_weight=xp.log(weights[1:])), count)
+        rows = put_block(rows, new._replace(log_weight=xp.log(weights[1:])), count)
         grown = _Growth(
             Components(rows, count + count_true(wanted)),
             xp.log(weights @ columns),
@@ -112,15 +112,15 @@ def grow(
         return select(wanted[0], grown, growth)
 
     initial = _Growth(components, draws.log_q_over_g, xp.int32(0))
-    growth = fold_blocks(add_brood, initial, size - components.count, BROOD)
+    growth = fold_blocks(add_block, initial, size - components.count, BLOCK)
     return growth.components, growth.num_evaluations
 
 
-def _newborn(parents: Gaussians, means: Array, hessians: Array) -> Gaussians:
+def _new_components(parents: Gaussians, means: Array, hessians: Array) -> Gaussians:
     values, vectors = eigh(finite_or(hessians, 0.0))
     widths = rsqrt(values.clip(_MIN_SHARPNESS, _MAX_SHARPNESS))
-    brood = gaussian_from_root(parents.log_weight, means, parents.scale @ vectors * widths[:, None])
-    return select(is_proper(brood), brood, parents)
+    new = gaussian_from_root(parents.log_weight, means, parents.scale @ vectors * widths[:, None])
+    return select(is_proper(new), new, parents)
 
 
 def _weigh(columns: Array, p_over_g: Array, wanted: Array, size: Array, solver: str) -> Array:

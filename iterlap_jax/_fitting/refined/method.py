@@ -1,7 +1,7 @@
 """`RefinedIterLap`: its options and its rounds."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -24,7 +24,7 @@ from iterlap_jax._fitting.outcome import (
     record_round,
     unexamined,
 )
-from iterlap_jax._fitting.refined.grow import BROOD, grow
+from iterlap_jax._fitting.refined.grow import BLOCK, grow
 from iterlap_jax._fitting.refined.refine import default_num_draws, refine
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import (
@@ -64,6 +64,7 @@ class RefinedIterLap(Method):
 
     _max_drop: ClassVar[float] = 30.0
     _takes_warm_start: ClassVar[bool] = True
+    _chooses_route: ClassVar[bool] = True
 
     max_components: int = static_option(32, check_integer, 1)
     tolerance: float = traced_option(0.15, check_number, 0, allow_low=True)
@@ -76,6 +77,16 @@ class RefinedIterLap(Method):
     def _runs_on_numpy(self) -> bool:
         return super()._runs_on_numpy and self.weight_solver in OWN_SOLVERS
 
+    def _for_proposal(self, max_components: int, slack: float) -> dict[str, Any]:
+        steps = (self.num_steps + 1) // 2
+        return {
+            "max_components": min(self.max_components, max_components),
+            "tolerance": slack * self.tolerance,
+            "num_steps": steps,
+            "num_final_steps": steps,
+            "num_draws": self.num_draws or 16,
+        }
+
     def _run_rounds(self, problem: Problem, modes: Modes, earlier: Gaussians | None) -> Outcome:
         first = modes.rows if earlier is None else carry_over(problem.target, earlier, modes)
         return _fit_refined(problem, modes, first, self)
@@ -87,7 +98,7 @@ class _State(NamedTuple):
 
 
 def _next_size(size: Array | int) -> Array | int:
-    return round_up(size + (size >> (size >= _DOUBLING_LIMIT)), BROOD)
+    return round_up(size + (size >> (size >= _DOUBLING_LIMIT)), BLOCK)
 
 
 def _max_rounds(max_components: int) -> int:
@@ -133,19 +144,18 @@ def _fit_refined(
         # Laplace's components start close to where they belong.
         num_steps = xp.where(is_first, (method.num_steps + 1) // 2, method.num_steps)
         num_steps = xp.where(is_final, method.num_final_steps, num_steps).astype(np.int32)
-        components = refine(
+        before = last.num_evaluations + spent
+        components, spent = refine(
             target,
             components,
             peak,
             sobol.derive(seed, 0),
             num_steps,
             num_draws,
-            lambda step: problem.report(size, last.comparison.l1_error, step),
+            lambda spent: problem.checkpoint(size, last.comparison.l1_error, before + spent),
         )
         draws, comparison = examine(problem, components, peak, sobol.derive(seed, 1))
-        spent = (
-            spent + last.num_evaluations + num_steps * size * num_draws + method.diagnostic_draws
-        )
+        spent = before + spent + method.diagnostic_draws
         history = record_round(
             last.history, size, comparison.l1_error, peak + comparison.log_evidence, spent
         )
@@ -155,7 +165,7 @@ def _fit_refined(
             (is_final | is_near, Status.MAX_COMPONENTS),
             # Without finite weights there is nothing to steer growth by.
             (xp.isnan(comparison.l1_error), Status.NO_NEW_COMPONENT),
-            (problem.report(size, comparison.l1_error, 0), Status.STALLED),
+            (problem.checkpoint(size, comparison.l1_error, spent), Status.MAX_EVALUATIONS),
         )
         outcome = Outcome(components, draws, comparison, status, history, spent)
         return _State(outcome, xp.minimum(_next_size(size), method.max_components))
@@ -171,8 +181,8 @@ def _fit_refined(
 def _before_any_round(
     problem: Problem, modes: Modes, first: Gaussians, method: RefinedIterLap
 ) -> Outcome:
-    # A brood is written whole, so it needs room even when only its first member is wanted.
-    rows, count = heaviest(first, method.max_components, method.max_components + BROOD - 1)
+    # A block of new components is written whole, so it needs room even when only its first member is wanted.
+    rows, count = heaviest(first, method.max_components, method.max_components + BLOCK - 1)
     history = empty_history(_max_rounds(method.max_components), modes.peak)
     components = Components(normalise(rows), count)
     return unexamined(problem, components, modes.status, history, modes.num_evaluations)

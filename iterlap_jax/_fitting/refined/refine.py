@@ -61,21 +61,26 @@ def refine(
     num_steps: Array,
     num_draws: int,
     interrupted: Callable[[Array], Array],
-) -> Components:
-    """Take `num_steps` steps of falling size, with `num_draws` per component and step."""
+) -> tuple[Components, Array]:
+    """Take `num_steps` steps of falling size, with `num_draws` per component and step.
+
+    Also returns the evaluations spent, which `interrupted` is told after each step.
+    """
     xp = namespace(peak)
     dtype = peak.dtype
 
-    def step(state: tuple[Array, Gaussians]) -> tuple[Array, Gaussians]:
-        index, rows = state
+    def step(state: tuple[Array, Gaussians, Array]) -> tuple[Array, Gaussians, Array]:
+        index, rows, spent = state
         done = index.astype(dtype) / xp.maximum(num_steps - 1, 1).astype(dtype)
         rate = _FIRST_RATE + (_LAST_RATE - _FIRST_RATE) * done
         current = Components(rows, components.count)
         rows = _step(target, current, peak, sobol.derive(seed, index), rate, num_draws)
-        return xp.where(interrupted(index), num_steps, index + 1), rows
+        spent = spent + components.count * num_draws
+        return xp.where(interrupted(spent), num_steps, index + 1), rows, spent
 
-    _, rows = while_loop(lambda s: s[0] < num_steps, step, (xp.int32(0), components.rows))
-    return Components(rows, components.count)
+    initial = xp.int32(0), components.rows, xp.int32(0)
+    _, rows, spent = while_loop(lambda state: state[0] < num_steps, step, initial)
+    return Components(rows, components.count), spent
 
 
 def _step(

@@ -13,10 +13,12 @@ from iterlap_jax._diagnosis.verdict import Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.records import log_heights
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.outcome import Outcome
+from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
 from iterlap_jax._numerics.components import log_normalise
 from iterlap_jax._numerics.loops import take_row
 from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
+from iterlap_jax._running.inputs import Inputs
 
 # A mixture keeps clear of an edge, so even this little beyond it means that mass was cut off.
 _FAILING_MASS = 0.003
@@ -25,7 +27,7 @@ _NO_ROOM = 0.3
 _BLIND_WIDTH = 0.01
 
 
-class Scene(NamedTuple):
+class WholeDensity(NamedTuple):
     """The whole density, for a fit whose mixture may cover only some of its entries."""
 
     values_and_grads: ValueAndGrad
@@ -34,22 +36,28 @@ class Scene(NamedTuple):
     point: Array | None = None  # Of a nested fit.
 
 
-def investigate(
-    scene: Scene, modes: Modes, outcome: Outcome, figures: Diagnostics, at_limits: Array
+def whole_density(inputs: Inputs, values_and_grads: ValueAndGrad) -> WholeDensity:
+    """That of one fit."""
+    seed = sobol.derive(sobol.seed_from(inputs.key_data), -2)
+    return WholeDensity(values_and_grads, inputs.density.code.calls_out, seed)
+
+
+def gather_clues(
+    whole: WholeDensity, modes: Modes, outcome: Outcome, figures: Diagnostics, at_limits: Array
 ) -> tuple[Clues, Array, Array]:
     """The clues, the status that they leave, and the evaluations spent."""
     xp, has_failed, stray = namespace(modes.peak), is_failure(outcome.status), modes.stray
     heights = log_heights(modes.rows)
     top = take_row(modes.rows, argmax(heights))
     is_unreliable = is_wanted = ~is_reliable(outcome.status, figures)
-    if scene.point is None:
+    if whole.point is None:
         point = xp.where(has_failed, stray.position, top.mean)
         root = xp.where(has_failed, xp.diag(_BLIND_WIDTH * (1 + abs(point))), top.scale)
         # Rounding in float32 can bias a fit that passes every other check.
         is_wanted = is_wanted | (point.dtype == np.float32)
     else:
-        point, root = scene.point, _BLIND_WIDTH * (1 + abs(scene.point))
-    probed, spent = probe(scene.values_and_grads, point, root, scene.seed, is_wanted)
+        point, root = whole.point, _BLIND_WIDTH * (1 + abs(whole.point))
+    probed, spent = probe(whole.values_and_grads, point, root, whole.seed, is_wanted)
     has_no_room = xp.where(has_failed, probed.noise, rounding_in_sds(top).max()) > _NO_ROOM
     has_collapsed = (probed.has_collapsed | (probed.is_scale & has_no_room)) & is_unreliable
 
@@ -71,7 +79,7 @@ def investigate(
     status = first_that_holds(
         (has_failed, outcome.status),
         (has_collapsed.any(), Status.NO_MODE),
-        (_solver_fails(scene, outcome.draws, outside), Status.SOLVER_FAILS),
+        (_solver_fails(whole, outcome.draws, outside), Status.SOLVER_FAILS),
         (True, outcome.status),
     )
     return clues, status, spent
@@ -88,10 +96,10 @@ def _beyond_the_finite(draws: Draws) -> tuple[Array, Array, Array]:
     return parts[0].sum(), at_zero, at_infinity
 
 
-def _solver_fails(scene: Scene, draws: Draws, outside: Array) -> Array | bool:
+def _solver_fails(whole: WholeDensity, draws: Draws, outside: Array) -> Array | bool:
     """Whether the density is NaN within the mass. A support that ends gives -inf instead."""
-    if not scene.calls_out or scene.point is not None:
+    if not whole.calls_out or whole.point is not None:
         return False
     xp, log_q = namespace(outside), draws.log_q_over_g + draws.log_g
     likeliest = draws.points[argmax(xp.where(draws.log_p_over_g == -np.inf, log_q, -np.inf))]
-    return (outside > _FAILING_MASS) & xp.isnan(scene.values_and_grads(likeliest[None])[0][0])
+    return (outside > _FAILING_MASS) & xp.isnan(whole.values_and_grads(likeliest[None])[0][0])

@@ -1,0 +1,150 @@
+"""The evidence from chains: paths annealed to the target and back, joined by Bennett's ratio.
+
+The paths run between the metric's Gaussian and the target, forwards from the one and backwards from
+draws of the other that did not shape the metric. The proposals of jumps are such paths too, with no
+steps, from the mixture.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from iterlap_jax._fitting.chains.kernel import Chain
+from iterlap_jax._fitting.chains.metric import Metric
+from iterlap_jax._fitting.chains.runner import NUM_CHAINS, Runner, orders_for
+from iterlap_jax._fitting.chains.sampling import Sample
+from iterlap_jax._numerics import noise, sobol
+from iterlap_jax._numerics.arrays import finite_or, namespace, sigmoid
+from iterlap_jax._numerics.components import log_sum
+from iterlap_jax._numerics.loops import repeat, select, while_loop
+
+_NUM_PATHS, _FEWEST_PATHS, _MOST_ENTRIES = 32, 8, 2**21
+_FIRST_STEPS, _MAX_STEPS = 4, 4096
+_DURATION, _MAX_LEAPFROGS = 2.0, 16
+ERROR_GOAL = 0.05
+
+
+class Estimate(NamedTuple):
+    """A log evidence."""
+
+    value: Array
+    error: Array
+
+
+class _Annealed(NamedTuple):
+    estimate: Estimate
+    num_steps: Array  # Of the next try; 0 if there is none.
+    spent: Array
+
+
+def bennett(forward: Array, backward: Array, correlation: Array | float = 1.0) -> Estimate:
+    """From log ratios of target to reference, on paths from the reference and from the target.
+
+    The latter count as so many times fewer by their `correlation`.
+    """
+    xp, dtype = namespace(forward), forward.dtype
+    forward, backward = finite_or(forward, -np.inf), finite_or(backward, np.inf)
+    # Each direction alone errs to its own side, so the truth lies between these.
+    lower = log_sum(forward) - math.log(len(forward))
+    upper = math.log(len(backward)) - log_sum(-backward)
+    lower = xp.maximum(lower, upper - 1e6)
+
+    def shares(value: Array) -> tuple[Array, Array]:
+        return sigmoid(forward - value), sigmoid(value - backward)
+
+    def bisect(_: Array, ends: Array) -> Array:
+        middle = ends.mean()
+        there, back = shares(middle)
+        return xp.where((there.mean() > back.mean()) == xp.asarray([True, False]), middle, ends)
+
+    value = repeat(
+        50, bisect, xp.stack([xp.minimum(lower, upper) - 5, xp.maximum(lower, upper) + 5])
+    ).mean()
+    there, back = shares(value)
+    overlap = xp.minimum(there.sum(), back.sum() / correlation)
+    variances = [part.var() / (len(part) * part.mean() ** 2) for part in (there, back)]
+    variance = finite_or(variances[0] + correlation * variances[1], 2.0)
+    # Where the two directions hardly meet, that variance saturates, and only the gap says anything.
+    gap = 0.5 * xp.maximum(upper - lower, 0) * xp.exp(-0.5 * overlap)
+    value = xp.where(overlap > 0.1, value, 0.5 * (lower + upper))
+    return Estimate(value.astype(dtype), xp.sqrt(variance + gap**2).astype(dtype))
+
+
+def from_jumps(drawn: Sample) -> Estimate:
+    """From the densities that the jumps have already seen."""
+    xp, log_ratios = namespace(drawn.spent), drawn.record.log_ratios.reshape(-1, 2)
+    # The first transition of a call has no jump. Any other stands in for it.
+    is_seen = ~xp.isnan(log_ratios[:, :1])
+    log_ratios = xp.where(
+        is_seen, log_ratios, xp.roll(log_ratios, len(log_ratios) // 2 + 1, axis=0)
+    )
+    log_ratios = xp.where(xp.isnan(log_ratios[:, :1]), log_ratios[xp.argmax(is_seen)], log_ratios)
+    correlation = xp.maximum(len(log_ratios) / drawn.figures.ess, 1)
+    return bennett(log_ratios[:, 1], log_ratios[:, 0], correlation)
+
+
+def by_annealing(
+    runner: Runner,
+    metric: Metric,
+    drawn: Sample,
+    first: Estimate,
+    goal: float,
+    allowed: Array,
+    is_inside: Callable[[Array], Array],
+    seed: Array,
+) -> tuple[Estimate, Array]:
+    """The better of `first` and ever longer paths, and the gradients spent of those `allowed`.
+
+    The integral is over the points that are `is_inside`, as all draws are.
+    """
+    xp, like = namespace(drawn.spent), metric.centre
+    size = max(_FEWEST_PATHS, min(_NUM_PATHS, _MOST_ENTRIES // like.size))
+    draws = drawn.record.position.reshape(-1, like.size)
+    log_step = drawn.chains.log_step[0]
+    leapfrogs = 1 + 0.75 * xp.minimum(_DURATION * xp.exp(-log_step), _MAX_LEAPFROGS)
+    correlation = xp.maximum(size / xp.maximum(drawn.figures.ess, NUM_CHAINS), 1)
+
+    def anneal(last: _Annealed) -> _Annealed:
+        own, count = sobol.derive(seed, last.num_steps), last.num_steps
+        rise = 1 / count.astype(like.dtype)
+        normals = noise.normals(noise.spawn(own, size), like.size, like.dtype)
+        ends = draws[
+            (np.arange(size, dtype=np.int32) * len(draws) + 2 * count) // size % len(draws)
+        ]
+        starts = xp.stack([metric.centre + metric.colour(normals), ends])
+        whitened = xp.stack([normals, metric.whiten(ends)])
+
+        def travel(side: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            is_back = side == 1
+            heat = xp.where(is_back, xp.stack([1 - rise, -rise]), xp.stack([rise, rise]))
+            orders = orders_for(
+                like, 1, thinning=count, duration=_DURATION, max_steps=_MAX_LEAPFROGS, heat=heat
+            )
+            seeds = noise.spawn(sobol.derive(own, side), size)
+            paths = Chain(starts[side], whitened[side], xp.full(size, log_step), seeds)
+            arrived, _, totals = runner.advance(metric, orders, paths, 1)
+            forward = xp.where(is_inside(arrived.position), totals.log_weight, -np.inf)
+            spent = found[2] + totals.num_gradients.sum(dtype=like.dtype)
+            return xp.where(is_back, found[0], forward), -totals.log_weight, spent
+
+        blank = xp.zeros(size, like.dtype)
+        forward, backward, spent = repeat(2, travel, (blank, blank, last.spent))
+        value, error = bennett(forward, backward, correlation)
+        new = Estimate(value + metric.log_volume, error)
+        best = select(error < finite_or(last.estimate.error, np.inf), new, last.estimate)
+        # The variance falls in proportion to the steps.
+        steps = count.astype(like.dtype)
+        affordable = steps * (allowed - spent) / (spent - last.spent)
+        wanted = steps * xp.maximum(finite_or((error / goal) ** 2, np.inf), 2)
+        following = xp.minimum(xp.minimum(wanted, affordable), _MAX_STEPS)
+        goes_on = ~(best.error <= goal) & (following >= 2 * steps)
+        return _Annealed(best, xp.where(goes_on, following, 0).astype(np.int32), spent)
+
+    steps = xp.clip(allowed / (2 * size * leapfrogs), 1, _FIRST_STEPS)
+    steps = xp.where(first.error <= goal, 0, finite_or(steps, 1.0)).astype(np.int32)
+    initial = _Annealed(first, steps, xp.zeros((), like.dtype))
+    best, _, spent = while_loop(lambda last: last.num_steps > 0, anneal, initial)
+    return best, spent

@@ -1,0 +1,187 @@
+"""Run the kernel for several chains: inside a trace, or compiled on its own and called from NumPy."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from iterlap_jax._fitting.chains.kernel import Chain, Orders, Record, Totals, advance
+from iterlap_jax._fitting.chains.metric import Metric, diagonal_metric
+from iterlap_jax._model.evaluator import TracedEvaluator
+from iterlap_jax._model.ledger import Ledger
+from iterlap_jax._model.program import Program
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.compiling import compile_ahead, in_parallel, placed
+from iterlap_jax._numerics.components import Gaussians
+from iterlap_jax._numerics.hardware import on_cpu
+from iterlap_jax._numerics.loops import map_in_chunks, pad_rows, take_row
+
+NUM_CHAINS = 4
+_MAX_CAPACITY, _ENTRIES_PER_CALL = 256, 2**17
+# In nanoseconds. Between calls the bar moves, and Ctrl-C works.
+_COST_PER_CALL = 2e8
+
+MAX_STEPS = 1024  # Of a trajectory, before it is refined.
+
+Advanced = tuple[Chain, Record, Totals]
+
+
+def orders_for(
+    like: Array,
+    num_draws: Any,
+    *,
+    first: Any = 0,
+    thinning: Any = 1,
+    duration: Any = 0,
+    max_steps: Any = 0,
+    adapts: Any = False,
+    is_burn_in: Any = False,
+    heat: Any = (1, 0),
+) -> Orders:
+    """`Orders` in the library and the float type of `like`."""
+    values = first, num_draws, thinning, duration, max_steps, adapts, is_burn_in, heat
+    types = *[np.int32] * 3, like.dtype, np.int32, bool, bool, like.dtype
+    return Orders(*map(namespace(like).asarray, values, types))
+
+
+def reseeded(chains: Chain) -> Chain:
+    """The chains with new random numbers, for transitions that are counted from zero again."""
+    return chains._replace(seed=sobol.derive(chains.seed, -1))
+
+
+def steps_per_transition(chains: Chain, duration: Array) -> Array:
+    """Roughly the gradients that one transition of all chains takes."""
+    xp = namespace(duration)
+    return (1.5 + 0.75 * xp.minimum(duration * xp.exp(-chains.log_step), MAX_STEPS)).sum()
+
+
+class Runner(abc.ABC):
+    """The chains' only access to the density."""
+
+    def __init__(self, guide: Gaussians | None, gradient_cost: int) -> None:
+        self.guide, self.gradient_cost = guide, gradient_cost
+
+    @abc.abstractmethod
+    def advance(
+        self,
+        metric: Metric,
+        orders: Orders,
+        chains: Chain,
+        size: int,
+        *,
+        keeps_gradients: bool = False,
+    ) -> Advanced:
+        """Results with a leading axis of chains. `size` is `orders.num_draws`, as a Python int."""
+
+    @abc.abstractmethod
+    def values_and_grads(self, points: Array) -> tuple[Array, Array]:
+        """Log densities and gradients of many points."""
+
+
+class TracedRunner(Runner):
+    """For a fit that is compiled whole."""
+
+    def __init__(self, density: Program, guide: Gaussians | None, gradient_cost: int) -> None:
+        super().__init__(guide, gradient_cost)
+        self._density = density
+
+    def advance(
+        self,
+        metric: Metric,
+        orders: Orders,
+        chains: Chain,
+        size: int,
+        *,
+        keeps_gradients: bool = False,
+    ) -> Advanced:
+        one = functools.partial(advance, self._density, metric, self.guide, orders, capacity=size)
+        ends, record, totals = map_in_chunks(one, self._density.width, chains)
+        return ends, record if keeps_gradients else record._replace(gradient=None), totals
+
+    def values_and_grads(self, points: Array) -> tuple[Array, Array]:
+        return TracedEvaluator(self._density, points[0]).gradients(points)
+
+
+def _advance_rows(*args: Any, capacity: int) -> Advanced:
+    *shared, chains = args
+    one = functools.partial(advance, *shared, capacity=capacity)
+    if len(chains.seed) > 1:
+        return jax.vmap(one)(chains)
+    return jax.tree.map(lambda leaf: leaf[None], one(take_row(chains, 0)))
+
+
+class CompiledRunner(Runner):
+    """For a fit on NumPy. A CPU gives each chain a thread, and an accelerator runs them in step."""
+
+    def __init__(
+        self,
+        density: Program,
+        guide: Gaussians | None,
+        point: np.ndarray,
+        ledger: Ledger,
+        show: Callable[[], Any],
+    ) -> None:
+        super().__init__(guide, ledger.gradient_cost)
+        self._density, self._ledger, self._show = placed(density), ledger, show
+        self._width = 1 if on_cpu() else NUM_CHAINS
+        self._capacity = min(_MAX_CAPACITY, max(1, _ENTRIES_PER_CALL // point.size))
+        points, zeros = np.tile(point, (self._width, 1)), np.zeros(self._width, point.dtype)
+        self._program = compile_ahead(
+            _advance_rows,
+            *(self._density, diagonal_metric(point, point), guide, orders_for(point, 1)),
+            Chain(points, points, zeros, zeros.astype(np.uint32)),
+            one_core=True,
+            capacity=self._capacity,
+        )
+
+    def advance(
+        self,
+        metric: Metric,
+        orders: Orders,
+        chains: Chain,
+        size: int,
+        *,
+        keeps_gradients: bool = False,
+    ) -> Advanced:
+        program, shared = self._program.result(), (self._density, *placed((metric, self.guide)))
+        cost = float(steps_per_transition(chains, orders.duration)) * int(orders.thinning)
+        cost *= self.gradient_cost
+        width = int(np.clip(np.nan_to_num(_COST_PER_CALL / cost), 1, self._capacity))
+
+        def call(orders: Orders, rows: Chain) -> Advanced:
+            padded = jax.tree.map(lambda leaf: pad_rows(leaf, self._width), rows)
+            found = program(*shared, orders, padded)
+            ends, record, totals = jax.tree.map(lambda x: np.asarray(x)[: len(rows.seed)], found)
+            record = record if keeps_gradients else record._replace(gradient=None)
+            return ends, jax.tree.map(lambda x: x[:, : orders.num_draws].copy(), record), totals
+
+        records, sums = [], []
+        for offset in range(0, size, width):
+            own = orders._replace(
+                first=np.int32(orders.first + offset * orders.thinning),
+                num_draws=np.int32(min(width, size - offset)),
+            )
+            chains, record, totals = in_parallel(functools.partial(call, own), self._width, chains)
+            records.append(record)
+            sums.append(totals)
+            self._ledger.charge(totals.num_gradients.sum())
+            self._show()
+        return (
+            chains,
+            jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *records),
+            jax.tree.map(lambda *parts: sum(parts), *sums),
+        )
+
+    def values_and_grads(self, points: Array) -> tuple[Array, Array]:
+        # A draw without steps only evaluates the density, so no other program is compiled.
+        zeros = np.zeros(len(points), points.dtype)
+        metric = diagonal_metric(np.zeros_like(points[0]), np.ones_like(points[0]))
+        chains = Chain(points, np.zeros_like(points), zeros, zeros.astype(np.uint32))
+        record = self.advance(metric, orders_for(points, 1), chains, 1, keeps_gradients=True)[1]
+        assert record.gradient is not None
+        return record.value[:, 0], record.gradient[:, 0]

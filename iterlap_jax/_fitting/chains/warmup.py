@@ -1,0 +1,169 @@
+"""Bring the chains to the mass, and learn their metric, step and trajectory in growing windows."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from iterlap_jax._diagnosis.mixing import mean_ess
+from iterlap_jax._fitting.chains.coverage import offsets_from_modes
+from iterlap_jax._fitting.chains.kernel import Chain, Record
+from iterlap_jax._fitting.chains.metric import Metric, balanced_scales, learn_axes, learn_scales
+from iterlap_jax._fitting.chains.runner import (
+    MAX_STEPS,
+    NUM_CHAINS,
+    Runner,
+    orders_for,
+    reseeded,
+    steps_per_transition,
+)
+from iterlap_jax._fitting.chains.starts import Start
+from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
+from iterlap_jax._numerics.components import Gaussians
+from iterlap_jax._numerics.loops import select, while_loop
+
+# Transitions in each window. The first few are burn-in, in which the chains may be far apart.
+_WINDOWS = np.array([6, 6, 8, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024], np.int32)
+_BURN_IN, _LEAST_WINDOWS = 6, 9
+_LAST_TRANSITIONS = 24  # They fit the step to the final metric.
+_TRACED_DRAWS, _MAX_DRAWS, _ENTRIES_PER_CHAIN = 24, 256, 2**18
+# Warm-up ends after a window in which every mean has this ESS.
+_ENOUGH_ESS = 16.0
+# A trajectory lasts this long for each sd that the widest entry has in the metric's units.
+_DURATION, _MAX_DURATION = 2.3, 30.0
+_RUNAWAY = 1e9
+
+
+class Tuned(NamedTuple):
+    """The chains, and all that was learned for them."""
+
+    chains: Chain
+    metric: Metric
+    duration: Array
+    transitions_per_draw: Array  # Roughly, for an independent one.
+    openness: Array  # For each entry, whether it has run off without end.
+    spent: Array  # Gradients so far.
+
+
+class _Window(NamedTuple):
+    tuned: Tuned
+    index: Array  # type: ignore[assignment]
+    is_last: Array
+    is_done: Array
+
+
+def warm_up(
+    runner: Runner,
+    start: Start,
+    modes: Gaussians | None,
+    limit: Array,
+    align: Callable[[Array, Array], Array],
+) -> Tuned:
+    """Adapt until a window mixes well, or `limit` gradients are near.
+
+    The chains jump between `modes`, and the metric is to suit each of them alone. `align` is
+    given the positions and their sds after each window, and may relabel the positions.
+    """
+    xp, like = namespace(start.values), start.metric.centre
+    one, is_far = xp.ones((), like.dtype), xp.zeros(like.size, bool)
+    first = Tuned(
+        start.chains, start.metric, _DURATION * one, one, is_far, start.num_evaluations * one
+    )
+    most = max(_LAST_TRANSITIONS, min(_MAX_DRAWS, _ENTRIES_PER_CHAIN // like.size))
+
+    def run_window(window: _Window) -> _Window:
+        tuned, index, is_last, _ = window
+        length = xp.where(is_last, _LAST_TRANSITIONS, xp.asarray(_WINDOWS)[index])
+        size = min(int(length), most) if xp is np else _TRACED_DRAWS
+        thinning = xp.maximum(length // size, 1)
+        max_steps = xp.minimum(8 * 1.6 ** index.astype(like.dtype), MAX_STEPS)
+        orders = orders_for(
+            like,
+            size,
+            thinning=thinning,
+            duration=tuned.duration,
+            max_steps=xp.where(is_last, MAX_STEPS, max_steps),
+            adapts=True,
+            is_burn_in=(index <= _BURN_IN) & ~is_last,
+        )
+        chains, record, totals = runner.advance(
+            tuned.metric, orders, reseeded(tuned.chains), size, keeps_gradients=True
+        )
+        log_steps = record.log_step[:, size // 2 :].mean(axis=1)
+        is_apart = (index < _BURN_IN) & ~is_last
+        chains = chains._replace(log_step=xp.where(is_apart, log_steps, xp.median(log_steps)))
+        spent = tuned.spent + totals.num_gradients.sum(dtype=like.dtype)
+        tuned = tuned._replace(chains=chains, spent=spent)
+        if xp is np and is_last:
+            return _Window(tuned, index, is_last, is_last)
+
+        learned, ess = _learn(runner, tuned, record, modes, index)
+        positions = learned.chains.position
+        if xp is np and index >= _BURN_IN - 1:
+            positions = align(positions, record.position[:, size // 4 :])
+        is_far = abs(positions).max(axis=0) > _RUNAWAY * (
+            1 + abs(first.chains.position).max(axis=0)
+        )
+        transitions = (NUM_CHAINS * size * thinning).astype(like.dtype)
+        learned = learned._replace(
+            chains=learned.chains._replace(position=positions),
+            transitions_per_draw=0.75 * transitions / ess,
+            openness=is_far,
+        )
+        # Chains that were relabelled have spanned several modes in this window.
+        is_mixed = (ess > _ENOUGH_ESS) & (positions == chains.position).all()
+        following = xp.minimum(index + 1, len(_WINDOWS) - 1)
+        ahead = (xp.asarray(_WINDOWS)[following] + _LAST_TRANSITIONS).astype(like.dtype)
+        ends = (is_mixed & (index + 1 >= _LEAST_WINDOWS)) | (following == index)
+        ends = ends | (spent + ahead * steps_per_transition(chains, tuned.duration) > limit)
+        return _Window(select(is_last, tuned, learned), following, ends, is_last | is_far.any())
+
+    initial = _Window(
+        first,
+        xp.where(start.is_guided, _BURN_IN, 0).astype(np.int32),
+        xp.bool_(False),
+        xp.bool_(False),
+    )
+    return while_loop(lambda window: ~window.is_done, run_window, initial).tuned
+
+
+def _learn(
+    runner: Runner, tuned: Tuned, record: Record, modes: Gaussians | None, index: Array
+) -> tuple[Tuned, Array]:
+    """What the later part of a window teaches, and the least ESS in it."""
+    assert record.gradient is not None
+    xp, dim, later = (
+        namespace(index),
+        record.position.shape[2],
+        slice(record.value.shape[1] // 4, None),
+    )
+    points, gradients = record.position[:, later], record.gradient[:, later]
+    offsets = offsets_from_modes(modes, points)
+    within = [part - part.mean(axis=1, keepdims=True) for part in (offsets, gradients)]
+
+    # A chain in a poor local mode would never leave it. This is roughly the log mass around each.
+    log_masses = finite_or(xp.log(balanced_scales(*within)), np.nan).sum(axis=1)
+    log_masses = finite_or(log_masses + record.value[:, later].mean(axis=1), -np.inf)
+    best = argmax(log_masses)
+    is_stray = log_masses < log_masses[best] - 20 - 3 * math.sqrt(dim)
+    is_stray = is_stray & (index >= _BURN_IN - 1)
+    owners = xp.where(is_stray, best, xp.arange(NUM_CHAINS, dtype=np.int32))
+    chains = tuned.chains._replace(
+        position=tuned.chains.position[owners], log_step=tuned.chains.log_step[owners]
+    )
+
+    is_apart = (index < _BURN_IN) | is_stray.any()
+    across = [part - part.mean(axis=(0, 1)) for part in (offsets, gradients)]
+    pair = [xp.where(is_apart, *both).reshape(-1, dim) for both in zip(within, across, strict=True)]
+    metric = learn_scales(tuned.metric, points[owners].mean(axis=(0, 1)), *pair)
+    if xp is not np or index >= _BURN_IN:
+        metric = select(index >= _BURN_IN, learn_axes(metric, *pair, runner.gradient_cost), metric)
+    widest = finite_or(xp.sqrt((pair[0] ** 2).mean(axis=0)) / metric.sds, 1.0).max()
+    duration = xp.where(index < _BURN_IN, _DURATION, xp.clip(_DURATION * widest, 2, _MAX_DURATION))
+    if xp is np and index < _BURN_IN:
+        ess = xp.ones((), points.dtype)
+    else:
+        ess = mean_ess(xp.moveaxis(offsets, 2, 0)).min().astype(points.dtype)
+    return tuned._replace(chains=chains, metric=metric, duration=duration.astype(points.dtype)), ess

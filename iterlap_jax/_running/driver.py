@@ -1,0 +1,295 @@
+"""The way through one call: approximate, correct, judge. One ledger counts all of its work."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import numpy as np
+
+from iterlap_jax._checks import inside_transformation
+from iterlap_jax._diagnosis.status import CANNOT_START, Status, is_failure
+from iterlap_jax._fitting.method import split_options
+from iterlap_jax._fitting.nested import plan as plans
+from iterlap_jax._fitting.nested.probe import Structure, probe
+from iterlap_jax._fitting.nested.split import split_for
+from iterlap_jax._model.evaluator import CompiledEvaluator
+from iterlap_jax._model.ledger import Allowance, Ledger, cost_of_gradient
+from iterlap_jax._numerics.sparsity import dense_arrangement
+from iterlap_jax._results.causes import is_beyond_any_choice, is_beyond_chains
+from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.mixture import GaussianMixture
+from iterlap_jax._results.result import Fit
+from iterlap_jax._running import execution, limits
+from iterlap_jax._running.choice import Guess, Names, latent_mask
+from iterlap_jax._running.guidance import Approximation
+from iterlap_jax._running.inputs import Inputs, Nesting, Options
+from iterlap_jax._running.routes import Attempt, Prospect, Situation, Step, Verdict, Way, next_step
+
+# What a nested fit may cost where chains do not bound it: 15 s, or a short run of NUTS.
+_NESTED_COST, _NESTED_GRADIENTS = 15e9, 50_000
+# With fewer evaluations left, chains could not even warm up.
+_LEAST_FOR_CHAINS = 2000
+# Of a limit under this, an approximation may have all. Beyond it, half is kept for chains.
+_SMALL_LIMIT = 20_000
+_MAX_COUNT = 2**31 - 1
+
+
+def drive(
+    inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None
+) -> tuple[Findings, tuple[str, ...]]:
+    """The findings, and in words the approximations that did not make its draws."""
+    if not inside_transformation(inputs):
+        return _Call(inputs, options, latent, warm_start).run()
+    assert not isinstance(latent, Guess)
+    inputs = _continuing(for_tracing(inputs, latent, options), warm_start)
+    return execution.run_inside(inputs, options.shows_bar), ()
+
+
+def for_tracing(inputs: Inputs, names: Names, options: Options) -> Inputs:
+    """The one route of a fit in which no value can be seen, to find a structure or to choose."""
+    layout, nesting = inputs.space.layout, None
+    if names:
+        limits.check_nested_size(layout, names, is_traced=True)
+        is_latent = latent_mask(layout, names)
+        split = split_for(is_latent, dense_arrangement(int(is_latent.sum())))
+        nesting = Nesting(split, plans.blind_plan(inputs.method), names)
+    else:
+        limits.check_size(layout, inputs.method, len(inputs.starts))
+    limit = _as_count(options.max_evaluations or math.inf)
+    return dataclasses.replace(
+        inputs, nesting=nesting, max_evaluations=limit, ends_with_chains=bool(options.chains)
+    )
+
+
+def _as_count(limit: float) -> np.int32 | None:
+    return None if limit == math.inf else np.int32(min(limit, _MAX_COUNT))
+
+
+def _continuing(inputs: Inputs, earlier: Fit | None) -> Inputs:
+    """Inputs that continue from an earlier fit's mixture, if that is over the same parameters."""
+    if earlier is None:
+        return inputs
+    mixture = earlier.mixture
+    if inputs.nesting is not None:
+        mixture = (
+            earlier._source.fitted(mixture) if earlier.latent == inputs.nesting.names else None
+        )
+    return dataclasses.replace(
+        inputs, earlier=mixture if isinstance(mixture, GaussianMixture) else None
+    )
+
+
+class _Call:
+    """A plain call, which can look at values and so choose its route."""
+
+    def __init__(
+        self, inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None
+    ) -> None:
+        self._inputs, self._options, self._warm_start = inputs, options, warm_start
+        gradient_cost = cost_of_gradient(inputs.density, inputs.space.layout.dim)
+        self._ledger = Ledger(gradient_cost, options.max_evaluations)
+        self._situation = self._assess(latent)
+        self._structures: dict[Names, Structure] = {}
+        self._probed: dict[Names, Prospect | None] = {}
+        self._tried: list[Attempt] = []
+        self._found: list[Approximation] = []
+
+    # JAX refuses to call a compiled program while the user has turned `jit` off.
+    @jax.disable_jit(False)
+    def run(self) -> tuple[Findings, tuple[str, ...]]:
+        """Take steps until none is left."""
+        while (step := next_step(self._situation, self._probed, self._tried)) is not None:
+            if (
+                self._found
+                and self._ledger.evaluations_left < _LEAST_FOR_CHAINS
+                and not self._options.chains
+            ):
+                break
+            if step.way is Way.PROBE:
+                self._probed[step.names] = self._probe(step.names)
+            elif step.way is Way.CHAINS:
+                limits.check_chain_size(self._inputs.space.layout)
+                guide = max(self._found, key=_worth_as_a_guide, default=None)
+                found = execution.run_chains(
+                    self._inputs, guide, self._ledger, self._options.shows_bar
+                )
+                return self._concluded(found)
+            else:
+                self._approximate(step)
+        if not self._found:
+            # Nothing else refuses this late: sizes are checked before any work.
+            raise limits.too_dense(self._inputs.space.layout, next(iter(self._situation.choices)))
+        last = self._tried[-1].verdict
+        return self._concluded(
+            self._found[-1].findings if last is not Verdict.POOR else _best(self._found)
+        )
+
+    def _assess(self, latent: Names | Guess) -> Situation:
+        inputs, earlier = self._inputs, self._warm_start
+        layout, method, chains = inputs.space.layout, inputs.method, self._options.chains
+        if chains is None and not method._chooses_route:
+            chains = False
+        is_guess, wanted = isinstance(latent, Guess), None
+        choices = latent.choices if isinstance(latent, Guess) else (latent,) if latent else ()
+        if choices and not is_guess:
+            wanted = Step(Way.NESTED, choices[0])
+        elif earlier is not None and not earlier._by_chains:
+            wanted = (
+                Step(Way.NESTED, earlier.latent)
+                if is_guess and earlier.latent
+                else Step(Way.MIXTURE)
+            )
+            choices = tuple(dict.fromkeys([wanted.names, *choices])) if wanted.names else choices
+        elif not choices and self._is_tailored:
+            wanted = Step(Way.MIXTURE)
+
+        is_possible = limits.suits_a_mixture(layout, method, len(inputs.starts))
+        allows_mixture = is_possible and (is_guess or not choices)
+        suitable = [names for names in choices if limits.suits_nesting(layout, names)]
+        if not (allows_mixture or suitable) and (
+            chains is False or (not choices and self._is_tailored and layout.dim <= limits.MAX_DIM)
+        ):
+            if choices:
+                limits.check_nested_size(layout, choices[0], is_traced=False)
+            limits.check_size(layout, method, len(inputs.starts))
+        if not suitable and chains is not False:
+            limits.check_chain_size(layout)
+        least = {
+            names: plans.least_cost(layout.dim - limits.count_latent(layout, names))
+            for names in suitable
+        }
+        is_centred = isinstance(latent, Guess) and latent.is_centred and bool(suitable)
+        return Situation(
+            layout.dim,
+            self._ledger.gradient_cost,
+            chains,
+            least,
+            allows_mixture,
+            is_centred,
+            wanted,
+        )
+
+    @property
+    def _is_tailored(self) -> bool:
+        """Whether the user has said what mixture they want."""
+        method = self._inputs.method
+        usual, usual_options = split_options(
+            type(method)(num_scouts=method.num_scouts, diagnostic_draws=method.diagnostic_draws)
+        )
+        return not method._chooses_route or (method, self._inputs.options) != (usual, usual_options)
+
+    @functools.cached_property
+    def _evaluator(self) -> CompiledEvaluator:
+        return CompiledEvaluator(
+            self._inputs.density, self._inputs.space.layout.origin, self._ledger
+        )
+
+    def _probe(self, names: Names) -> Prospect | None:
+        is_latent = latent_mask(self._inputs.space.layout, names)
+        with np.errstate(all="ignore"):
+            structure = probe(self._evaluator, np.asarray(self._inputs.starts), is_latent)
+        if structure is None:
+            return None
+        self._structures[names] = structure
+        count, cost = self._plan(names)[1:]
+        cost = (
+            cost
+            if count <= self._evaluations_allowed or self._situation.chains is False
+            else math.inf
+        )
+        return Prospect(cost, structure.split.is_dense, structure.is_quick)
+
+    def _plan(self, names: Names) -> tuple[plans.Plan, int, int]:
+        """With its expected evaluations and cost."""
+        (split, kind), gradient_cost = self._structures[names], self._ledger.gradient_cost
+        plan = plans.make_plan(kind, split, gradient_cost, self._inputs.method)
+        return plan, *plans.expected_work(plan, split, gradient_cost)
+
+    @property
+    def _evaluations_allowed(self) -> float:
+        """For the next approximation."""
+        left, chains = max(1, self._ledger.evaluations_left), self._situation.chains
+        return (
+            left / 2
+            if chains
+            else left
+            if chains is False
+            else max(left / 2, min(left, _SMALL_LIMIT))
+        )
+
+    def _approximate(self, step: Step) -> None:
+        situation, ledger, inputs = self._situation, self._ledger, self._inputs
+        yields = situation.chains is not False and step != situation.wanted
+        cost, evaluations = situation.chains_cost, self._evaluations_allowed
+        if not yields and step.way is Way.NESTED:
+            cost = max(_NESTED_COST, _NESTED_GRADIENTS * ledger.gradient_cost)
+        elif not yields and (step == situation.wanted or not situation.choices):
+            cost = math.inf
+        if step.way is Way.NESTED:
+            plan, count, _ = self._plan(step.names)
+            nesting = Nesting(
+                self._structures[step.names].split,
+                plans.within(plan, evaluations / count),
+                step.names,
+            )
+            inputs = dataclasses.replace(inputs, nesting=nesting)
+        inputs = dataclasses.replace(
+            _continuing(inputs, self._warm_start), max_evaluations=_as_count(evaluations)
+        )
+        before, allowance = (
+            ledger.cost,
+            Allowance(ledger, cost, evaluations, yields or step.way is Way.MIXTURE),
+        )
+        evaluator = self._evaluator if self._probed else None
+        found = execution.approximate(inputs, self._options, allowance, evaluator)
+        self._found.append(found)
+        self._tried.append(Attempt(step, _judge(found.findings), ledger.cost - before))
+
+    def _concluded(self, findings: Findings) -> tuple[Findings, tuple[str, ...]]:
+        tried = tuple(
+            _in_words(attempt, found.findings)
+            for attempt, found in zip(self._tried, self._found, strict=True)
+            if found.findings is not findings
+        )
+        spent = np.int32(min(self._ledger.evaluations, _MAX_COUNT))
+        diagnostics = findings.diagnostics._replace(num_evaluations=spent)
+        return jax.device_put(dataclasses.replace(findings, diagnostics=diagnostics)), tried
+
+
+def _judge(findings: Findings) -> Verdict:
+    if findings.reliable:
+        return Verdict.RELIABLE
+    if int(findings.status) in CANNOT_START:
+        return Verdict.FAULTY
+    is_final, bars_chains = is_beyond_any_choice(findings), is_beyond_chains(findings)
+    if bars_chains:
+        return Verdict.FAULTY if is_final else Verdict.SUSPECT
+    return Verdict.SYMMETRIC if is_final else Verdict.POOR
+
+
+def _evenness(found: Approximation) -> float:
+    figures = found.findings.diagnostics
+    return float(np.nan_to_num(np.clip(1 - figures.l1_error / 2, 0, figures.relative_ess), nan=-1))
+
+
+def _best(attempts: list[Approximation]) -> Findings:
+    """The one whose weights are most even."""
+    # A fault of the latent parameters says more than a plain fit after it that has collapsed.
+    later = [one for one in attempts[1:] if one.findings._source.latent or _evenness(one) >= 0.1]
+    return max([attempts[0], *later], key=_evenness).findings
+
+
+def _worth_as_a_guide(found: Approximation) -> tuple[bool, bool, float]:
+    has_modes = found.modes is not None and found.findings.diagnostics.num_modes > 1
+    has_rival = found.rivals is not None and np.isfinite(found.rivals).all()
+    return bool(found.findings.reliable), bool(has_modes or has_rival), _evenness(found)
+
+
+def _in_words(attempt: Attempt, findings: Findings) -> str:
+    what = f"integrating out {', '.join(attempt.step.names)}" if attempt.step.names else "a mixture"
+    if attempt.verdict is Verdict.RELIABLE:
+        return f"{what}, which passed its checks"
+    if int(findings.status) in (Status.TOO_COSTLY, Status.MAX_EVALUATIONS):
+        return f"{what}, which cost too much"
+    return f"{what}, which {'failed' if is_failure(findings.status) else 'failed its checks'}"
