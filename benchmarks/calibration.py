@@ -16,11 +16,13 @@ import numpy as np
 
 import iterlap_jax as il
 from benchmarks import common
-from benchmarks.targets import FAMILIES
+from benchmarks.targets import FAMILIES, examples
 from benchmarks.targets.case import Answer, mixed
 
 OUTCOMES = ("right and reliable", "right but flagged", "wrong and flagged", "wrong and reliable")
 _NUM_DRAWS = 40_000
+# The examples are the same for every seed, so they run only if they are named.
+_ALL_FAMILIES = FAMILIES | {"examples": examples.KINDS}
 
 
 class Trial(NamedTuple):
@@ -31,7 +33,7 @@ class Trial(NamedTuple):
 
 def weighted_draws(fit: Any) -> tuple[Any, Any]:
     """Flat draws and their weights. Each component gets some, since a light far one moves an sd."""
-    if fit.latent:
+    if fit.drawn_by != "mixture":
         draws, weights = fit.sample(jax.random.key(0), _NUM_DRAWS), np.ones(_NUM_DRAWS)
     else:
         mixture, random = jax.device_get(fit.mixture), np.random.default_rng(0)
@@ -61,31 +63,39 @@ def errors(fit: Any, answer: Answer | None) -> tuple[float, float, float]:
     )
 
 
-def run(seed: int, trial: Trial, **options: Any) -> tuple[str, str]:
-    """The outcome of one target, and a line that describes it."""
-    random = np.random.default_rng([seed, list(FAMILIES).index(trial.family), trial.number])
-    case, start = FAMILIES[trial.family][trial.kind](random), time.perf_counter()
+def run(seed: int, trial: Trial, **options: Any) -> tuple[str, str, float]:
+    """The outcome of one target, a line that describes it, and log Z's error in stated errors."""
+    random = np.random.default_rng([seed, list(_ALL_FAMILIES).index(trial.family), trial.number])
+    case, start = _ALL_FAMILIES[trial.family][trial.kind](random), time.perf_counter()
     with jax.enable_x64(case.x64), np.errstate(all="ignore"):
         try:
             fit = case.fit(key=jax.random.key(trial.number), **options)
         except ValueError as error:
-            return OUTCOMES[2], str(error)
+            return OUTCOMES[2], str(error), np.nan
         seconds, (of_log_z, of_mean, of_sd) = time.perf_counter() - start, errors(fit, case.answer)
         verdict = " ".join(fit.summary().split("\n\n")[-1].split())
     is_right = abs(of_log_z) <= max(0.05, 4 * float(fit.log_evidence_error))
     is_right = is_right and of_mean <= 0.15 and of_sd <= 0.15
     outcome = OUTCOMES[(0 if fit.reliable else 1) if is_right else (3 if fit.reliable else 2)]
-    return outcome, f"{seconds:.1f} s, errors {of_log_z:.2f}, {of_mean:.2f}, {of_sd:.2f}. {verdict}"
+    figures = (
+        f"{seconds:.1f} s by {fit.drawn_by}, errors {of_log_z:.3f} ± {fit.log_evidence_error:.3f}"
+    )
+    description = f"{figures}, {of_mean:.2f}, {of_sd:.2f}. {verdict}"
+    return outcome, description, of_log_z / float(fit.log_evidence_error)
 
 
-def report(trials: list[Trial], outcomes: list[str]) -> None:
+def report(trials: list[Trial], outcomes: list[str], scores: list[float]) -> None:
     counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for trial, outcome in zip(trials, outcomes, strict=True):
         counts[trial.family][outcome] += 1
     total = counts["all"] = collections.Counter(outcomes)
-    common.header("family", "targets", *OUTCOMES)
+    common.header("family", "targets", *OUTCOMES, "rms of log Z's error ÷ stated")
     for family, count in counts.items():
-        common.row(family, count.total(), *(count[outcome] for outcome in OUTCOMES))
+        own = [
+            z for trial, z in zip(trials, scores, strict=True) if family in ("all", trial.family)
+        ]
+        rms = float(np.sqrt(np.nanmean(np.square(own)))) if np.isfinite(own).any() else ""
+        common.row(family, count.total(), *(count[outcome] for outcome in OUTCOMES), rms)
     num_right = total[OUTCOMES[0]] + total[OUTCOMES[1]]
     print(f"\nWrong and reliable, of all targets: {total[OUTCOMES[3]] / len(trials):.2%}")
     print(f"Called reliable, of the right fits: {total[OUTCOMES[0]] / max(1, num_right):.1%}\n")
@@ -100,12 +110,13 @@ def report(trials: list[Trial], outcomes: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=96, help="targets in each family")
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--families", nargs="+", choices=_ALL_FAMILIES, default=list(FAMILIES))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scouts", type=int, help="instead of the default num_scouts")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--verbose", action="store_true", help="describe each fit")
     parser.add_argument("--jit", action="store_true", help="compile the whole fit")
+    parser.add_argument("--chains", action="store_true", default=None, help="always run chains")
     options = parser.parse_args()
     common.configure()
 
@@ -113,19 +124,22 @@ def main() -> None:
     trials = [
         Trial(family, kind, number)
         for family in options.families
-        for first, kind in enumerate(FAMILIES[family])
-        for number in range(first, options.size, len(FAMILIES[family]))
+        for first, kind in enumerate(_ALL_FAMILIES[family])
+        for number in range(first, options.size, len(_ALL_FAMILIES[family]))
     ]
-    context, outcomes = multiprocessing.get_context("spawn"), []
+    context, outcomes, scores = multiprocessing.get_context("spawn"), [], []
     with context.Pool(options.processes, common.configure, (True, True)) as pool:
         method = il.RefinedIterLap(**({"num_scouts": options.scouts} if options.scouts else {}))
-        one = functools.partial(run, options.seed, jit=options.jit, method=method)
+        one = functools.partial(
+            run, options.seed, jit=options.jit, method=method, chains=options.chains
+        )
         results = pool.imap(one, trials, 4)
-        for trial, (outcome, description) in zip(trials, results, strict=True):
+        for trial, (outcome, description, score) in zip(trials, results, strict=True):
             outcomes.append(outcome)
+            scores.append(score)
             if options.verbose:
                 print(*trial, outcome, description, sep=" | ", flush=True)
-    report(trials, outcomes)
+    report(trials, outcomes, scores)
 
 
 if __name__ == "__main__":

@@ -189,7 +189,7 @@ def test_every_swap_of_two_labels_is_among_the_images(count, seed):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_calibration_runs_and_knows_its_answers(family, x64):
     trial = calibration.Trial(family, next(iter(FAMILIES[family])), 0)
-    outcome, description = quietly(calibration.run, 0, trial)
+    outcome, description, _ = quietly(calibration.run, 0, trial)
     assert outcome == calibration.OUTCOMES[2 if family == "improper" else 0], description
 
 

@@ -51,6 +51,8 @@ def _is_positive_definite(matrix: Array) -> Array:
 _OWN_FORMS: dict[str, Callable[..., Array]] = {
     "BetaInc": _betainc,
     "Erfcx": _erfcx,
+    # PyTensor's has a NaN gradient near zero, as in the survival function of a censored law.
+    "Log1mexp": lambda x: jax.nn.log1mexp(-x),
     "PosDefMatrix": _is_positive_definite,
     "Softplus": jax.nn.softplus,
     "ZeroGrad": jax.lax.stop_gradient,

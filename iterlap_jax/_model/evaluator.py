@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._model.derivatives import bound_to
-from iterlap_jax._model.ledger import NESTED_CALL_COST, Ledger
+from iterlap_jax._model.ledger import CALL_COST, Ledger
 from iterlap_jax._model.program import Program
 from iterlap_jax._model.target import Programs, gradients_of
 from iterlap_jax._numerics.compiling import compile_ahead, placed
@@ -138,12 +138,12 @@ class CompiledEvaluator(Evaluator):
         return together
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
-        self._ledger.charge(len(points), NESTED_CALL_COST)
+        self._ledger.charge(len(points), CALL_COST)
         values, gradients = self._gradients(points)
         return values, gradients
 
     def products(self, points: Array, directions: Array) -> Array:
-        self._ledger.charge(directions.shape[0] * directions.shape[1], NESTED_CALL_COST)
+        self._ledger.charge(directions.shape[0] * directions.shape[1], CALL_COST)
         return self._multiply(points, directions)
 
     def programs(self) -> Programs:

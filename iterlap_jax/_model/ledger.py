@@ -5,9 +5,8 @@ import threading
 
 from iterlap_jax._model.program import Program
 
-# Of NumPy's work between two calls of the density, in a nested fit and in a mixture's.
-NESTED_CALL_COST, MIXTURE_CALL_COST = 500_000, 200_000
-_USUAL_ERROR, _LEAST_PATIENCE, _MOST_PATIENCE = 0.5, 0.1, 3.0
+CALL_COST = 500_000  # Of NumPy's work between two calls of the density.
+_USUAL_ERROR, _LEAST_PATIENCE, MOST_PATIENCE = 0.5, 0.1, 3.0
 
 
 def cost_of_algebra(dim: int, num_components: int) -> float:
@@ -48,20 +47,22 @@ class Ledger:
 class Allowance:
     """What one approximation may spend, from now on.
 
-    The smaller its L1 error, the more it may cost. One that `yields` to chains gets less while
-    that error is large.
+    It may cost a multiple of `cost`: at first its `patience`, and then the more, the smaller its L1
+    error is. One that `yields` to chains gets less than `cost` while that error is large.
     """
 
-    def __init__(self, ledger: Ledger, cost: float, evaluations: float, yields: bool) -> None:
+    def __init__(
+        self, ledger: Ledger, cost: float, evaluations: float, yields: bool, patience: float = 1.0
+    ) -> None:
         self.ledger, self.evaluations = ledger, evaluations
-        self._cost, self._patience, self._least = cost, 1.0, _LEAST_PATIENCE if yields else 1.0
+        self._cost, self._patience, self._least = cost, patience, _LEAST_PATIENCE if yields else 1.0
         self._before = ledger.cost, ledger.evaluations
 
     def note(self, l1_error: float) -> None:
         """Take the latest error, which is NaN while there is none."""
         if l1_error >= 0:
             patience = (_USUAL_ERROR / max(l1_error, 1e-3)) ** 2
-            self._patience = min(max(patience, self._least), _MOST_PATIENCE)
+            self._patience = min(max(patience, self._least), MOST_PATIENCE)
 
     @property
     def evaluations_spent(self) -> int:

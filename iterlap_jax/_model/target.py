@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._model.derivatives import bound_to, by_differences, derivatives_of
-from iterlap_jax._model.ledger import MIXTURE_CALL_COST, Ledger
+from iterlap_jax._model.ledger import CALL_COST, Ledger, cost_of_algebra
 from iterlap_jax._model.program import Program
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.compiling import compile_ahead, placed
@@ -143,7 +143,7 @@ class CompiledTarget(Target):
         )
 
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
-        self._ledger.charge(0, MIXTURE_CALL_COST)
+        self._charge(points)
         programs = self._programs
         values, gradients = (programs.one_gradient if len(points) == 1 else programs.gradients)(
             points
@@ -151,10 +151,16 @@ class CompiledTarget(Target):
         return values, gradients
 
     def _values(self, points: Array) -> Array:
-        self._ledger.charge(0, MIXTURE_CALL_COST)
+        self._charge(points)
         return self._programs.values(points)[0]
 
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> Any:
         if self._programs.products is None:
             return by_differences(self.values_and_grads, point, directions)
+        self._charge(directions)
         return self._programs.products(directions, point)
+
+    def _charge(self, rows: Array) -> None:
+        # The mixture counts the evaluations that it uses. This is for idle rows, and a single core.
+        each = self._ledger.gradient_cost + cost_of_algebra(rows.shape[1], 2)
+        self._ledger.charge(0, CALL_COST + len(rows) * each)

@@ -102,8 +102,8 @@ _CAUSES = {
         "the mixture misses the target's shape, most of all in {names}", _MORE_COMPONENTS
     ),
     Trouble.DIVERGENCES: Cause(
-        "the chains diverge near some values of {names}, as at a jump of the density or in a deep funnel",
-        "Smooth the jump, or try the other of the centred and non-centred forms",
+        "the chains diverge near some values of {names}, as in the neck of a deep funnel",
+        "Integrate out what a scale governs, by naming it in `latent`, or use the non-centred form",
     ),
     Trouble.UNMIXED: Cause(
         "the chains have not mixed, least of all in {names}",

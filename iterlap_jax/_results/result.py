@@ -205,7 +205,7 @@ class Fit(Findings):
 
 
 # The record is no part of the pytree. As leaves, `vmap` would copy the data for every member, and
-# fits of different numbers of rows could not be stacked. Nor could those that tried different routes.
+# fits of different numbers of rows could not be stacked. Nor could those that took other routes.
 jax.tree_util.register_dataclass(
     Fit,
     data_fields=[*(field.name for field in dataclasses.fields(Findings)), "_space"],
@@ -237,7 +237,8 @@ def check_mixture(fit: Fit, stacklevel: int = 3) -> None:
     if isinstance(source, Chains) and not is_traced(source) and not np.all(source.mixture_passed):
         warnings.warn(
             "NOT RELIABLE: this uses the fit's mixture, which failed its checks (L1 error "
-            f"{np.max(np.asarray(fit.diagnostics.l1_error)):.2f}). Chains made the draws: use fit.sample.",
+            f"{np.max(np.asarray(fit.diagnostics.l1_error)):.2f}). Chains made the draws: use "
+            "fit.sample.",
             UnreliableFitWarning,
             stacklevel=stacklevel,
         )

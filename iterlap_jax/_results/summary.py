@@ -15,6 +15,7 @@ from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.table import count
 
 _LINE_WIDTH = 88
+_ROUGH_EVIDENCE = 1.0
 _MAX_LISTED_MEMBERS = 20
 
 
@@ -45,6 +46,10 @@ def describe(
     drawn_by = fit._source.describe(layout) or ("Drawn from the mixture." if tried else "")
     if drawn_by:
         lines.append(wrap(before + drawn_by))
+    if fit.reliable and fit.log_evidence_error > _ROUGH_EVIDENCE:
+        lines.append(
+            "The evidence is rough: raise the method's diagnostic_draws to compare models."
+        )
     if improper:
         lines.append(wrap(f"The evidence cannot compare models: {name_improper(improper)}."))
     return "\n".join([*lines, "", table, "", wrap(verdict(fit, layout))])

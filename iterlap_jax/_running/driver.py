@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -70,7 +71,7 @@ def _continuing(inputs: Inputs, earlier: Fit | None) -> Inputs:
     """Inputs that continue from an earlier fit's mixture, if that is over the same parameters."""
     if earlier is None:
         return inputs
-    mixture = earlier.mixture
+    mixture: Any = earlier.mixture
     if inputs.nesting is not None:
         mixture = (
             earlier._source.fitted(mixture) if earlier.latent == inputs.nesting.names else None
@@ -200,7 +201,7 @@ class _Call:
         )
         return Prospect(cost, structure.split.is_dense, structure.is_quick)
 
-    def _plan(self, names: Names) -> tuple[plans.Plan, int, int]:
+    def _plan(self, names: Names) -> tuple[plans.Plan, int, float]:
         """With its expected evaluations and cost."""
         (split, kind), gradient_cost = self._structures[names], self._ledger.gradient_cost
         plan = plans.make_plan(kind, split, gradient_cost, self._inputs.method)
@@ -237,10 +238,9 @@ class _Call:
         inputs = dataclasses.replace(
             _continuing(inputs, self._warm_start), max_evaluations=_as_count(evaluations)
         )
-        before, allowance = (
-            ledger.cost,
-            Allowance(ledger, cost, evaluations, yields or step.way is Way.MIXTURE),
-        )
+        before, allowance = ledger.cost, Allowance(ledger, cost, evaluations, yields)
+        if step.way is Way.MIXTURE:
+            allowance = Allowance(ledger, cost, evaluations, True, situation.search_patience)
         evaluator = self._evaluator if self._probed else None
         found = execution.approximate(inputs, self._options, allowance, evaluator)
         self._found.append(found)
@@ -252,7 +252,7 @@ class _Call:
             for attempt, found in zip(self._tried, self._found, strict=True)
             if found.findings is not findings
         )
-        spent = np.int32(min(self._ledger.evaluations, _MAX_COUNT))
+        spent: Any = np.int32(min(self._ledger.evaluations, _MAX_COUNT))
         diagnostics = findings.diagnostics._replace(num_evaluations=spent)
         return jax.device_put(dataclasses.replace(findings, diagnostics=diagnostics)), tried
 

@@ -47,8 +47,8 @@ def check_chain_size(layout: Layout) -> None:
     )
     if needed > MAX_BYTES:
         raise ValueError(
-            f"Chains in {layout.dim:,} dimensions would need about {needed / 1e9:,.1f} GB of memory. "
-            f"The limit is {MAX_BYTES / 1e9:.0f} GB. Use a smaller model"
+            f"Chains in {layout.dim:,} dimensions would need about {needed / 1e9:,.1f} GB of "
+            f"memory. The limit is {MAX_BYTES / 1e9:.0f} GB. Use a smaller model"
         )
 
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from iterlap_jax._model.ledger import cost_of_algebra
+from iterlap_jax._model.ledger import MOST_PATIENCE, cost_of_algebra
 from iterlap_jax._running.choice import Names
 
 # Up to this size a mixture over all parameters is quick, and keeps all its uses.
@@ -15,8 +15,7 @@ _MAX_FALLBACK_DIM, _MAX_DIM_BEFORE_CHAINS = 200, 32
 # In nanoseconds, like all costs: compiling the chains' kernel. They then take about so many
 # gradients in 100 dimensions, and more as the fourth root of that.
 _COMPILING_COST, _CHAIN_GRADIENTS = 3e9, 60_000
-# An approximation that works gives more draws than chains do, and a more precise evidence.
-_PREFERENCE = 1.5
+_FUNNEL = 2  # A factor on those, where a scale governs the priors of other parameters.
 
 
 class Way(enum.Enum):
@@ -77,18 +76,29 @@ class Situation(NamedTuple):
     @property
     def chains_cost(self) -> float:
         """Roughly, with nothing known of the posterior's shape."""
-        return _COMPILING_COST + _CHAIN_GRADIENTS * (self.dim / 100) ** 0.25 * self.gradient_cost
+        gradients = (
+            _CHAIN_GRADIENTS * (self.dim / 100) ** 0.25 * (_FUNNEL if self.is_centred else 1)
+        )
+        return _COMPILING_COST + gradients * self.gradient_cost
+
+    @property
+    def search_patience(self) -> float:
+        """The share of that which a mixture's search for modes may take.
+
+        In few dimensions it finds modes that chains would not. In many it mostly finds ripples.
+        """
+        return MOST_PATIENCE if self.dim <= _SMALL_DIM else 0.5
 
     @property
     def mixture_cost(self) -> float:
         """Roughly, for the search and one component."""
-        return (3000 + 40 * self.dim) * (self.gradient_cost + cost_of_algebra(self.dim, 1))
+        return (3000 + 40 * self.dim) * (2 * self.gradient_cost + cost_of_algebra(self.dim, 2))
 
 
 def next_step(
     situation: Situation, probed: Mapping[Names, Prospect | None], tried: Sequence[Attempt]
 ) -> Step | None:
-    """None once only the verdict is left. Choices that are too densely linked are `probed` as None."""
+    """None once only the verdict is left. A choice that is too densely linked is probed as None."""
     verdicts = [attempt.verdict for attempt in tried]
     if Verdict.RELIABLE in verdicts:
         return Step(Way.CHAINS) if situation.chains else None
@@ -107,7 +117,7 @@ def _next_approximation(
     situation: Situation, probed: Mapping[Names, Prospect | None], tried: Sequence[Attempt]
 ) -> Step | None:
     done, mixture = [attempt.step for attempt in tried], Step(Way.MIXTURE)
-    affordable = _PREFERENCE * situation.chains_cost - sum(attempt.cost for attempt in tried)
+    affordable = situation.chains_cost - sum(attempt.cost for attempt in tried)
     if situation.chains is False or any(attempt.verdict is Verdict.SUSPECT for attempt in tried):
         affordable = math.inf
 

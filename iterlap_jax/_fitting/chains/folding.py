@@ -37,7 +37,7 @@ class Folding:
         return len(self._group)
 
     def learn_and_align(self, points: Any, recent: Any) -> Any:
-        """Look for symmetries at the chains' `points`, and align those to the first's `recent` draws."""
+        """Look for symmetries at the chains' `points`, and align them to the first's draws."""
         self._add_generators(points)
         if self.num_images == 1:
             return points
@@ -111,7 +111,8 @@ class Folding:
         origins = np.tile(points, (len(maps), 1))
         is_valid = np.isfinite(images).all(axis=1)
         images = np.where(is_valid[:, None], images, origins)
-        found = self._evaluate(np.concatenate([points, images, 0.5 * (images + origins)]))[0]
+        tried: Any = np.concatenate([points, images, 0.5 * (images + origins)])
+        found = self._evaluate(tried)[0]
         heights = found[: len(points)]
         there, halfway = found[len(points) :].reshape(2, len(maps), -1) - heights
         rounding = np.finfo(points.dtype).eps ** 0.75 * (100 + abs(heights))

@@ -1,14 +1,15 @@
 """Transitions of one chain, as a JAX function in which the density's gradient stands only once.
 
-A transition is a jump, if there is a mixture to propose it, and then a Hamiltonian trajectory. Where
-that loses its energy, as in the neck of a funnel, it is tried again with a smaller step. The result
-counts only if every larger step fails on the way back too, which keeps the chain reversible. This is
-delayed rejection (Modi, Barnett and Carpenter 2024), with a rule in place of their chances.
+A transition is a jump, if there is a mixture to propose it, and then a Hamiltonian trajectory.
+Where that loses its energy, as in the neck of a funnel, it is tried again with a smaller step. The
+result counts only if every larger step fails on the way back too, which keeps the chain reversible.
+This is delayed rejection, with a rule in place of its chances.
 """
 
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,7 +27,7 @@ from iterlap_jax._numerics.loops import put_row, select
 TARGET_ACCEPTANCE = 0.8
 # A trajectory has lost its energy once that has ranged over this much.
 _MAX_ENERGY_RANGE = 6.0
-_REFINEMENT, _NUM_RETRIES = 4, 3
+_REFINEMENT, _NUM_RETRIES = 4, 4
 _SHORTEST = 1 / 3  # Of a trajectory, as a share of the longest.
 _GOLDEN = np.uint32(0x9E3779B9)
 _JUMP, _DONE = -1, -2
@@ -99,6 +100,7 @@ class _Transition(NamedTuple):
     level: Array  # How often the step of the next flight is refined; or `_JUMP`, or `_DONE`.
     found_at: Array  # The level of `end`; 0 until there is one that needs checking.
     first_acceptance: Array
+    energy_range: Array  # Of the last flight.
     record: Record
     num_gradients: Array
 
@@ -195,17 +197,18 @@ def advance(
 
         start = last._replace(momentum=noise.normals(seed, dim, dtype))
         level = jnp.where(is_first | ((guide is not None) & (orders.heat[1] == 0)), _JUMP, 0)
-        zero, never = jnp.int32(0), jnp.asarray(-np.inf, dtype)
+        none, zero = jnp.int32(0), jnp.zeros((), dtype)
         initial = _Transition(
-            start,
-            start,
-            jnp.zeros(dim, np.int32),
-            never,
-            level.astype(np.int32),
-            zero,
-            jnp.zeros((), dtype),
-            record,
-            zero,
+            start=start,
+            end=start,
+            nan_gradients=jnp.zeros(dim, np.int32),
+            log_acceptance=zero - np.inf,
+            level=level.astype(np.int32),
+            found_at=none,
+            first_acceptance=zero,
+            energy_range=zero,
+            record=record,
+            num_gradients=none,
         )
         done = lax.while_loop(lambda now: now.level != _DONE, try_once, initial)
         is_accepted = jnp.log(uniforms[2]) < done.log_acceptance
@@ -240,7 +243,7 @@ def advance(
     zeros, zero, none = jnp.zeros(dim, dtype), jnp.zeros((), dtype), jnp.int32(0)
     phase = _Phase(chain.position, chain.whitened, zero, zeros, zeros, zeros)
     record = Record(zeros, zeros, zero, chain.log_step, none, none, jnp.zeros(2, dtype))
-    records = Record(*(jnp.zeros((capacity, *leaf.shape), leaf.dtype) for leaf in record))
+    records = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), record)
     initial = phase, record, records, Totals(none, zero, jnp.zeros(dim, np.int32))
     last, record, records, totals = lax.fori_loop(
         none, orders.num_draws * orders.thinning, one_transition, initial
@@ -257,8 +260,11 @@ def _after_flight(
 ) -> _Transition:
     """Take the flight as the proposal, or as a check of it, and choose the next."""
     holds, is_check, end = _holds(flight), now.found_at > 0, flight.phase
-    # No step is small enough to cross the edge of the support, so one more try must do.
-    is_blocked = ~jnp.isfinite(flight.energy) & (now.level > 0)
+    # No step is small enough for the edge of the support, or for a jump in the density. They show
+    # as the same failure at two levels, and the proposal is then simply rejected.
+    energy_range = flight.highest - flight.lowest
+    is_repeated = ~holds & (abs(energy_range - now.energy_range) < 0.02 * energy_range)
+    is_blocked = (is_repeated | ~jnp.isfinite(end.value)) & (now.level > 0)
     is_last = now.level == _NUM_RETRIES
     is_found = holds & ~is_check
     is_refuted = is_check & (holds | is_blocked)
@@ -266,8 +272,7 @@ def _after_flight(
     is_done = holds | is_blocked | jnp.where(is_check, now.level + 1 == now.found_at, is_last)
     log_acceptance = jnp.where(is_found, start_energy - flight.energy, now.log_acceptance)
     has_failed = is_blocked & ~is_check & jnp.isnan(end.value)
-    # Beyond an edge the gradient means nothing. Within the support it must be finite.
-    has_diverged = ~holds & ~is_check & is_done & jnp.isfinite(end.value)
+    has_diverged = ~holds & ~is_check & is_last & ~is_blocked
     chance = finite_or(jnp.exp(jnp.minimum(log_acceptance, 0)), 0.0)
     return now._replace(
         end=select(is_found, end._replace(momentum=-end.momentum), now.end),
@@ -276,6 +281,7 @@ def _after_flight(
         level=jnp.where(needs_check, 0, jnp.where(is_done, _DONE, now.level + 1)).astype(np.int32),
         found_at=jnp.where(needs_check, now.level, now.found_at),
         first_acceptance=jnp.where(is_found & (now.level == 0), chance, now.first_acceptance),
+        energy_range=energy_range,
         record=now.record._replace(
             num_divergences=now.record.num_divergences + has_diverged.astype(np.int32),
             num_failures=now.record.num_failures + has_failed.astype(np.int32),

@@ -1,4 +1,4 @@
-"""Run the kernel for several chains: inside a trace, or compiled on its own and called from NumPy."""
+"""Run the kernel for several chains: inside a trace, or compiled and called from NumPy."""
 
 import abc
 import functools
@@ -107,12 +107,26 @@ class TracedRunner(Runner):
         return TracedEvaluator(self._density, points[0]).gradients(points)
 
 
-def _advance_rows(*args: Any, capacity: int) -> Advanced:
-    *shared, chains = args
-    one = functools.partial(advance, *shared, capacity=capacity)
+def _advance_rows(
+    density: Program,
+    metric: Metric,
+    guide: Gaussians | None,
+    orders: Orders,
+    chains: Chain,
+    *,
+    capacity: int,
+) -> Advanced:
+    one = functools.partial(advance, density, metric, guide, orders, capacity=capacity)
     if len(chains.seed) > 1:
         return jax.vmap(one)(chains)
     return jax.tree.map(lambda leaf: leaf[None], one(take_row(chains, 0)))
+
+
+def _at_rest(points: Any) -> tuple[Metric, Orders, Chain]:
+    """The arguments of a draw that takes no step."""
+    zeros: Any = np.zeros_like(points)
+    chains = Chain(points, zeros, zeros[:, 0], zeros[:, 0].astype(np.uint32))
+    return diagonal_metric(zeros[0], zeros[0] + 1), orders_for(points, 1), chains
 
 
 class CompiledRunner(Runner):
@@ -130,11 +144,10 @@ class CompiledRunner(Runner):
         self._density, self._ledger, self._show = placed(density), ledger, show
         self._width = 1 if on_cpu() else NUM_CHAINS
         self._capacity = min(_MAX_CAPACITY, max(1, _ENTRIES_PER_CALL // point.size))
-        points, zeros = np.tile(point, (self._width, 1)), np.zeros(self._width, point.dtype)
+        metric, orders, chains = _at_rest(np.tile(point, (self._width, 1)))
         self._program = compile_ahead(
             _advance_rows,
-            *(self._density, diagonal_metric(point, point), guide, orders_for(point, 1)),
-            Chain(points, points, zeros, zeros.astype(np.uint32)),
+            *(self._density, metric, guide, orders, chains),
             one_core=True,
             capacity=self._capacity,
         )
@@ -162,14 +175,14 @@ class CompiledRunner(Runner):
 
         records, sums = [], []
         for offset in range(0, size, width):
-            own = orders._replace(
-                first=np.int32(orders.first + offset * orders.thinning),
-                num_draws=np.int32(min(width, size - offset)),
+            span: Any = np.array(
+                [orders.first + offset * orders.thinning, min(width, size - offset)], np.int32
             )
+            own = orders._replace(first=span[0], num_draws=span[1])
             chains, record, totals = in_parallel(functools.partial(call, own), self._width, chains)
             records.append(record)
             sums.append(totals)
-            self._ledger.charge(totals.num_gradients.sum())
+            self._ledger.charge(int(totals.num_gradients.sum()))
             self._show()
         return (
             chains,
@@ -179,9 +192,6 @@ class CompiledRunner(Runner):
 
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
         # A draw without steps only evaluates the density, so no other program is compiled.
-        zeros = np.zeros(len(points), points.dtype)
-        metric = diagonal_metric(np.zeros_like(points[0]), np.ones_like(points[0]))
-        chains = Chain(points, np.zeros_like(points), zeros, zeros.astype(np.uint32))
-        record = self.advance(metric, orders_for(points, 1), chains, 1, keeps_gradients=True)[1]
+        record = self.advance(*_at_rest(points), 1, keeps_gradients=True)[1]
         assert record.gradient is not None
         return record.value[:, 0], record.gradient[:, 0]

@@ -36,7 +36,7 @@ _USUAL_ENTRIES, _MOST_ENTRIES = 2**19, 2**25  # For each chain.
 TRACED_DRAWS = 1000
 _FIRST_DRAWS, _FEWEST_DRAWS = 256, 16
 # In nanoseconds. Chains that cost less than this go on to a finer goal than the checks ask for.
-_CHEAP_COST, _COST_OF_A_TRANSITION = 3e9, 20_000
+_CHEAP_COST, _COST_OF_A_TRANSITION = 1e9, 8000
 _FINE_ERROR = 0.03
 _MAX_GROWTH = 3.0
 
@@ -115,7 +115,7 @@ def sample(
             ((growth <= 1) | ((shortfall <= 1) & (affordable < least)), Status.CONVERGED),
             (affordable < least, Status.MAX_EVALUATIONS),
             # The need is known only roughly, and is more often too low than too high.
-            (shortfall - 1 > 1.5 * affordable, Status.STALLED),
+            ((shortfall - 1 > 1.5 * affordable) & (cheap_growth < 0.5), Status.STALLED),
         )
         more = xp.minimum(xp.clip(1.1 * growth, 1.25, _MAX_GROWTH) - 1, affordable) * num_held
         wanted = xp.maximum(finite_or(more, 0.0), 2).astype(np.int32)
@@ -162,12 +162,12 @@ def _thinned(record: Record) -> Record:
 
 
 def _measure(space: Space, points: Array) -> Figures:
-    """ESS and R-hat on the model's own scales, and the moments' errors on the unconstrained ones.
+    """ESS and R-hat on the model's own scales, and the moments' errors on the better of two.
 
-    A scale with a half-Cauchy prior may have no sd, while its log has one.
+    A scale with a half-Cauchy prior may have no sd while its log has one, and the log of a scale
+    that may be zero has a long tail that does not matter.
     """
     xp, (num_chains, size, dim) = namespace(points), points.shape
-    of_means, of_sds = moment_errors(xp.moveaxis(points, 2, 0))
     origin = join_rows(space.constrain_rows(points.mean(axis=(0, 1))[None]))
 
     def offsets(rows: Array) -> Array:
@@ -176,9 +176,15 @@ def _measure(space: Space, points: Array) -> Figures:
 
     width = max(512, 2**22 // dim) if xp is np else num_chains * size
     values = in_chunks(offsets, width, points.reshape(-1, dim))
-    ess, r_hat = measure_mixing(values.T.reshape(-1, num_chains, size))
+    values = values.T.reshape(-1, num_chains, size)
+    ess, r_hat = measure_mixing(values)
+    errors = xp.stack(moment_errors(xp.moveaxis(points, 2, 0)))
+    if space.is_constrained and (xp is not np or errors.max() > _FINE_ERROR / ERROR_MARGIN):
+        errors = xp.fmin(
+            errors, xp.stack([_by_free_entry(space, own) for own in moment_errors(values)])
+        )
     needs = xp.maximum(LEAST_ESS / ess, finite_or(r_hat - 1, np.inf) / (MAX_R_HAT - 1))
-    errors = ERROR_MARGIN * xp.stack([of_means, of_sds])
+    errors = ERROR_MARGIN * errors
     shortfalls = xp.maximum(
         (errors.max(axis=0) / MAX_MOMENT_ERROR) ** 2, _by_free_entry(space, needs)
     )
@@ -191,5 +197,5 @@ def _by_free_entry(space: Space, figures: Array) -> Array:
     xp, layout, parts, start = namespace(figures), space.layout, [], 0
     for shape, size in zip(layout.shapes, layout.sizes.values(), strict=True):
         own = figures[start : (start := start + int(np.prod(shape)))]
-        parts.append(own if len(own) == size else xp.full(size, own.max()))
+        parts.append(own if len(own) == size else xp.full(size, xp.nanmax(own)))
     return xp.concatenate(parts)

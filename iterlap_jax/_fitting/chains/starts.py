@@ -74,12 +74,12 @@ def start_chains(runner: Runner, guide: Guide, starts: Array, seed: Array) -> St
     metric = diagonal_metric(points[best], (1 + slopes) ** -0.5)
     is_guided = xp.bool_(False)
     if guide.draws is not None:
-        own = slice(len(points) - len(guide.draws), None)
-        is_known = is_usable[own] & xp.isfinite(guide.draws).all(axis=1)
-        offsets = offsets_from_modes(guide.modes, points[own])
-        learned = _metric_of(metric, offsets, gradients[own], is_known, runner.gradient_cost)
+        last = slice(len(points) - len(guide.draws), None)
+        is_known = is_usable[last] & xp.isfinite(guide.draws).all(axis=1)
+        offsets = offsets_from_modes(guide.modes, points[last])
+        learned = _metric_of(metric, offsets, gradients[last], is_known, runner.gradient_cost)
         is_guided = is_known.sum() > len(is_known) // 2
-        metric = select(is_guided, learned._replace(centre=points[own].mean(axis=0)), metric)
+        metric = select(is_guided, learned._replace(centre=points[last].mean(axis=0)), metric)
     log_steps = xp.full(NUM_CHAINS, np.log(_FIRST_STEP), dtype)
     seeds = noise.spawn(sobol.derive(seed, 0), NUM_CHAINS)
     chains = Chain(points[chosen], xp.zeros((NUM_CHAINS, dim), dtype), log_steps, seeds)

@@ -157,9 +157,11 @@ def _learn(
     is_apart = (index < _BURN_IN) | is_stray.any()
     across = [part - part.mean(axis=(0, 1)) for part in (offsets, gradients)]
     pair = [xp.where(is_apart, *both).reshape(-1, dim) for both in zip(within, across, strict=True)]
-    metric = learn_scales(tuned.metric, points[owners].mean(axis=(0, 1)), *pair)
+    metric = learn_scales(tuned.metric, points[owners].mean(axis=(0, 1)), pair[0], pair[1])
     if xp is not np or index >= _BURN_IN:
-        metric = select(index >= _BURN_IN, learn_axes(metric, *pair, runner.gradient_cost), metric)
+        metric = select(
+            index >= _BURN_IN, learn_axes(metric, pair[0], pair[1], runner.gradient_cost), metric
+        )
     widest = finite_or(xp.sqrt((pair[0] ** 2).mean(axis=0)) / metric.sds, 1.0).max()
     duration = xp.where(index < _BURN_IN, _DURATION, xp.clip(_DURATION * widest, 2, _MAX_DURATION))
     if xp is np and index < _BURN_IN:

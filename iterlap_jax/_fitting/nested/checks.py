@@ -32,7 +32,7 @@ def has_wrong_structure(marginal: Marginal, outer: Array, centre: Array, seed: A
 
 
 def other_mode(marginal: Marginal, outer: Array, centre: Array, seed: Array) -> Array:
-    """The model's vector at another mode of note that dispersed searches at one anchor find, or NaN."""
+    """The model's vector at another mode of note, from dispersed starts at one anchor; or NaN."""
     xp = namespace(outer)
     first = marginal.search(outer[None], centre[None])
     mode, widths = first.point.latent, first.widths

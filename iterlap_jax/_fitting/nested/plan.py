@@ -7,7 +7,7 @@ import math
 from iterlap_jax._fitting.method import Method, with_options
 from iterlap_jax._fitting.nested.rays import num_rays
 from iterlap_jax._fitting.nested.split import Split
-from iterlap_jax._model.ledger import NESTED_CALL_COST
+from iterlap_jax._model.ledger import CALL_COST
 
 # Up to so many parameters, a fit holds weighted draws and a mixture over all of them.
 MAX_WHOLE_DIM = 2000
@@ -19,6 +19,8 @@ _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
 _NUM_PARTICLES = 8192
 # A fit calls the density so often for each outer parameter, and a pilot settles on so many steps.
 _CALLS_PER_OUTER, _USUAL_STEPS = 400, 16
+# Where annealing is needed, searches take longer, and the weights often stay uneven.
+_ANNEALING_RISK = 3
 NUM_LEAPS = 3  # In a step of annealing.
 # Fewer held draws would leave the worst of many sds too noisy.
 LEAST_PARTICLES = 2048
@@ -61,7 +63,7 @@ def _gradients_per_anchor(kind: Kind, split: Split, num_nodes: int) -> int:
 
 def least_cost(num_outer: int) -> int:
     """Of a nested fit of any structure."""
-    return _CALLS_PER_OUTER * num_outer * NESTED_CALL_COST
+    return _CALLS_PER_OUTER * num_outer * CALL_COST
 
 
 def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, int]:
@@ -69,9 +71,10 @@ def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, in
     each = _gradients_per_anchor(plan.kind, split, plan.num_nodes)
     each += split.operations_per_factor // gradient_cost
     count = each * plan.num_anchors * (1 + split.num_outer)
-    if plan.kind is Kind.ANNEALING:
-        count += plan.num_anchors * plan.draws_per_anchor * NUM_LEAPS * _USUAL_STEPS
-    return count, count * gradient_cost + least_cost(split.num_outer)
+    if plan.kind is not Kind.ANNEALING:
+        return count, count * gradient_cost + least_cost(split.num_outer)
+    count += plan.num_anchors * plan.draws_per_anchor * NUM_LEAPS * _USUAL_STEPS
+    return count, _ANNEALING_RISK * (count * gradient_cost + least_cost(split.num_outer))
 
 
 def make_plan(kind: Kind, split: Split, gradient: int, method: Method) -> Plan:

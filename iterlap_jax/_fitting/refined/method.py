@@ -181,7 +181,7 @@ def _fit_refined(
 def _before_any_round(
     problem: Problem, modes: Modes, first: Gaussians, method: RefinedIterLap
 ) -> Outcome:
-    # A block of new components is written whole, so it needs room even when only its first member is wanted.
+    # A block is written whole, so it needs room even when only its first member is wanted.
     rows, count = heaviest(first, method.max_components, method.max_components + BLOCK - 1)
     history = empty_history(_max_rounds(method.max_components), modes.peak)
     components = Components(normalise(rows), count)
