@@ -2,20 +2,25 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 RUN := $(VENV)/bin/python
+WORKERS ?= 2
 
-.PHONY: demo test test-slow test-pymc lint notebooks wheel
+.PHONY: demo test test-slow test-pymc test-matrix lint notebooks wheel
 
 demo: $(VENV)/.installed-plot
 	$(RUN) -m iterlap_jax
 
 test: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not slow' --ignore tests/pymc
+	$(RUN) -m pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder -m 'not slow' --ignore tests/pymc
 
 test-slow: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n 2 -m slow --ignore tests/pymc
+	$(RUN) -m pytest -n $(WORKERS) -m slow --ignore tests/pymc
 
 test-pymc: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n 2 tests/pymc
+	$(RUN) -m pytest -n $(WORKERS) tests/pymc
+
+# Every test on every interpreter, and all other checks.
+test-matrix:
+	.ci/run --matrix
 
 lint: $(VENV)/.installed-dev
 	$(RUN) -m ruff check .
@@ -32,11 +37,11 @@ wheel: $(VENV)/.installed-dev
 	rm -rf build dist
 	$(RUN) -m build --wheel
 	$(PYTHON) -m venv build/env
-	build/env/bin/python -m pip install --quiet dist/*.whl
+	build/env/bin/python -m pip install --quiet --no-compile dist/*.whl
 	cd build/env && bin/python -m iterlap_jax
 
 $(VENV)/.installed-%: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Needs Python 3.11 or later: set PYTHON")'
 	$(PYTHON) -m venv $(VENV)
-	$(RUN) -m pip install --quiet --editable '.[$*]'
+	$(RUN) -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
+from scipy import special
 
 import iterlap_jax as il
 from benchmarks import common, hierarchical_models, large_models
@@ -40,6 +40,7 @@ class Measurement(NamedTuple):
     log_evidence: float = np.nan
     log_evidence_error: float = np.nan
     gigabytes: float = np.nan
+    by_chains: float = np.nan
 
 
 def ours(problem: Problem, key: jax.Array) -> Measurement:
@@ -51,10 +52,9 @@ def ours(problem: Problem, key: jax.Array) -> Measurement:
     gigabytes, errors = common.peak_gigabytes(), (np.nan, np.nan)
     if problem.errors is not None:
         errors = problem.errors(fit.sample(jax.random.fold_in(key, 1), NUM_JUDGED_DRAWS))
-    # Draws that share an anchor count as one, which understates what they say of the latent sites.
     effective = min(NUM_DRAWS, float(fit.diagnostics.ess))
     verdict = map(float, (fit.reliable, fit.log_evidence, fit.log_evidence_error))
-    return Measurement(seconds, effective, *errors, *verdict, gigabytes)
+    return Measurement(seconds, effective, *errors, *verdict, gigabytes, fit.drawn_by == "chains")
 
 
 def nuts(problem: Problem, key: jax.Array) -> Measurement:
@@ -66,9 +66,7 @@ def nuts(problem: Problem, key: jax.Array) -> Measurement:
         return chain.get_samples()
 
     draws, seconds = common.timed(run)
-    sizes = [effective_sample_size(np.asarray(site)[None]) for site in draws.values()]
-    # An antithetic chain can give an estimate below zero.
-    least = min(np.where(size > 0, size, np.inf).min() for size in sizes)
+    least = common.least_ess(np.asarray(site)[None] for site in draws.values())
     assert problem.errors is not None
     return Measurement(seconds, float(least), *problem.errors(draws))
 
@@ -112,16 +110,20 @@ def compare(
     common.row(
         *(name, medians[0].seconds, medians[1].seconds, ratio),
         *(f"{side.mean_error:.2f}, {side.sd_error:.0%}" for side in worst),
-        *(side.effective_draws / side.seconds for side in medians),
+        *(round(side.effective_draws) for side in medians),
+        ratio * medians[1].effective_draws / medians[0].effective_draws,
         f"{sum(run.reliable for run in runs[ours]):.0f} of {options.keys}",
+        f"{sum(run.by_chains for run in runs[ours]):.0f}",
         *evidence,
     )
     return ratio
 
 
 def table(title: str, rows: list[tuple[Any, ...]], *more_titles: str) -> None:
-    titles = "ours, s", "NUTS, s", "ratio", "our errors", "NUTS's errors", "our ESS/s"
-    common.header(title, *titles, "NUTS's ESS/s", "reliable", *more_titles)
+    titles = "ours, s", "NUTS, s", "ratio", "our errors", "NUTS's errors", "our ESS"
+    common.header(
+        title, *titles, "NUTS's ESS", "ratio per ESS", "reliable", "by chains", *more_titles
+    )
     ratios = [compare(*row) for row in rows]
     common.row("geometric mean", "", "", statistics.geometric_mean(ratios))
 
@@ -130,6 +132,7 @@ def real(options: argparse.Namespace) -> None:
     rows = [
         (name.partition("-")[2], functools.partial(real_problem, options.folder, name), options)
         for name in hierarchical_models.names(options.folder)
+        if options.only in name
     ]
     table("posterior", rows)
 
@@ -158,13 +161,33 @@ def scaling(options: argparse.Namespace) -> None:
         common.row(name, small, big, big / small, gigabytes, verdict)
 
 
-PARTS = {"real": real, "large": large, "scaling": scaling}
+def _by_chains(size: int) -> tuple[Any, ...]:
+    common.configure(quiet=True)
+    shapes = np.random.default_rng(0).uniform(2, 20, size)
+
+    def log_density(x: jax.Array) -> jax.Array:
+        return shapes @ x - jax.numpy.exp(x).sum()
+
+    fit, seconds = common.timed(functools.partial(il.fit, log_density, np.zeros(size)))
+    fit.summary()
+    gigabytes, error = common.peak_gigabytes(), fit.log_evidence - special.gammaln(shapes).sum()
+    figures = round(float(fit.diagnostics.ess)), f"{error:+.1f} ± {fit.log_evidence_error:.1f}"
+    return f"{size:,}", fit.drawn_by, seconds, gigabytes, *figures, bool(fit.reliable)
+
+
+def memory(_: argparse.Namespace) -> None:
+    common.header("parameters", "drawn by", "s", "GB", "ESS", "error of log Z", "reliable")
+    common.row(*common.in_new_process(_by_chains, 100_000))
+
+
+PARTS = {"real": real, "large": large, "scaling": scaling, "memory": memory}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds models.py and a JSON file per posterior")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--only", default="", help="the real posteriors whose names hold this")
     parser.add_argument("--keys", type=int, default=3)
     parser.add_argument("--nuts-keys", type=int, default=3, help="NUTS runs for the first so many")
     options = parser.parse_args()

@@ -17,6 +17,8 @@ import jax
 import numpyro  # noqa: F401  (Before ArviZ 1, whose lazy import of it breaks its submodules.)
 import pytest
 
+from tests.settings import QUICK_COMPILING
+
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,
@@ -27,15 +29,11 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Compiles a third faster. The benchmarks, the notebooks and the subprocess tests optimise fully.
-jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_traceback_in_locations_limit", 0)
+for name, value in QUICK_COMPILING.items():
+    jax.config.update(name, value)
 if jax.__version_info__[:2] == (0, 10):
     # Its older code generator compiles in half the time. Later versions have only the newer one.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-# Tests and workers share what they compile. Its keys hold the program and the version of jax.
-jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Tracing makes millions of objects, few of them in cycles.
 gc.set_threshold(100_000)
 
@@ -88,3 +86,8 @@ def posteriors_folder():
 @pytest.fixture
 def hierarchical_folder():
     return _shared_folder("hierarchical")
+
+
+@pytest.fixture
+def hard_folder():
+    return _shared_folder("hard")

@@ -9,6 +9,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import iterlap_jax as il
+from tests.settings import QUICK_COMPILING
 
 ROWS = np.random.default_rng(0).normal(size=(4, 8)).astype(np.float32)
 
@@ -62,5 +63,7 @@ def check(axis_type):
 if __name__ == "__main__":
     # `tests.helpers` starts JAX, so it is imported after this.
     jax.config.update("jax_num_cpu_devices", 2)
+    for name, value in QUICK_COMPILING.items():
+        jax.config.update(name, value)
     check(jax.sharding.AxisType.Explicit)
     check(jax.sharding.AxisType.Auto)

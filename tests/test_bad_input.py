@@ -48,7 +48,11 @@ def bowl(position):
         ({"position": {"a": 1}, "constraints": {"b": il.positive}}, "entry at b"),
         ({"position": (1, 1), "constraints": (il.positive,)}, r"no entry for x\[1\]"),
         ({"warm_start": "fit"}, "warm_start must be a result"),
-        ({"position": np.zeros(50_000)}, r"50,000 dimensions.* GB of memory"),
+        ({"position": np.zeros(50_000), "chains": False}, r"50,000 dimensions.* GB of memory"),
+        ({"position": np.zeros(3_000_000)}, r"Chains in 3,000,000 dimensions.* GB of memory"),
+        ({"chains": 4}, "chains must be True, False or None, got 4"),
+        ({"max_evaluations": 0}, "max_evaluations must be at least 1"),
+        ({"max_evaluations": 1e5}, "max_evaluations must be a Python integer"),
         ({"method": il.ModIterLap(max_components=10**5)}, r"100,000 would need about [\d,.]+ GB"),
     ],
 )

@@ -1,5 +1,7 @@
 """An unreliable fit leads with its cause, names the parameters, and gives one thing to try."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,10 +74,17 @@ def verdict_of(fit):
     ],
 )
 def test_the_cause_comes_first(name, cause, advice, jit):
-    fit = quietly(il.fit, BROKEN, POSITION, args=(INDEX[name],), jit=jit)
+    fit = quietly(il.fit, BROKEN, POSITION, args=(INDEX[name],), jit=jit, chains=False)
     verdict = verdict_of(fit)
     assert verdict.startswith(cause) and advice in verdict, verdict
     assert not fit.diagnostics.l1_error < 1e-3 and not (fit.history.l1_error == 0).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", INDEX)
+def test_chains_hide_none_of_them(name):
+    fit = quietly(il.fit, BROKEN, POSITION, args=(INDEX[name],), max_evaluations=500_000)
+    assert re.search(r"\b[bc]\b", verdict_of(fit).partition("Failed checks")[0])
 
 
 @pytest.mark.slow
@@ -137,5 +146,5 @@ def test_steps_in_a_density_are_not_taken_for_rounding():
 def test_a_collapsed_fit_names_its_scale(hierarchical_folder, x64):
     posterior = hierarchical_models.load(hierarchical_folder, "pilots-pilots")
     with pytest.warns(il.UnreliableFitWarning, match="the scale sigma_a ran to zero"):
-        fit = il.fit_numpyro(posterior.model, kwargs=posterior.data, latent=())
+        fit = il.fit_numpyro(posterior.model, kwargs=posterior.data, latent=(), chains=False)
     assert fit.status == il.Status.NO_MODE and np.isnan(fit.diagnostics.l1_error)

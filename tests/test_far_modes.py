@@ -105,14 +105,23 @@ def test_four_labels_give_twenty_four():
 def test_five_labels_are_flagged_and_the_advice_works():
     model, y = clusters(5)
     with pytest.warns(il.UnreliableFitWarning, match="labels of mean.* can be swapped.*Order one"):
-        assert not il.fit_numpyro(model).diagnostics.modes_exhausted
+        assert not il.fit_numpyro(model, chains=False).diagnostics.modes_exhausted
     assert_right(il.fit_numpyro(clusters(5, is_ordered=True)[0]), log_z_of_one_labelling(y))
+
+
+@pytest.mark.slow
+def test_chains_complete_five_labels():
+    model, y = clusters(5)
+    fit, means = il.fit_numpyro(model), y.mean(axis=1)
+    assert_right(fit, log_z_of_one_labelling(y) + math.log(120), means.mean(), means.std(), "mean")
 
 
 @pytest.mark.slow
 def test_labels_that_are_integrated_out_are_flagged():
     with pytest.warns(il.UnreliableFitWarning, match="several modes.*ordering labels"):
-        il.fit_numpyro(clusters(3)[0], latent=["mean"], position={"mean": np.arange(1.0, 4)})
+        il.fit_numpyro(
+            clusters(3)[0], latent=["mean"], position={"mean": np.arange(1.0, 4)}, chains=False
+        )
 
 
 def test_label_switching_on_real_data(hierarchical_folder, x64):
@@ -129,7 +138,9 @@ def test_free_signs_are_completed_or_flagged():
     roots = 5 * np.sqrt([1, 2, 3])
     assert_right(il.fit(squares, np.ones(3)), -np.log(roots).sum(), 0, roots)
     with pytest.warns(il.UnreliableFitWarning, match=r"signs of x\[.*Make one entry positive"):
-        il.fit(squares, np.ones(7))
+        il.fit(squares, np.ones(7), chains=False)
+    roots = 5 * np.sqrt(np.arange(1, 8))
+    assert_right(il.fit(squares, np.ones(7)), -np.log(roots).sum(), 0, roots)
 
 
 @pytest.mark.parametrize("concentration", [5, 1000])

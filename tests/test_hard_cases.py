@@ -1,4 +1,4 @@
-"""Kinds of input that break approximate inference, at default settings, on both paths.
+"""Kinds of input that break approximate inference, for the default mixture, on both paths.
 
 Right means log Z within 0.05, means within 0.1 sd and sds within 10%, and `reliable`.
 """
@@ -87,16 +87,16 @@ def in_space(jit, name, start, scales=1.0, key=None):
 
     position = {name: np.full(shape, start, float) for name, shape in SHAPES.items()}
     args = IN_SPACE[name], np.full(SHAPES["d"], scales)
-    return il.fit(logdensity, position, args=args, key=key, jit=jit)
+    return il.fit(logdensity, position, args=args, key=key, jit=jit, chains=False)
 
 
 def on_line(jit, name, start, other=None, key=None):
     starts = np.array([start if other is None else other], float)
-    return il.fit(LINE, start, args=(ON_LINE[name],), starts=starts, key=key, jit=jit)
+    return il.fit(LINE, start, args=(ON_LINE[name],), starts=starts, key=key, jit=jit, chains=False)
 
 
-def on_plane(jit, name, start, key=None):
-    return il.fit(PLANE, start, args=(ON_PLANE[name],), key=key, jit=jit)
+def on_plane(jit, name, start, key=None, chains=False):
+    return il.fit(PLANE, start, args=(ON_PLANE[name],), key=key, jit=jit, chains=chains)
 
 
 def test_exact_fit_has_one_component_and_equal_weights(jit):
@@ -211,6 +211,13 @@ def test_an_sd_that_rests_on_values_beyond_the_draws_is_flagged(seed, jit):
         on_plane(jit, "funnel", [1, 1], jax.random.key(seed))
     mild = on_plane(jit, "mild_funnel", [1, 1], jax.random.key(seed))
     assert_right(mild, 0, 0, np.exp([0, 0.25]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+def test_chains_cannot_give_that_sd_either(seed):
+    with pytest.warns(il.UnreliableFitWarning, match=r"x\[1\].*an sd is off"):
+        on_plane(False, "funnel", [1, 1], jax.random.key(seed), chains=None)
 
 
 def test_unidentified_parameters_are_flagged(jit):

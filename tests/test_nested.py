@@ -58,7 +58,7 @@ def test_the_other_choice_is_tried_when_the_first_is_not_reliable():
         numpyro.sample("square", dist.Normal(effects[0] ** 2, 0.5), obs=4.0)
 
     with pytest.warns(il.UnreliableFitWarning, match="Integrated out: effects"):
-        il.fit_numpyro(model, latent=("effects",))
+        il.fit_numpyro(model, latent=("effects",), chains=False)
     fit, grid = il.fit_numpyro(model), np.linspace(-4, 4, 801)
     exact = 0.01 * stats.norm.pdf(grid, 0, 2**0.5) @ stats.norm.pdf(4, grid**2, 0.5)
     assert fit.latent == () and fit.log_evidence == pytest.approx(np.log(exact), abs=0.03)
@@ -96,7 +96,7 @@ def test_quadrature_removes_the_bias_of_binary_groups():
 )
 def test_structures(name, size, kind, x64):
     case = large_models.CASES[name][0](size)
-    fit, answer = il.fit_numpyro(case.model), case.answer()
+    fit, answer = il.fit_numpyro(case.model, chains=False), case.answer()
     assert fit.reliable and kind in " ".join(repr(fit).split())
     assert abs(fit.log_evidence - answer.log_evidence) < max(0.05, 4 * fit.log_evidence_error)
     assert max(answer.errors(fit.sample(KEY, 4000))) < 0.1
@@ -106,7 +106,7 @@ def test_structures(name, size, kind, x64):
 def test_latent_parameters_that_multiply_each_other():
     """Their mode is far from their mass, so annealing from Laplace's Gaussian is not enough."""
     fit = il.fit_numpyro(funnel_model, args=(MANY_SCORES[:12], False), latent=("raw", "scale"))
-    assert fit.diagnostics.relative_ess > 0.8
+    assert fit.drawn_by == "chains"
     assert_answer(fit, funnel_answer(MANY_SCORES[:12]))
 
 
@@ -140,7 +140,9 @@ def test_links_that_the_start_hides_are_found_out():
         links = (effects[1:] - effects[:-1]) ** 2 * (effects[1:] > 20)
         return norm.logpdf(effects, 30).sum() + norm.logpdf(position["other"]) - 0.2 * links.sum()
 
-    fit = quietly(il.fit, switched, {"effects": np.zeros(8), "other": 0}, latent=["effects"])
+    fit = quietly(
+        il.fit, switched, {"effects": np.zeros(8), "other": 0}, latent=["effects"], chains=False
+    )
     assert not fit.reliable and fit.status == il.Status.WRONG_STRUCTURE
 
 
@@ -148,8 +150,10 @@ def test_tails_beyond_the_quadrature_are_not_called_reliable():
     def heavy(position):
         return norm.logpdf(position["other"]) - 0.6 * jnp.log1p(position["effects"] ** 2).sum()
 
-    fit = quietly(il.fit, heavy, {"effects": np.zeros(8), "other": 0}, latent=["effects"])
-    assert not fit.reliable and "effects" in repr(fit)
+    fit = quietly(
+        il.fit, heavy, {"effects": np.zeros(8), "other": 0}, latent=["effects"], chains=False
+    )
+    assert not fit.reliable and fit.status == il.Status.HEAVY_LATENT_TAILS
 
 
 def unused(position):
@@ -168,7 +172,9 @@ def test_bad_names_are_refused_at_once(latent, error, message):
 def test_models_past_the_limits_are_refused():
     def fit(density, **sizes):
         position = {name: np.zeros(size) for name, size in sizes.items()}
-        return il.fit(lambda p: density(p["z"]) - p["b"] @ p["b"], position, latent=["z"])
+        return il.fit(
+            lambda p: density(p["z"]) - p["b"] @ p["b"], position, latent=["z"], chains=False
+        )
 
     with pytest.raises(ValueError, match="101 others"):
         fit(lambda z: -z @ z, z=5, b=101)

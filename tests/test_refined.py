@@ -29,7 +29,14 @@ def fit_to(jit):
         args = INDEX[name], np.array(matrix, float), np.array(shift, float), float(constant)
         method, key = dataclasses.replace(METHOD, **options), jax.random.key(seed)
         return il.fit(
-            moved, args[2], args=args, key=key, method=method, warm_start=earlier, jit=jit
+            moved,
+            args[2],
+            args=args,
+            key=key,
+            method=method,
+            warm_start=earlier,
+            jit=jit,
+            chains=False,
         )
 
     return fit
@@ -136,7 +143,9 @@ def test_summary_gives_a_table_and_the_verdict(fit_to):
 @slow_when_compiled
 def test_a_number_of_draws_and_one_component_only(jit):
     method = il.RefinedIterLap(max_components=1, num_draws=10, num_scouts=0)
-    history = quietly(il.fit, ARC.logdensity_fn, ARC.position, method=method, jit=jit).history
+    history = quietly(
+        il.fit, ARC.logdensity_fn, ARC.position, method=method, jit=jit, chains=False
+    ).history
     assert np.diff(history.num_evaluations[: history.num_rounds]).tolist() == [100 * 10 + 2048]
 
 

@@ -104,7 +104,7 @@ def rewrite(path, drop=None, **header):
         (lambda path: path.write_bytes(b""), "not a fit"),
         (lambda path: path.write_text("a,b\n1,2"), "not a fit"),
         (lambda path: np.savez(path, x=np.ones(3)), "not a fit"),
-        (lambda path: rewrite(path, version=3), "version 3, newer"),
+        (lambda path: rewrite(path, version=4), "version 4, newer"),
         (lambda path: rewrite(path, drop="mixture.means"), "damaged.*mixture.means"),
         (lambda path: rewrite(path, dtype="float64"), "enable x64"),
     ],

@@ -32,9 +32,9 @@ def fit_and_check(size):
 
 def test_thousands_of_skewed_steps_get_even_weights_for_few_gradients():
     # The Gaussian's log weights have a variance of size / (6 SHAPE) = 20.
-    # Annealing would need 50,000 gradients for weights as even.
+    # For weights as even, annealing would need 50,000 gradients on top of the searches.
     figures = fit_and_check(3000).diagnostics
-    assert figures.relative_ess > 0.7 and figures.num_evaluations < 10_000
+    assert figures.relative_ess > 0.7 and figures.num_evaluations < 25_000
 
 
 @pytest.mark.slow

@@ -17,6 +17,8 @@ from iterlap_jax._numerics.compiling import in_parallel
 
 _ENTRIES_AT_ONCE = 2**18
 _TAIL = 0.05
+# The mean distance from the mean, in sds: 0.80 for a Gaussian, and 0.64 for a t with 3 degrees.
+_LEAST_TYPICAL = 0.65
 
 
 class Mixing(NamedTuple):
@@ -59,7 +61,10 @@ def _moment_errors(draws: Array) -> tuple[Array, Array]:
     offsets = draws - draws.mean(axis=(1, 2), keepdims=True)
     offsets = (offsets / offsets.std(axis=(1, 2), keepdims=True)).astype(np.float32)
     squares = offsets**2
-    return _ess(offsets) ** -0.5, 0.5 * xp.sqrt(squares.var(axis=(1, 2)) / _ess(squares))
+    of_sds = 0.5 * xp.sqrt(squares.var(axis=(1, 2)) / _ess(squares))
+    # Where a few draws carry the variance, rarer ones that were not drawn carry more of it.
+    rarity = xp.maximum(_LEAST_TYPICAL / abs(offsets).mean(axis=(1, 2)), 1)
+    return _ess(offsets) ** -0.5, of_sds * rarity**2
 
 
 def _halves(draws: Array) -> Array:

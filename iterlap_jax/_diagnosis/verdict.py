@@ -4,7 +4,6 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.status import is_failure
@@ -55,10 +54,9 @@ class Diagnostics(NamedTuple):
     num_modes: Array
     modes_exhausted: Array
     num_bad_starts: Array
-    # The defaults serve pickles from before these figures.
-    ess: Array = np.float32(np.nan)  # type: ignore[assignment]
-    r_hat: Array = np.float32(1)  # type: ignore[assignment]
-    num_divergences: Array = np.int32(0)  # type: ignore[assignment]
+    ess: Array
+    r_hat: Array
+    num_divergences: Array
 
 
 class Fault(enum.Enum):

@@ -183,11 +183,6 @@ class Fit(Findings):
     def _central_point(self) -> Any:
         return self._source.central_point(self.mixture)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Older pickles hold a nested fit's draws, or None, under another name.
-        nested = state.pop("_nested", None)
-        vars(self).update({"_source": nested or FromMixture(), "_tried": ()} | state)
-
     def _has_values(self) -> bool:
         return isinstance(self.status, Array | np.ndarray) and not is_traced(self)
 

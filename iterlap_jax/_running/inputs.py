@@ -45,8 +45,8 @@ class Inputs:
     seeks_start: bool = dataclasses.field(default=False, metadata={"static": True})
     earlier: GaussianMixture | None = None  # Over the parameters that are not integrated out.
     nesting: Nesting | None = None
-    # For a fit that is compiled whole. On NumPy the driver sees to both.
     max_evaluations: Any = None
+    # For a fit that is compiled whole. In a plain call the driver decides.
     ends_with_chains: bool = dataclasses.field(default=False, metadata={"static": True})
 
 

@@ -15,6 +15,7 @@ from iterlap_jax._diagnosis.status import Status, first_that_holds, is_failure
 from iterlap_jax._diagnosis.verdict import (
     MAX_DIVERGENT_SHARE,
     MAX_MOMENT_ERROR,
+    MAX_ROUNDING_ERROR,
     Diagnostics,
     is_reliable,
 )
@@ -128,6 +129,7 @@ def _run(
     mean_error, sd_error = _with_disagreement(before, some, figures.mean_error, figures.sd_error)
     spacing = xp.median(abs(some) / metric.scales, axis=0).max()
     rounding = 0.5 * np.finfo(dtype).eps * xp.maximum(abs(record.value).mean(), spacing)
+    rounding = xp.where(found.tuned.is_coarse, xp.maximum(rounding, MAX_ROUNDING_ERROR), rounding)
     measured = Diagnostics(
         **summary.figures,
         num_evaluations=xp.minimum(found.spent, _MAX_COUNT).astype(np.int32)
@@ -145,7 +147,7 @@ def _run(
         num_divergences=record.num_divergences.sum(dtype=np.int32),
     )
     if before is not None:
-        measured = _with_search(measured, before.diagnostics, guide)
+        measured = _with_search(measured, before, guide)
     is_wanted = ~is_reliable(status, measured, by_chains=True) | (dtype == np.float32)
     clues, spent = _clues(found, guide, runner, some, at_limits[:-1], is_wanted, _seed(inputs, 3))
     if before is not None and before._clues is not None and not before._source.latent:
@@ -187,14 +189,15 @@ def _run(
     )
 
 
-def _with_search(measured: Diagnostics, before: Diagnostics, guide: Guide) -> Diagnostics:
+def _with_search(measured: Diagnostics, findings: Findings, guide: Guide) -> Diagnostics:
     """With what the search for modes has found, and the approximation's work."""
-    xp = namespace(measured.ess)
+    xp, before = namespace(measured.ess), findings.diagnostics
+    is_known = before.modes_exhausted | (before.num_modes < 2) | is_failure(findings.status)
     has_mixed = is_reliable(xp.int32(0), measured, by_chains=True) & (guide.mixture is None)
     return measured._replace(
         num_evaluations=measured.num_evaluations + before.num_evaluations,
         num_modes=before.num_modes,
-        modes_exhausted=before.modes_exhausted | (before.num_modes < 2) | has_mixed,
+        modes_exhausted=is_known | has_mixed,
         num_bad_starts=before.num_bad_starts,
     )
 

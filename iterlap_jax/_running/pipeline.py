@@ -100,7 +100,7 @@ def fit_mixture(
         Terrain(inputs.space, inputs.region),
         starts,
         sobol.derive(seed, 1),
-        method._search_options,
+        method._search_options._replace(max_evaluations=inputs.max_evaluations),
         lambda spent: checkpoint(0, np.nan, spent),
     )
     outcome = method._run_rounds(problem, modes, earlier)

@@ -87,7 +87,7 @@ class Situation(NamedTuple):
 
         In few dimensions it finds modes that chains would not. In many it mostly finds ripples.
         """
-        return MOST_PATIENCE if self.dim <= _SMALL_DIM else 0.5
+        return MOST_PATIENCE if self.dim <= _SMALL_DIM else 0.3
 
     @property
     def mixture_cost(self) -> float:

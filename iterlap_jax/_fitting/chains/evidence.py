@@ -21,7 +21,8 @@ from iterlap_jax._numerics.arrays import finite_or, namespace, sigmoid
 from iterlap_jax._numerics.components import log_sum
 from iterlap_jax._numerics.loops import repeat, select, while_loop
 
-_NUM_PATHS, _FEWEST_PATHS, _MOST_ENTRIES = 32, 8, 2**21
+# In many dimensions few long paths say more than many short ones.
+_NUM_PATHS, _FEWEST_PATHS, _MOST_ENTRIES = 32, 8, 2**14
 _FIRST_STEPS, _MAX_STEPS = 4, 4096
 _DURATION, _MAX_LEAPFROGS = 2.0, 16
 ERROR_GOAL = 0.05

@@ -28,6 +28,7 @@ TARGET_ACCEPTANCE = 0.8
 # A trajectory has lost its energy once that has ranged over this much.
 _MAX_ENERGY_RANGE = 6.0
 _REFINEMENT, _NUM_RETRIES = 4, 4
+_LONGEST_RETRY = 8  # In steps, as a multiple of the most for a first try.
 _SHORTEST = 1 / 3  # Of a trajectory, as a share of the longest.
 _GOLDEN = np.uint32(0x9E3779B9)
 _JUMP, _DONE = -1, -2
@@ -192,7 +193,10 @@ def advance(
                 level=jnp.where(num_steps > 0, 0, _DONE).astype(np.int32),
                 record=now.record._replace(log_ratios=jnp.where(is_first, np.nan, log_ratios)),
             )
-            flown = _after_flight(now, flight, energy_of(now.start, heat), orders.is_burn_in)
+            is_last = _REFINEMENT * refinement * num_steps > _LONGEST_RETRY * orders.max_steps
+            is_last = is_last | (now.level == _NUM_RETRIES)
+            energy = energy_of(now.start, heat)
+            flown = _after_flight(now, flight, energy, is_last, orders.is_burn_in)
             return select(is_jump, jumped, flown)
 
         start = last._replace(momentum=noise.normals(seed, dim, dtype))
@@ -256,7 +260,7 @@ def _holds(flight: _Flight) -> Array:
 
 
 def _after_flight(
-    now: _Transition, flight: _Flight, start_energy: Array, is_burn_in: Array
+    now: _Transition, flight: _Flight, start_energy: Array, is_last: Array, is_burn_in: Array
 ) -> _Transition:
     """Take the flight as the proposal, or as a check of it, and choose the next."""
     holds, is_check, end = _holds(flight), now.found_at > 0, flight.phase
@@ -265,7 +269,6 @@ def _after_flight(
     energy_range = flight.highest - flight.lowest
     is_repeated = ~holds & (abs(energy_range - now.energy_range) < 0.02 * energy_range)
     is_blocked = (is_repeated | ~jnp.isfinite(end.value)) & (now.level > 0)
-    is_last = now.level == _NUM_RETRIES
     is_found = holds & ~is_check
     is_refuted = is_check & (holds | is_blocked)
     needs_check = is_found & (now.level > 0) & ~is_burn_in

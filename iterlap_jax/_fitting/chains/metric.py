@@ -34,6 +34,10 @@ class Metric(NamedTuple):
         """An offset in the model's units."""
         return self.scales * stretch(whitened, self.axes, self.stretches)
 
+    def pull(self, gradients: Array) -> Array:
+        """Gradients with respect to u."""
+        return stretch(self.scales * gradients, self.axes, self.stretches)
+
     def whiten(self, points: Array) -> Array:
         """The u of `points`."""
         return stretch((points - self.centre) / self.scales, self.axes, 1 / self.stretches)
@@ -100,7 +104,9 @@ def learn_axes(diagonal: Metric, offsets: Array, gradients: Array, gradient_cost
         return diagonal
     pair = finite_or(xp.stack([offsets / diagonal.scales, gradients * diagonal.scales]), 0.0)
     is_held = np.arange(len(offsets)) % 4 == 3
-    axes = _principal_axes(pair[:, np.flatnonzero(~is_held)])
+    # Their products square a range of scales that float32 can only just hold.
+    fitted = pair[:, np.flatnonzero(~is_held)].astype(float if xp is np else pair.dtype)
+    axes = _principal_axes(fitted).astype(pair.dtype)
     held = pair if len(offsets) > 8 * offsets.shape[1] else pair[:, np.flatnonzero(is_held)]
     logs = finite_or(xp.log(balanced_scales(*(held @ axes.T))), 0.0)
     order = largest(abs(logs), min(len(logs), ranks[-1]))

@@ -73,7 +73,7 @@ def run_chains(
     learn = folding.learn_and_align if folds else lambda points, _: points
     tuned = warm_up(runner, start, modes, _WARM_UP_SHARE * limit, learn)
     tuned = tuned._replace(openness=tuned.openness | is_flat)
-    limit = xp.where(tuned.openness.any(), 0, limit)
+    limit = xp.where(tuned.openness.any() | tuned.is_coarse, 0, limit)
     drawn = sample(runner, space, tuned, (1 - _EVIDENCE_SHARE) * limit, folding.align, show)
 
     unknown = xp.asarray(np.nan, starts.dtype)

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,11 +23,12 @@ from iterlap_jax._numerics.hardware import on_cpu
 from iterlap_jax._numerics.loops import map_in_chunks, pad_rows, take_row
 
 NUM_CHAINS = 4
+FEWEST_DRAWS = 16  # Of each chain. ESS and R-hat need some.
 _MAX_CAPACITY, _ENTRIES_PER_CALL = 256, 2**17
 # In nanoseconds. Between calls the bar moves, and Ctrl-C works.
 _COST_PER_CALL = 2e8
 
-MAX_STEPS = 1024  # Of a trajectory, before it is refined.
+_MAX_STEPS = 1024  # Of a trajectory, before it is refined.
 
 Advanced = tuple[Chain, Record, Totals]
 
@@ -54,10 +56,15 @@ def reseeded(chains: Chain) -> Chain:
     return chains._replace(seed=sobol.derive(chains.seed, -1))
 
 
+def most_steps(limit: Array) -> Array:
+    """For a trajectory, so that a few of them do not overrun a `limit` on all gradients."""
+    return namespace(limit).clip(limit / 100, 4, _MAX_STEPS)
+
+
 def steps_per_transition(chains: Chain, duration: Array) -> Array:
     """Roughly the gradients that one transition of all chains takes."""
     xp = namespace(duration)
-    return (1.5 + 0.75 * xp.minimum(duration * xp.exp(-chains.log_step), MAX_STEPS)).sum()
+    return (1.5 + 0.75 * xp.minimum(duration * xp.exp(-chains.log_step), _MAX_STEPS)).sum()
 
 
 class Runner(abc.ABC):
@@ -75,8 +82,12 @@ class Runner(abc.ABC):
         size: int,
         *,
         keeps_gradients: bool = False,
+        max_gradients: Any = math.inf,
     ) -> Advanced:
-        """Results with a leading axis of chains. `size` is `orders.num_draws`, as a Python int."""
+        """Results with a leading axis of chains. `size` is `orders.num_draws`, as a Python int.
+
+        On NumPy there are fewer draws if `max_gradients` are used up.
+        """
 
     @abc.abstractmethod
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
@@ -98,6 +109,7 @@ class TracedRunner(Runner):
         size: int,
         *,
         keeps_gradients: bool = False,
+        max_gradients: Any = math.inf,
     ) -> Advanced:
         one = functools.partial(advance, self._density, metric, self.guide, orders, capacity=size)
         ends, record, totals = map_in_chunks(one, self._density.width, chains)
@@ -160,11 +172,12 @@ class CompiledRunner(Runner):
         size: int,
         *,
         keeps_gradients: bool = False,
+        max_gradients: Any = math.inf,
     ) -> Advanced:
         program, shared = self._program.result(), (self._density, *placed((metric, self.guide)))
-        cost = float(steps_per_transition(chains, orders.duration)) * int(orders.thinning)
-        cost *= self.gradient_cost
-        width = int(np.clip(np.nan_to_num(_COST_PER_CALL / cost), 1, self._capacity))
+        each = float(steps_per_transition(chains, orders.duration)) * int(orders.thinning)
+        per_call = min(_COST_PER_CALL / self.gradient_cost, max_gradients / 16)
+        width, spent = int(np.clip(np.nan_to_num(per_call / each), 1, self._capacity)), 0
 
         def call(orders: Orders, rows: Chain) -> Advanced:
             padded = jax.tree.map(lambda leaf: pad_rows(leaf, self._width), rows)
@@ -184,6 +197,9 @@ class CompiledRunner(Runner):
             sums.append(totals)
             self._ledger.charge(int(totals.num_gradients.sum()))
             self._show()
+            spent += int(totals.num_gradients.sum())
+            if spent > max_gradients and offset + width >= FEWEST_DRAWS:
+                break
         return (
             chains,
             jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *records),

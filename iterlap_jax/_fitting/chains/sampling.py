@@ -17,9 +17,10 @@ from iterlap_jax._diagnosis.verdict import (
 )
 from iterlap_jax._fitting.chains.kernel import Chain, Record
 from iterlap_jax._fitting.chains.runner import (
-    MAX_STEPS,
+    FEWEST_DRAWS,
     NUM_CHAINS,
     Runner,
+    most_steps,
     orders_for,
     reseeded,
     steps_per_transition,
@@ -34,7 +35,6 @@ from iterlap_jax._numerics.loops import in_chunks, select, while_loop
 _LEAST_HELD, _USUAL_HELD, _MOST_HELD = 320, 640, 4096
 _USUAL_ENTRIES, _MOST_ENTRIES = 2**19, 2**25  # For each chain.
 TRACED_DRAWS = 1000
-_FIRST_DRAWS, _FEWEST_DRAWS = 256, 16
 # In nanoseconds. Chains that cost less than this go on to a finer goal than the checks ask for.
 _CHEAP_COST, _COST_OF_A_TRANSITION = 1e9, 8000
 _FINE_ERROR = 0.03
@@ -90,9 +90,11 @@ def sample(
         if xp is np:
             held, thinning, size = _make_room(held, thinning, int(last.num_wanted), capacity)
         orders = orders_for(
-            like, size, thinning=thinning, duration=tuned.duration, max_steps=MAX_STEPS
+            like, size, thinning=thinning, duration=tuned.duration, max_steps=most_steps(limit)
         )
-        chains, new, totals = runner.advance(tuned.metric, orders, reseeded(last.chains), size)
+        chains, new, totals = runner.advance(
+            tuned.metric, orders, reseeded(last.chains), size, max_gradients=limit - last.spent
+        )
         new = new._replace(position=align(new.position))
         record = jax.tree.map(lambda *parts: xp.concatenate(parts, axis=1), held, new)
         if xp is not np:
@@ -122,9 +124,9 @@ def sample(
         return Sample(chains, record, thinning, figures, status, spent, wanted, nan_gradients)
 
     needed = 1.2 * LEAST_ESS / NUM_CHAINS * tuned.transitions_per_draw
-    length = xp.clip(0.6 * needed, _FIRST_DRAWS, 8 * capacity)
+    length = xp.clip(0.35 * needed, _LEAST_HELD, 8 * capacity)
     length = xp.maximum(length, xp.minimum(cheap_length / 3, 1000))
-    length = xp.maximum(xp.minimum(length, 0.5 * (limit - tuned.spent) / steps), _FEWEST_DRAWS)
+    length = xp.maximum(xp.minimum(length, 0.5 * (limit - tuned.spent) / steps), FEWEST_DRAWS)
     zero, size = xp.zeros((), dtype), 0 if xp is np else capacity
     counts, values = xp.zeros((NUM_CHAINS, size), np.int32), xp.zeros((NUM_CHAINS, size), dtype)
     points, pairs = (xp.zeros((NUM_CHAINS, size, width), dtype) for width in (like.size, 2))
@@ -135,7 +137,7 @@ def sample(
         Figures(zero, zero, zero, zero, xp.zeros_like(like)),
         xp.int32(RUNNING),
         tuned.spent,
-        finite_or(length, _FEWEST_DRAWS).astype(np.int32),
+        finite_or(length, FEWEST_DRAWS).astype(np.int32),
         xp.zeros(like.size, np.int32),
     )
     return while_loop(lambda last: last.status == RUNNING, one_round, initial)
@@ -144,6 +146,8 @@ def sample(
 def _make_room(held: Record, thinning: Any, wanted: int, capacity: int) -> tuple[Record, Any, int]:
     while held.value.shape[1] + wanted > capacity:
         held, thinning, wanted = _thinned(held), 2 * thinning, -(-wanted // 2)
+        # Among fewer draws, the worst of many parameters would fail by noise alone.
+        wanted = max(wanted, _LEAST_HELD - held.value.shape[1])
     return held, thinning, wanted
 
 
@@ -193,7 +197,7 @@ def _measure(space: Space, points: Array) -> Figures:
 
 
 def _by_free_entry(space: Space, figures: Array) -> Array:
-    """Figures of the constrained values. A leaf whose entries do not match gets its worst in all."""
+    """From figures of the constrained values. A leaf of another size gets its worst in all."""
     xp, layout, parts, start = namespace(figures), space.layout, [], 0
     for shape, size in zip(layout.shapes, layout.sizes.values(), strict=True):
         own = figures[start : (start := start + int(np.prod(shape)))]

@@ -12,9 +12,9 @@ from iterlap_jax._fitting.chains.coverage import offsets_from_modes
 from iterlap_jax._fitting.chains.kernel import Chain, Record
 from iterlap_jax._fitting.chains.metric import Metric, balanced_scales, learn_axes, learn_scales
 from iterlap_jax._fitting.chains.runner import (
-    MAX_STEPS,
     NUM_CHAINS,
     Runner,
+    most_steps,
     orders_for,
     reseeded,
     steps_per_transition,
@@ -33,7 +33,7 @@ _TRACED_DRAWS, _MAX_DRAWS, _ENTRIES_PER_CHAIN = 24, 256, 2**18
 _ENOUGH_ESS = 16.0
 # A trajectory lasts this long for each sd that the widest entry has in the metric's units.
 _DURATION, _MAX_DURATION = 2.3, 30.0
-_RUNAWAY = 1e9
+_RUNAWAY, _HOPELESS_ROUNDING = 1e9, 0.25
 
 
 class Tuned(NamedTuple):
@@ -44,6 +44,7 @@ class Tuned(NamedTuple):
     duration: Array
     transitions_per_draw: Array  # Roughly, for an independent one.
     openness: Array  # For each entry, whether it has run off without end.
+    is_coarse: Array  # Whether rounding leaves no hope.
     spent: Array  # Gradients so far.
 
 
@@ -69,7 +70,13 @@ def warm_up(
     xp, like = namespace(start.values), start.metric.centre
     one, is_far = xp.ones((), like.dtype), xp.zeros(like.size, bool)
     first = Tuned(
-        start.chains, start.metric, _DURATION * one, one, is_far, start.num_evaluations * one
+        start.chains,
+        start.metric,
+        _DURATION * one,
+        one,
+        is_far,
+        xp.bool_(False),
+        start.num_evaluations * one,
     )
     most = max(_LAST_TRANSITIONS, min(_MAX_DRAWS, _ENTRIES_PER_CHAIN // like.size))
 
@@ -78,13 +85,13 @@ def warm_up(
         length = xp.where(is_last, _LAST_TRANSITIONS, xp.asarray(_WINDOWS)[index])
         size = min(int(length), most) if xp is np else _TRACED_DRAWS
         thinning = xp.maximum(length // size, 1)
-        max_steps = xp.minimum(8 * 1.6 ** index.astype(like.dtype), MAX_STEPS)
+        max_steps = xp.minimum(8 * 1.6 ** index.astype(like.dtype), most_steps(limit))
         orders = orders_for(
             like,
             size,
             thinning=thinning,
             duration=tuned.duration,
-            max_steps=xp.where(is_last, MAX_STEPS, max_steps),
+            max_steps=xp.where(is_last, most_steps(limit), max_steps),
             adapts=True,
             is_burn_in=(index <= _BURN_IN) & ~is_last,
         )
@@ -106,11 +113,16 @@ def warm_up(
         is_far = abs(positions).max(axis=0) > _RUNAWAY * (
             1 + abs(first.chains.position).max(axis=0)
         )
+        rounding, is_slack = _rounding(record, learned.metric)
+        # Along a flat direction, each window goes ten times as far as the last.
+        slides = is_slack.any() & (ess < _ENOUGH_ESS)
+        is_coarse = (rounding * xp.where(slides, 10, 1) > _HOPELESS_ROUNDING) & (index > _BURN_IN)
         transitions = (NUM_CHAINS * size * thinning).astype(like.dtype)
         learned = learned._replace(
             chains=learned.chains._replace(position=positions),
             transitions_per_draw=0.75 * transitions / ess,
-            openness=is_far,
+            openness=is_far | (is_coarse & is_slack),
+            is_coarse=is_coarse,
         )
         # Chains that were relabelled have spanned several modes in this window.
         is_mixed = (ess > _ENOUGH_ESS) & (positions == chains.position).all()
@@ -118,7 +130,9 @@ def warm_up(
         ahead = (xp.asarray(_WINDOWS)[following] + _LAST_TRANSITIONS).astype(like.dtype)
         ends = (is_mixed & (index + 1 >= _LEAST_WINDOWS)) | (following == index)
         ends = ends | (spent + ahead * steps_per_transition(chains, tuned.duration) > limit)
-        return _Window(select(is_last, tuned, learned), following, ends, is_last | is_far.any())
+        return _Window(
+            select(is_last, tuned, learned), following, ends, is_last | is_far.any() | is_coarse
+        )
 
     initial = _Window(
         first,
@@ -162,6 +176,10 @@ def _learn(
         metric = select(
             index >= _BURN_IN, learn_axes(metric, pair[0], pair[1], runner.gradient_cost), metric
         )
+    # Gradients average to zero, and by that remove most of the centre's noise.
+    forces = metric.pull(gradients[owners].reshape(-1, dim))
+    shift = finite_or(forces.mean(axis=0) / xp.maximum((forces**2).mean(axis=0), 1), 0.0)
+    metric = metric._replace(centre=metric.centre + metric.colour(shift))
     widest = finite_or(xp.sqrt((pair[0] ** 2).mean(axis=0)) / metric.sds, 1.0).max()
     duration = xp.where(index < _BURN_IN, _DURATION, xp.clip(_DURATION * widest, 2, _MAX_DURATION))
     if xp is np and index < _BURN_IN:
@@ -169,3 +187,13 @@ def _learn(
     else:
         ess = mean_ess(xp.moveaxis(offsets, 2, 0)).min().astype(points.dtype)
     return tuned._replace(chains=chains, metric=metric, duration=duration.astype(points.dtype)), ess
+
+
+def _rounding(record: Record, metric: Metric) -> tuple[Array, Array]:
+    """How much the gaps between floats move the log density, and the entries on a long ridge."""
+    assert record.gradient is not None
+    xp, eps = namespace(metric), np.finfo(metric.centre.dtype).eps
+    slopes = xp.maximum(xp.median(abs(record.gradient), axis=1), 1 / metric.scales)
+    rounding = eps * (abs(record.position).max(axis=1) * slopes).max(axis=1)
+    spread = xp.median(abs(record.position - record.position[:, -1:]), axis=1)
+    return xp.median(rounding), xp.median(spread * slopes, axis=0) > eps**-0.5

@@ -36,6 +36,7 @@ from iterlap_jax._numerics.solvers.bfgs import Minimum
 
 # A search that ends on a steeper slope, for each sd, has only got stuck.
 _LEVEL_SLOPE = 0.05
+_SWEEP_PART = 8  # Under a limit on evaluations, no sweep takes more than one such part.
 _PATIENCE = 2  # Waves.
 _MIN_CAPACITY, _MAX_CAPACITY = 8, 256
 # Beyond the first few, modes with less influence than this get no component.
@@ -50,6 +51,7 @@ class SearchOptions(NamedTuple):
     num_scouts: int
     max_drop: float  # A Hessian is distrusted if the log density falls by more at one of its sds.
     num_candidates: int = 64  # For each pair of scouts.
+    max_evaluations: Array | None = None  # Of the whole fit.
 
 
 class Modes(NamedTuple):
@@ -117,6 +119,8 @@ def find_modes(
     """
     xp, (num_starts, dim) = namespace(starts), starts.shape
     effort = effort_for(target, dim, options.num_scouts, options.num_candidates)
+    if options.max_evaluations is not None:
+        effort = effort._replace(max_blocks=options.max_evaluations // (_SWEEP_PART * effort.block))
     # A wave goes out once all lanes rest, so it can take those of the starts.
     width = min(target.num_searches, max(num_starts, effort.num_lanes))
     num_lanes = round_up(max(num_starts, effort.num_lanes), width)

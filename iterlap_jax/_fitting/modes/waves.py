@@ -47,6 +47,7 @@ class Effort(NamedTuple):
     first_blocks: int
     max_doublings: int
     boost: int  # A factor on the first wave's sweep, for a user who asks for more scouts.
+    max_blocks: Array | None = None
 
     @property
     def num_lanes(self) -> int:
@@ -107,6 +108,8 @@ def launch(
     if effort.num_sweep_lanes:
         boost = xp.where(records.was_centre.any(), 1, effort.boost).astype(np.int32)
         num_blocks = boost * effort.first_blocks << num_doublings
+        if effort.max_blocks is not None:
+            num_blocks = xp.clip(effort.max_blocks, 1, num_blocks)
         shape = Sweep(effort.num_sweep_lanes, effort.block, num_blocks, effort.first_blocks > 1)
         own_seed = sobol.derive(seed, 0)
         picks, scores = sweep(target, records, terrain.region, starts, shape, own_seed, is_safe)

@@ -18,7 +18,7 @@ _MAX_HELD = 2**26  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
 _NUM_PARTICLES = 8192
 # A fit calls the density so often for each outer parameter, and a pilot settles on so many steps.
-_CALLS_PER_OUTER, _USUAL_STEPS = 400, 16
+_CALLS_IF_GAUSSIAN, _CALLS, _USUAL_STEPS = 250, 700, 16
 # Where annealing is needed, searches take longer, and the weights often stay uneven.
 _ANNEALING_RISK = 3
 NUM_LEAPS = 3  # In a step of annealing.
@@ -63,7 +63,7 @@ def _gradients_per_anchor(kind: Kind, split: Split, num_nodes: int) -> int:
 
 def least_cost(num_outer: int) -> int:
     """Of a nested fit of any structure."""
-    return _CALLS_PER_OUTER * num_outer * CALL_COST
+    return _CALLS_IF_GAUSSIAN * num_outer * CALL_COST
 
 
 def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, int]:
@@ -71,10 +71,13 @@ def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, in
     each = _gradients_per_anchor(plan.kind, split, plan.num_nodes)
     each += split.operations_per_factor // gradient_cost
     count = each * plan.num_anchors * (1 + split.num_outer)
+    overhead = least_cost(split.num_outer)
+    if plan.kind is not Kind.GAUSSIAN:
+        overhead = _CALLS * split.num_outer * CALL_COST
     if plan.kind is not Kind.ANNEALING:
-        return count, count * gradient_cost + least_cost(split.num_outer)
+        return count, count * gradient_cost + overhead
     count += plan.num_anchors * plan.draws_per_anchor * NUM_LEAPS * _USUAL_STEPS
-    return count, _ANNEALING_RISK * (count * gradient_cost + least_cost(split.num_outer))
+    return count, _ANNEALING_RISK * (count * gradient_cost + overhead)
 
 
 def make_plan(kind: Kind, split: Split, gradient: int, method: Method) -> Plan:
