@@ -64,7 +64,7 @@ def errors(fit: Any, answer: Answer | None) -> tuple[float, float, float]:
 
 
 def run(seed: int, trial: Trial, **options: Any) -> tuple[str, str, float]:
-    """The outcome of one target, a line that describes it, and log Z's error in stated errors."""
+    """The outcome of one target, a line that describes it, and the score of the chains' log Z."""
     random = np.random.default_rng([seed, list(_ALL_FAMILIES).index(trial.family), trial.number])
     case, start = _ALL_FAMILIES[trial.family][trial.kind](random), time.perf_counter()
     with jax.enable_x64(case.x64), np.errstate(all="ignore"):
@@ -81,7 +81,11 @@ def run(seed: int, trial: Trial, **options: Any) -> tuple[str, str, float]:
         f"{seconds:.1f} s by {fit.drawn_by}, errors {of_log_z:.3f} ± {fit.log_evidence_error:.3f}"
     )
     description = f"{figures}, {of_mean:.2f}, {of_sd:.2f}. {verdict}"
-    return outcome, description, of_log_z / float(fit.log_evidence_error)
+    return (
+        outcome,
+        description,
+        of_log_z / float(fit.log_evidence_error) if fit.drawn_by == "chains" else np.nan,
+    )
 
 
 def report(trials: list[Trial], outcomes: list[str], scores: list[float]) -> None:
@@ -89,7 +93,7 @@ def report(trials: list[Trial], outcomes: list[str], scores: list[float]) -> Non
     for trial, outcome in zip(trials, outcomes, strict=True):
         counts[trial.family][outcome] += 1
     total = counts["all"] = collections.Counter(outcomes)
-    common.header("family", "targets", *OUTCOMES, "rms of log Z's error ÷ stated")
+    common.header("family", "targets", *OUTCOMES, "chains' error of log Z ÷ stated, rms")
     for family, count in counts.items():
         own = [
             z for trial, z in zip(trials, scores, strict=True) if family in ("all", trial.family)

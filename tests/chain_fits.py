@@ -25,6 +25,7 @@ PLANE, ON_PLANE = one_of(
     two_modes=two_modes,
     funnel=lambda x: norm.logpdf(x[0], 0, 1.2) + norm.logpdf(x[1], 0, jnp.exp(x[0] / 2)),
     disc=lambda x: jnp.where(x @ x < 1, -x @ x / 2, -jnp.inf),
+    corner=lambda x: jnp.where((x > 0).all(), math.log(100) - x[0] - 100 * x[1], -jnp.inf),
     cliff=lambda x: norm.logpdf(x).sum() - 20 * (x[0] > 1),
     cauchy=lambda x: -jnp.log1p(x**2).sum(),
     rising=lambda x: x[0] - x[1] ** 2,

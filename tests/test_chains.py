@@ -66,6 +66,7 @@ def test_jumps_give_unlike_modes_their_shares():
     [
         ("funnel", 0, 0, np.array([1.2, math.exp(1.2**2 / 4)])),
         ("disc", 0.905125, 0, 0.47879),
+        ("corner", 0, np.array([1, 0.01]), np.array([1, 0.01])),
         ("cliff", stats.norm.logcdf(1), np.array([-0.2876, 0]), np.array([0.79353, 1])),
     ],
 )
@@ -106,6 +107,14 @@ def test_retries_leave_the_target_unchanged():
 def test_faults_are_named(name, cause):
     with pytest.warns(il.UnreliableFitWarning, match=cause):
         assert not on_plane(name).reliable
+
+
+def test_a_light_far_mode_that_chains_seldom_reach_is_not_forgotten(x64):
+    def logdensity(x):
+        return jnp.logaddexp(norm.logpdf(x), math.log(1e-9) + norm.logpdf(x, 2e4))
+
+    with pytest.warns(il.UnreliableFitWarning, match="cross between modes.*an sd is off"):
+        il.fit(logdensity, 0.0, starts=[2e4], chains=True)
 
 
 def test_divergences_that_matter_are_flagged_and_the_draws_kept():

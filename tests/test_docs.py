@@ -14,7 +14,14 @@ from iterlap_jax._running import fit as _fit
 from tests.helpers import ROOT
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SLOW_PAGES = {"batches.md", "comparing.md", "densities.md", "hierarchical.md", "integrations.md"}
+SLOW_PAGES = {
+    "batches.md",
+    "chains.md",
+    "comparing.md",
+    "densities.md",
+    "hierarchical.md",
+    "integrations.md",
+}
 WITH_CODE = [
     pytest.param(path, id=path.name, marks=[pytest.mark.slow] if path.name in SLOW_PAGES else [])
     for path, text in PAGES.items()

@@ -105,6 +105,10 @@ _CAUSES = {
         "the chains diverge near some values of {names}, as in the neck of a deep funnel",
         "Integrate out what a scale governs, by naming it in `latent`, or use the non-centred form",
     ),
+    Trouble.ROUGH_SDS: Cause(
+        "the sds of {names} rest on values that the chains seldom reach",
+        "Put a prior with lighter tails there, or raise `max_evaluations`",
+    ),
     Trouble.UNMIXED: Cause(
         "the chains have not mixed, least of all in {names}",
         "Give those a tighter prior or another parameterisation, or raise `max_evaluations`",
@@ -115,7 +119,7 @@ _LEFT_OUT = Cause(
     "the mixture leaves out modes that were seen, which differ in {names}", _MORE_COMPONENTS
 )
 _UNREACHED = Cause(
-    "the chains do not cross between modes, which differ in {names}",
+    "the chains seldom or never cross between modes, which differ in {names}",
     "Rule out all but one, by a prior or a bound",
 )
 _CUT_SHORT = Cause(
@@ -145,9 +149,9 @@ _TROUBLES_OF = {
     Fault.MANY_MODES: (Trouble.EDGE, Trouble.SCATTER),
     Fault.LEFT_OUT: (Trouble.PERIOD, Trouble.SCATTER),
     Fault.SHAPE: (Trouble.FUNNEL, Trouble.EDGE, Trouble.HEAVY_TAILS, Trouble.MISFIT),
-    Fault.DIVERGENCES: (Trouble.DIVERGENCES,),
-    Fault.MIXING: (Trouble.UNMIXED,),
-    Fault.TAILS: (Trouble.HEAVY_TAILS,),
+    Fault.DIVERGENCES: (Trouble.HEAVY_TAILS, Trouble.DIVERGENCES),
+    Fault.MIXING: (Trouble.HEAVY_TAILS, Trouble.UNMIXED),
+    Fault.TAILS: (Trouble.HEAVY_TAILS, Trouble.SCATTER, Trouble.ROUGH_SDS),
 }
 # Chains could only hide these: the density is at fault, not the approximation.
 _FAULTS_OF_THE_DENSITY = (
@@ -175,7 +179,10 @@ def is_beyond_any_choice(fit: Findings) -> bool:
 
 def is_beyond_chains(fit: Findings) -> bool:
     """Whether an unreliable approximation has shown a fault of the density itself."""
-    return _likeliest(fit)[0] in _FAULTS_OF_THE_DENSITY
+    trouble = _likeliest(fit)[0]
+    # In float64, what looks like rounding is mostly a jump in the density. Chains look again.
+    is_doubtful = trouble is Trouble.ROUNDING and fit.log_evidence.dtype == np.float64
+    return trouble in _FAULTS_OF_THE_DENSITY and not is_doubtful
 
 
 def _likeliest(fit: Findings) -> tuple[Trouble | None, Any]:

@@ -12,6 +12,7 @@ from iterlap_jax._diagnosis.status import Status, is_failure
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR
 from iterlap_jax._fitting.modes.records import TWIN_GAP
 from iterlap_jax._numerics.linalg import invert_lower
+from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.nested import Nested
 
@@ -20,6 +21,7 @@ _EDGE_MASS = 0.01
 _COARSE = 0.5 * MAX_ROUNDING_ERROR
 _RUNAWAY, _MAX_GROWTH = 1e9, 10.0
 _DEEP_LOG = 10.0
+_MAX_REACH = 30.0  # Of the farthest draw, over most. A Gaussian's is about 4.
 _NUM_TWINS = 8
 _APART, _ALIKE = 2.0, 0.5  # In sds.
 
@@ -27,7 +29,7 @@ Trouble = enum.Enum(
     "Trouble",
     "NAN_GRADIENT SOLVER_FAILS COLLAPSE DEEP_FUNNEL IGNORED INFINITE UNBOUNDED RIDGE ROUNDING "
     "FLOAT_LIMITS PERIOD SWAPS SIGNS TWINS SCATTER FUNNEL EDGE HEAVY_TAILS MISFIT "
-    "DIVERGENCES UNMIXED",
+    "DIVERGENCES UNMIXED ROUGH_SDS",
 )
 # For each entry, how strongly a trouble points at it; 0 if not at all.
 Scores = dict[Trouble, Any]
@@ -109,6 +111,12 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
 
 def _of_the_chains(fit: Findings, clues: Clues) -> Scores:
     """What their draws show."""
+    assert isinstance(fit._source, Chains)
+    points = fit._source.points.reshape(-1, clues.point.size)
+    distances = abs(points - np.median(points, axis=0))
+    reach = np.nan_to_num(distances.max(axis=0) / np.quantile(distances, 0.75, axis=0), posinf=0)
+    if fit.diagnostics.num_modes == 1:
+        reach = np.fmax(reach, 0.1 * np.quantile(distances, 0.75, axis=0) / clues.top_scale)
     worst, at_edge = _leading(np.nan_to_num(clues.misfit)), _leading(clues.at_edge, 0.7)
     return {
         Trouble.SOLVER_FAILS: at_edge * (fit.status == Status.SOLVER_FAILS),
@@ -116,7 +124,8 @@ def _of_the_chains(fit: Findings, clues: Clues) -> Scores:
         Trouble.ROUNDING: _leading(abs(clues.point) / clues.top_scale, 0.1),
         Trouble.DIVERGENCES: at_edge,
         Trouble.UNMIXED: worst,
-        Trouble.HEAVY_TAILS: worst,
+        Trouble.HEAVY_TAILS: _leading(reach, 0.1) * (reach.max() > _MAX_REACH),
+        Trouble.ROUGH_SDS: worst,
     }
 
 

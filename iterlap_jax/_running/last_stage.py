@@ -23,10 +23,10 @@ from iterlap_jax._fitting.chains.run import ChainOutcome, Effort, run_chains
 from iterlap_jax._fitting.chains.runner import CompiledRunner, Runner, TracedRunner
 from iterlap_jax._fitting.chains.starts import Guide
 from iterlap_jax._fitting.method import Method
-from iterlap_jax._fitting.modes.records import log_heights
+from iterlap_jax._fitting.modes.records import log_heights, sds_of
 from iterlap_jax._model.ledger import Ledger, cost_of_gradient
 from iterlap_jax._numerics import sobol
-from iterlap_jax._numerics.arrays import broadcasting, finite_or, namespace
+from iterlap_jax._numerics.arrays import argmax, broadcasting, finite_or, namespace
 from iterlap_jax._numerics.components import log_normalise
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import select
@@ -148,8 +148,7 @@ def _run(
     )
     if before is not None:
         measured = _with_search(measured, before, guide)
-    is_wanted = ~is_reliable(status, measured, by_chains=True) | (dtype == np.float32)
-    clues, spent = _clues(found, guide, runner, some, at_limits[:-1], is_wanted, _seed(inputs, 3))
+    clues, spent = _clues(found, guide, runner, some, at_limits[:-1], _seed(inputs, 3))
     if before is not None and before._clues is not None and not before._source.latent:
         clues = clues._replace(openness=xp.where(is_sound, clues.openness, before._clues.openness))
     measured = measured._replace(
@@ -233,12 +232,12 @@ def _clues(
     runner: Runner,
     some: Array,
     at_limits: Array,
-    is_wanted: Array,
     seed: Array,
 ) -> tuple[Clues, Array]:
     xp, drawn, metric = namespace(some), found.drawn, found.tuned.metric
     record, point, dtype = drawn.record, some[-1], some.dtype
-    probed, spent = probe(runner.values_and_grads, point, metric.scales, seed, is_wanted)
+    widths = xp.minimum(metric.scales, some.std(axis=0))
+    probed, spent = probe(runner.values_and_grads, point, widths, seed, xp.bool_(True))
     num_divergences = record.num_divergences.sum(dtype=dtype)
     is_nan = (2 * drawn.nan_gradients.astype(dtype) > num_divergences) & (
         num_divergences > MAX_DIVERGENT_SHARE * drawn.figures.ess
@@ -251,18 +250,20 @@ def _clues(
     beside = troubles @ record.position.reshape(len(troubles), -1) / troubles.sum()
     at_edge = finite_or(((beside - some.mean(axis=0)) / some.std(axis=0)) ** 2, 0.0)
     modes, heights = found.rival.points, found.rival.heights
+    sds = metric.sds
     if guide.modes is not None:
         # An image says more than the modes that were known, unless there is none.
         has_rival = found.rival.mass > 0.01
         known = xp.where(has_rival, -np.inf, log_heights(guide.modes))
         modes = xp.concatenate([modes, guide.modes.mean])
         heights = xp.concatenate([xp.where(has_rival, heights, -np.inf), known])
+        sds = xp.where(known.max() > -np.inf, sds_of(guide.modes)[argmax(known)], sds)
     zeros = xp.zeros_like(point)
     openness, shortfalls = found.tuned.openness.astype(dtype), drawn.figures.shortfalls
     parts = (
         modes,
         heights,
-        metric.sds,
+        sds,
         openness,
         zeros,
         shortfalls,

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._fitting.chains.folding import VALLEY
+from iterlap_jax._fitting.modes.records import log_heights
 from iterlap_jax._fitting.modes.waves import SAFE_OFFSET
 from iterlap_jax._model.space import Space
 from iterlap_jax._model.symmetries import images_of
@@ -14,7 +15,8 @@ from iterlap_jax._numerics.components import Gaussians, log_normalise, log_sum
 from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 
 _MAX_IMAGES, _MAX_IMAGE_ENTRIES = 64, 2**19
-_MAX_SORTED_DRAWS = 1024
+_MAX_SORTED_ENTRIES, _FEW_DRAWS = 2**23, 32
+_DIP = 1.0
 
 
 class Rival(NamedTuple):
@@ -42,22 +44,45 @@ def offsets_from_modes(modes: Gaussians | None, points: Array) -> Array:
     return points if modes is None else points - modes.mean[_nearest_modes(modes, points)]
 
 
-def _is_reached(draws: Array, points: Array) -> Array:
-    low, high = draws.min(axis=0), draws.max(axis=0)
-    return (abs(points - 0.5 * (low + high)) < 0.75 * (high - low)).all(axis=1)
+class Coverage(NamedTuple):
+    """What the known modes say of the draws."""
+
+    missed_mass: Array
+    sd_error: Array  # The worst relative standard error that light far modes give an sd.
+    num_evaluations: int
 
 
-def mass_of_missed_modes(modes: Gaussians, draws: Array, log_evidence: Array) -> Array:
-    """The share in `modes` that lie beyond `draws[n, d]`, or that far too few of them are near."""
-    xp, some = namespace(draws), draws[:: max(1, len(draws) // _MAX_SORTED_DRAWS)]
-    owners = _nearest_modes(modes, some)
-    shares = (owners == xp.arange(len(modes.mean), dtype=np.int32)[:, None]).mean(
-        axis=1, dtype=draws.dtype
-    )
-    expected = xp.exp(xp.minimum(modes.log_weight - log_evidence, log_normalise(modes.log_weight)))
-    is_missed = ~_is_reached(draws, modes.mean) | (shares < 0.2 * expected - 0.002)
+def check_coverage(
+    evaluate: ValueAndGrad,
+    modes: Gaussians,
+    draws: Array,
+    values: Array,
+    log_evidence: Array,
+    ess: Array,
+) -> Coverage:
+    """A mode is apart from draws if the density dips on the way to it from the nearest of them.
+
+    Its Laplace mass alone would not do, since at a kink or an edge that can be anything.
+    """
+    xp, dim, heights = namespace(draws), draws.shape[1], log_heights(modes)
+    stride = max(1, draws.size * len(heights) // _MAX_SORTED_ENTRIES)
+    distances = finite_or(modes.squared_distances(draws[::stride]), np.inf)
+    sparser = max(1, distances.shape[1] // _FEW_DRAWS)
+    nearest = stride * xp.stack([argmax(-distances), sparser * argmax(-distances[:, ::sparser])])
+    is_used = (modes.log_weight > -np.inf)[:, None]
+    middles = xp.where(is_used, 0.5 * (draws[nearest] + modes.mean), draws[0]).reshape(-1, dim)
+    halfway = evaluate(middles)[0].reshape(2, -1)
+    # A narrow spike can stand amid the draws, with no dip around it.
+    towers = heights > values[nearest] + 0.5 * dim + 3 * dim**0.5 + 3
+    is_missed, is_remote = ~(halfway > xp.minimum(heights, values[nearest]) - _DIP) | towers
+
     log_missed = log_sum(xp.where(is_missed, modes.log_weight, -np.inf))
-    return 1 / (1 + xp.exp(log_evidence - log_missed))
+    log_shares = xp.minimum(modes.log_weight - log_evidence, log_normalise(modes.log_weight))
+    shares = xp.where(is_remote, xp.exp(log_shares), 0)[:, None]
+    parts = finite_or(shares * (modes.mean - draws.mean(axis=0)) ** 2 / draws.var(axis=0), 0.0)
+    variances = (parts**2 / xp.maximum(shares * ess, 1)).sum(axis=0)
+    missed = 1 / (1 + xp.exp(log_evidence - log_missed))
+    return Coverage(missed, 0.5 * xp.sqrt(variances.max()), len(middles))
 
 
 def find_rival(evaluate: ValueAndGrad, space: Space, draws: Array, may_stall: bool) -> Rival:

@@ -72,6 +72,7 @@ class Totals(NamedTuple):
     """Sums over the transitions of one call."""
 
     num_gradients: Array
+    num_blocked: Array  # Trajectories that met an edge of the support, or a jump in the density.
     log_weight: Array  # Of annealed importance sampling.
     nan_gradients: Array  # For each entry, the divergences at which its gradient was NaN.
 
@@ -102,6 +103,7 @@ class _Transition(NamedTuple):
     found_at: Array  # The level of `end`; 0 until there is one that needs checking.
     first_acceptance: Array
     energy_range: Array  # Of the last flight.
+    is_blocked: Array
     record: Record
     num_gradients: Array
 
@@ -211,6 +213,7 @@ def advance(
             found_at=none,
             first_acceptance=zero,
             energy_range=zero,
+            is_blocked=jnp.bool_(False),
             record=record,
             num_gradients=none,
         )
@@ -239,6 +242,7 @@ def advance(
         )
         totals = Totals(
             totals.num_gradients + done.num_gradients,
+            totals.num_blocked + done.is_blocked.astype(np.int32),
             totals.log_weight + orders.heat[1] * (start.value + 0.5 * (start.whitened**2).sum()),
             totals.nan_gradients + done.nan_gradients,
         )
@@ -248,7 +252,7 @@ def advance(
     phase = _Phase(chain.position, chain.whitened, zero, zeros, zeros, zeros)
     record = Record(zeros, zeros, zero, chain.log_step, none, none, jnp.zeros(2, dtype))
     records = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), record)
-    initial = phase, record, records, Totals(none, zero, jnp.zeros(dim, np.int32))
+    initial = phase, record, records, Totals(none, none, zero, jnp.zeros(dim, np.int32))
     last, record, records, totals = lax.fori_loop(
         none, orders.num_draws * orders.thinning, one_transition, initial
     )
@@ -285,6 +289,7 @@ def _after_flight(
         found_at=jnp.where(needs_check, now.level, now.found_at),
         first_acceptance=jnp.where(is_found & (now.level == 0), chance, now.first_acceptance),
         energy_range=energy_range,
+        is_blocked=is_blocked,
         record=now.record._replace(
             num_divergences=now.record.num_divergences + has_diverged.astype(np.int32),
             num_failures=now.record.num_failures + has_failed.astype(np.int32),

@@ -7,9 +7,13 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
-from iterlap_jax._diagnosis.verdict import LEAST_ESS
+from iterlap_jax._diagnosis.verdict import ERROR_MARGIN, LEAST_ESS
 from iterlap_jax._fitting.chains import evidence
-from iterlap_jax._fitting.chains.coverage import Rival, find_rival, mass_of_missed_modes
+from iterlap_jax._fitting.chains.coverage import (
+    Rival,
+    check_coverage,
+    find_rival,
+)
 from iterlap_jax._fitting.chains.folding import Folding
 from iterlap_jax._fitting.chains.runner import Runner
 from iterlap_jax._fitting.chains.sampling import Sample, sample
@@ -107,7 +111,13 @@ def run_chains(
     rival = find_rival(runner.values_and_grads, space, draws, density.may_stall)
     missed = rival.mass
     if guide.modes is not None:
-        missed = xp.maximum(missed, mass_of_missed_modes(guide.modes, draws, estimate.value))
+        figures, values = drawn.figures, drawn.record.value.ravel()
+        covered = check_coverage(
+            runner.values_and_grads, guide.modes, draws, values, estimate.value, figures.ess
+        )
+        missed, spent = xp.maximum(missed, covered.missed_mass), spent + covered.num_evaluations
+        sd_error = xp.fmax(figures.sd_error, ERROR_MARGIN * covered.sd_error)
+        drawn = drawn._replace(figures=figures._replace(sd_error=sd_error))
     failures = drawn.record.num_failures.mean(dtype=starts.dtype) / drawn.thinning.astype(
         starts.dtype
     )

@@ -28,7 +28,6 @@ _MAX_CAPACITY, _ENTRIES_PER_CALL = 256, 2**17
 # In nanoseconds. Between calls the bar moves, and Ctrl-C works.
 _COST_PER_CALL = 2e8
 
-_MAX_STEPS = 1024  # Of a trajectory, before it is refined.
 
 Advanced = tuple[Chain, Record, Totals]
 
@@ -56,15 +55,13 @@ def reseeded(chains: Chain) -> Chain:
     return chains._replace(seed=sobol.derive(chains.seed, -1))
 
 
-def most_steps(limit: Array) -> Array:
-    """For a trajectory, so that a few of them do not overrun a `limit` on all gradients."""
-    return namespace(limit).clip(limit / 100, 4, _MAX_STEPS)
-
-
-def steps_per_transition(chains: Chain, duration: Array) -> Array:
+def steps_per_transition(chains: Chain, duration: Array, max_steps: Array) -> Array:
     """Roughly the gradients that one transition of all chains takes."""
     xp = namespace(duration)
-    return (1.5 + 0.75 * xp.minimum(duration * xp.exp(-chains.log_step), _MAX_STEPS)).sum()
+    return (
+        1.5
+        + 0.75 * xp.minimum(duration * xp.exp(-chains.log_step), max_steps.astype(duration.dtype))
+    ).sum()
 
 
 class Runner(abc.ABC):
@@ -175,7 +172,9 @@ class CompiledRunner(Runner):
         max_gradients: Any = math.inf,
     ) -> Advanced:
         program, shared = self._program.result(), (self._density, *placed((metric, self.guide)))
-        each = float(steps_per_transition(chains, orders.duration)) * int(orders.thinning)
+        each = float(steps_per_transition(chains, orders.duration, orders.max_steps)) * int(
+            orders.thinning
+        )
         per_call = min(_COST_PER_CALL / self.gradient_cost, max_gradients / 16)
         width, spent = int(np.clip(np.nan_to_num(per_call / each), 1, self._capacity)), 0
 

@@ -20,7 +20,6 @@ from iterlap_jax._fitting.chains.runner import (
     FEWEST_DRAWS,
     NUM_CHAINS,
     Runner,
-    most_steps,
     orders_for,
     reseeded,
     steps_per_transition,
@@ -81,7 +80,7 @@ def sample(
     """`limit` is on all gradients so far. `align` relabels draws, and `show` is told their ESS."""
     xp, like = namespace(tuned.duration), tuned.metric.centre
     capacity, dtype = draws_held(like.size) if xp is np else TRACED_DRAWS, like.dtype
-    steps = steps_per_transition(tuned.chains, tuned.duration)
+    steps = steps_per_transition(tuned.chains, tuned.duration, tuned.max_steps)
     cost = steps * (runner.gradient_cost + tuned.metric.cost) + NUM_CHAINS * _COST_OF_A_TRANSITION
     cheap_length = _CHEAP_COST / cost
 
@@ -90,7 +89,7 @@ def sample(
         if xp is np:
             held, thinning, size = _make_room(held, thinning, int(last.num_wanted), capacity)
         orders = orders_for(
-            like, size, thinning=thinning, duration=tuned.duration, max_steps=most_steps(limit)
+            like, size, thinning=thinning, duration=tuned.duration, max_steps=tuned.max_steps
         )
         chains, new, totals = runner.advance(
             tuned.metric, orders, reseeded(last.chains), size, max_gradients=limit - last.spent

@@ -14,7 +14,6 @@ from iterlap_jax._fitting.chains.metric import Metric, balanced_scales, learn_ax
 from iterlap_jax._fitting.chains.runner import (
     NUM_CHAINS,
     Runner,
-    most_steps,
     orders_for,
     reseeded,
     steps_per_transition,
@@ -33,6 +32,8 @@ _TRACED_DRAWS, _MAX_DRAWS, _ENTRIES_PER_CHAIN = 24, 256, 2**18
 _ENOUGH_ESS = 16.0
 # A trajectory lasts this long for each sd that the widest entry has in the metric's units.
 _DURATION, _MAX_DURATION = 2.3, 30.0
+_FEWEST_STEPS, _FIRST_STEPS, _MAX_STEPS = 3, 8, 1024  # Of a trajectory, before it is refined.
+_MOST_BLOCKED = 0.1
 _RUNAWAY, _HOPELESS_ROUNDING = 1e9, 0.25
 
 
@@ -42,6 +43,7 @@ class Tuned(NamedTuple):
     chains: Chain
     metric: Metric
     duration: Array
+    max_steps: Array
     transitions_per_draw: Array  # Roughly, for an independent one.
     openness: Array  # For each entry, whether it has run off without end.
     is_coarse: Array  # Whether rounding leaves no hope.
@@ -69,14 +71,17 @@ def warm_up(
     """
     xp, like = namespace(start.values), start.metric.centre
     one, is_far = xp.ones((), like.dtype), xp.zeros(like.size, bool)
+    # Under a limit, a few trajectories must not use it up.
+    most_steps = xp.clip(limit / 25, _FEWEST_STEPS, _MAX_STEPS)
     first = Tuned(
-        start.chains,
-        start.metric,
-        _DURATION * one,
-        one,
-        is_far,
-        xp.bool_(False),
-        start.num_evaluations * one,
+        chains=start.chains,
+        metric=start.metric,
+        duration=_DURATION * one,
+        max_steps=xp.minimum(xp.where(start.is_guided, 16 * one, one) * _FIRST_STEPS, most_steps),
+        transitions_per_draw=one,
+        openness=is_far,
+        is_coarse=xp.bool_(False),
+        spent=start.num_evaluations * one,
     )
     most = max(_LAST_TRANSITIONS, min(_MAX_DRAWS, _ENTRIES_PER_CHAIN // like.size))
 
@@ -85,13 +90,12 @@ def warm_up(
         length = xp.where(is_last, _LAST_TRANSITIONS, xp.asarray(_WINDOWS)[index])
         size = min(int(length), most) if xp is np else _TRACED_DRAWS
         thinning = xp.maximum(length // size, 1)
-        max_steps = xp.minimum(8 * 1.6 ** index.astype(like.dtype), most_steps(limit))
         orders = orders_for(
             like,
             size,
             thinning=thinning,
             duration=tuned.duration,
-            max_steps=xp.where(is_last, most_steps(limit), max_steps),
+            max_steps=tuned.max_steps,
             adapts=True,
             is_burn_in=(index <= _BURN_IN) & ~is_last,
         )
@@ -106,7 +110,12 @@ def warm_up(
         if xp is np and is_last:
             return _Window(tuned, index, is_last, is_last)
 
-        learned, ess = _learn(runner, tuned, record, modes, index)
+        transitions = (NUM_CHAINS * size * thinning).astype(like.dtype)
+        # No step is small enough for an edge. With few steps, the trajectory shrinks with them.
+        meets_edges = totals.num_blocked.sum(dtype=like.dtype) > _MOST_BLOCKED * transitions
+        used = xp.minimum(tuned.duration * xp.exp(-chains.log_step.mean()), tuned.max_steps)
+        max_steps = xp.where(meets_edges, used / 4, 2 * tuned.max_steps)
+        learned, ess = _learn(runner, tuned, record, modes, index, meets_edges)
         positions = learned.chains.position
         if xp is np and index >= _BURN_IN - 1:
             positions = align(positions, record.position[:, size // 4 :])
@@ -117,9 +126,9 @@ def warm_up(
         # Along a flat direction, each window goes ten times as far as the last.
         slides = is_slack.any() & (ess < _ENOUGH_ESS)
         is_coarse = (rounding * xp.where(slides, 10, 1) > _HOPELESS_ROUNDING) & (index > _BURN_IN)
-        transitions = (NUM_CHAINS * size * thinning).astype(like.dtype)
         learned = learned._replace(
             chains=learned.chains._replace(position=positions),
+            max_steps=xp.clip(max_steps, _FEWEST_STEPS, most_steps),
             transitions_per_draw=0.75 * transitions / ess,
             openness=is_far | (is_coarse & is_slack),
             is_coarse=is_coarse,
@@ -129,7 +138,9 @@ def warm_up(
         following = xp.minimum(index + 1, len(_WINDOWS) - 1)
         ahead = (xp.asarray(_WINDOWS)[following] + _LAST_TRANSITIONS).astype(like.dtype)
         ends = (is_mixed & (index + 1 >= _LEAST_WINDOWS)) | (following == index)
-        ends = ends | (spent + ahead * steps_per_transition(chains, tuned.duration) > limit)
+        ends = ends | (
+            spent + ahead * steps_per_transition(chains, tuned.duration, learned.max_steps) > limit
+        )
         return _Window(
             select(is_last, tuned, learned), following, ends, is_last | is_far.any() | is_coarse
         )
@@ -144,7 +155,12 @@ def warm_up(
 
 
 def _learn(
-    runner: Runner, tuned: Tuned, record: Record, modes: Gaussians | None, index: Array
+    runner: Runner,
+    tuned: Tuned,
+    record: Record,
+    modes: Gaussians | None,
+    index: Array,
+    meets_edges: Array,
 ) -> tuple[Tuned, Array]:
     """What the later part of a window teaches, and the least ESS in it."""
     assert record.gradient is not None
@@ -171,6 +187,10 @@ def _learn(
     is_apart = (index < _BURN_IN) | is_stray.any()
     across = [part - part.mean(axis=(0, 1)) for part in (offsets, gradients)]
     pair = [xp.where(is_apart, *both).reshape(-1, dim) for both in zip(within, across, strict=True)]
+    # Gradients do not see an edge, so there the draws' own spread must bound the scales.
+    pair[1] = pair[1] - finite_or(
+        xp.where(meets_edges, pair[0] / (pair[0] ** 2).mean(axis=0), 0), 0.0
+    )
     metric = learn_scales(tuned.metric, points[owners].mean(axis=(0, 1)), pair[0], pair[1])
     if xp is not np or index >= _BURN_IN:
         metric = select(
@@ -179,7 +199,7 @@ def _learn(
     # Gradients average to zero, and by that remove most of the centre's noise.
     forces = metric.pull(gradients[owners].reshape(-1, dim))
     shift = finite_or(forces.mean(axis=0) / xp.maximum((forces**2).mean(axis=0), 1), 0.0)
-    metric = metric._replace(centre=metric.centre + metric.colour(shift))
+    metric = metric._replace(centre=metric.centre + metric.colour(xp.where(meets_edges, 0, shift)))
     widest = finite_or(xp.sqrt((pair[0] ** 2).mean(axis=0)) / metric.sds, 1.0).max()
     duration = xp.where(index < _BURN_IN, _DURATION, xp.clip(_DURATION * widest, 2, _MAX_DURATION))
     if xp is np and index < _BURN_IN:
