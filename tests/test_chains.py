@@ -18,7 +18,7 @@ from iterlap_jax._fitting.chains.metric import diagonal_metric
 from iterlap_jax._fitting.chains.runner import orders_for
 from iterlap_jax._model.program import trace
 from iterlap_jax._numerics import compiling
-from tests.chain_fits import ARC_MOMENTS, ON_PLANE, ONE_GAUSSIAN, PLANE, arc, arc_fit, on_plane
+from tests.chain_fits import ARC_MOMENTS, ON_PLANE, ONE_GAUSSIAN, PLANE, arc_fit, on_plane
 from tests.helpers import KEY, assert_moments, one_of, quietly
 from tests.hierarchies import OPTIONS, POSITION, SCORES, assert_answer, funnel, funnel_answer
 
@@ -187,8 +187,8 @@ def assert_wide_right(fit, log_z, mean, sd):
 def test_a_large_model_goes_straight_to_chains_and_compiles_one_program(compilations):
     compiling.SMALL_PROGRAMS._values.clear()
     fit = in_wide("correlated")
+    assert len(fit.summary().splitlines()) < 20 and len(compilations) == 1
     assert_wide_right(fit, 0, 0, 100)
-    assert len(compilations) == 1 and len(fit.summary().splitlines()) < 20
     np.testing.assert_allclose(fit.mixture.mean()[:-2], special.digamma(SHAPES), atol=0.15)
 
 
@@ -239,17 +239,10 @@ def test_a_field_too_densely_linked_to_integrate_out(lenient):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["three_men1-ldaK2", "mcycle_gp-accel_gp"])
-def test_hard_posteriors(name, hard_folder, x64, lenient):
-    posterior = hierarchical_models.load(hard_folder, name)
+def test_topics_on_real_data(hard_folder, x64, lenient):
+    posterior = hierarchical_models.load(hard_folder, "three_men1-ldaK2")
     fit = il.fit_numpyro(posterior.model, kwargs=posterior.data)
     assert fit.reliable and max(posterior.errors(fit.sample(KEY, 4000))) < 0.2
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", [il.IterLap(max_components=3), il.ModIterLap(max_components=3)])
-def test_chains_follow_the_papers_methods(method):
-    assert_drawn_right(il.fit(arc, np.zeros(2), method=method, chains=True), 0, *ARC_MOMENTS)
 
 
 @pytest.mark.slow

@@ -96,7 +96,7 @@ def test_quadrature_removes_the_bias_of_binary_groups():
 )
 def test_structures(name, size, kind, x64):
     case = large_models.CASES[name][0](size)
-    fit, answer = il.fit_numpyro(case.model, chains=False), case.answer()
+    fit, answer = il.fit_numpyro(case.model), case.answer()
     assert fit.reliable and kind in " ".join(repr(fit).split())
     assert abs(fit.log_evidence - answer.log_evidence) < max(0.05, 4 * fit.log_evidence_error)
     assert max(answer.errors(fit.sample(KEY, 4000))) < 0.1

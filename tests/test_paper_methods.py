@@ -12,7 +12,7 @@ from scipy import special, stats
 import iterlap_jax as il
 from benchmarks.posterior_models import load
 from iterlap_jax import examples
-from tests.helpers import KEY, one_of, quietly, slow_when_compiled
+from tests.helpers import KEY, assert_moments, one_of, quietly, slow_when_compiled
 
 ARC, ARCS = examples.EXAMPLE_2, examples.EXAMPLE_3
 FAR = np.array([60.0, -40.0])
@@ -35,17 +35,34 @@ TARGET, INDEX = one_of(
 MODIFIED = il.ModIterLap(max_components=50)
 
 
-def fit_to(name, method, seed=0, **changes):
+def fit_to(name, method, seed=0, chains=None, **changes):
     start, other = {
         "arcs": (ARCS.position, ARCS.starts),
         "spike": (np.full(2, 0.1), np.full((1, 2), 5.0)),
     }.get(name, (np.full(2, 0.1), np.zeros((1, 2))))
     method, key = dataclasses.replace(method, **changes), jax.random.key(seed)
-    return quietly(il.fit, TARGET, start, args=(INDEX[name],), starts=other, key=key, method=method)
+    return quietly(
+        il.fit,
+        TARGET,
+        start,
+        args=(INDEX[name],),
+        starts=other,
+        key=key,
+        method=method,
+        chains=chains,
+    )
 
 
 def used(fit):
     return int(fit.history.num_components.max())
+
+
+@pytest.mark.parametrize("method", [il.IterLap(max_components=50), MODIFIED])
+def test_chains_can_follow(method):
+    fit = fit_to("arc", method, chains=True)
+    assert fit.drawn_by == "chains" and fit.reliable and used(fit) > 4
+    assert abs(fit.log_evidence) < 4 * fit.log_evidence_error < 0.2
+    assert_moments(fit.sample(KEY, 20_000), [0, 8.27], np.array([10, 22.6**0.5]))
 
 
 @slow_when_compiled

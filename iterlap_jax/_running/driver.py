@@ -199,7 +199,9 @@ class _Call:
             if count <= self._evaluations_allowed or self._situation.chains is False
             else math.inf
         )
-        return Prospect(cost, structure.split.is_dense, structure.is_quick)
+        return Prospect(
+            cost, structure.split.is_dense, structure.is_quick, structure.split.is_chain
+        )
 
     def _plan(self, names: Names) -> tuple[plans.Plan, int, float]:
         """With its expected evaluations and cost."""
@@ -228,6 +230,8 @@ class _Call:
         elif not yields and (step == situation.wanted or not situation.choices):
             cost = math.inf
         if step.way is Way.NESTED:
+            prospect = self._probed[step.names]
+            cost *= prospect.favour if yields and prospect else 1
             plan, count, _ = self._plan(step.names)
             nesting = Nesting(
                 self._structures[step.names].split,

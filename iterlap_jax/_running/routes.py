@@ -58,6 +58,12 @@ class Prospect(NamedTuple):
     cost: float
     is_dense: bool = False
     is_quick: bool = False  # Exact, with few outer parameters.
+    is_series: bool = False
+
+    @property
+    def favour(self) -> float:
+        """A factor on the cost of chains, which are slow along a series under a scale."""
+        return _FUNNEL if self.is_series else 1
 
 
 class Situation(NamedTuple):
@@ -151,7 +157,11 @@ def _next_approximation(
         Step(Way.NESTED, names)
         for names in sorted(prospects, key=lambda n: not prospects[n].is_quick)
     ]
-    steps = [step for step in steps if is_open(step, prospects[step.names].cost)]
+    steps = [
+        step
+        for step in steps
+        if is_open(step, prospects[step.names].cost / prospects[step.names].favour)
+    ]
     if steps:
         return situation.wanted if situation.wanted in steps else steps[0]
     if situation.chains is False:

@@ -47,6 +47,23 @@ def test_evidence_and_draws_on_the_models_own_scales(jit):
     assert "cannot compare" not in fit.summary()
 
 
+def test_a_censored_law_by_chains():
+    """Far below the scale, the log survival function is the log of one less a tiny number."""
+    times, limits = np.array([1e-9, 0.8, 1.1, 1.5]), np.array([1e-9, np.inf, np.inf, 1.5])
+
+    def build():
+        law = pm.Weibull.dist(3, pm.math.exp(pm.Normal("level")))
+        pm.Censored("times", law, lower=None, upper=limits, observed=times)
+
+    grid = np.linspace(-2, 4, 3001)
+    law = stats.weibull_min(3, scale=np.exp(grid)[:, None])
+    terms = np.where(times == limits, law.logsf(times), law.logpdf(times))
+    fit = fit_of(build, chains=True)
+    assert fit.drawn_by == "chains" and fit.sample(KEY, 3)["level"].dtype == np.float64
+    assert_right(fit, *on_grid(stats.norm.logpdf(grid) + terms.sum(axis=1), grid), "level")
+    assert il.to_arviz(KEY, fit).log_likelihood["times"].shape[::2] == (4, 4)
+
+
 def dependent_supports():
     top = pm.Gamma("top", 5, 2)
     pm.Uniform("x", 0, top)

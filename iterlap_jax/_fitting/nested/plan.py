@@ -19,7 +19,7 @@ _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
 _NUM_PARTICLES = 8192
 # A fit calls the density so often for each outer parameter, and a pilot settles on so many steps.
 _CALLS_IF_GAUSSIAN, _CALLS, _USUAL_STEPS = 250, 700, 16
-# Where annealing is needed, searches take longer, and the weights often stay uneven.
+# Where annealing is needed, searches take longer and weights often stay uneven, but in a series.
 _ANNEALING_RISK = 3
 NUM_LEAPS = 3  # In a step of annealing.
 # Fewer held draws would leave the worst of many sds too noisy.
@@ -77,7 +77,7 @@ def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, in
     if plan.kind is not Kind.ANNEALING:
         return count, count * gradient_cost + overhead
     count += plan.num_anchors * plan.draws_per_anchor * NUM_LEAPS * _USUAL_STEPS
-    return count, _ANNEALING_RISK * (count * gradient_cost + overhead)
+    return count, (1 if split.is_chain else _ANNEALING_RISK) * (count * gradient_cost + overhead)
 
 
 def make_plan(kind: Kind, split: Split, gradient: int, method: Method) -> Plan:
