@@ -102,6 +102,13 @@ def is_failure(status: Array) -> Array:
     return functools.reduce(operator.and_, (status != int(end) for end in _ORDINARY_ENDS))
 
 
+def blank_if_failed(status: Array, figure: Array) -> Array:
+    """NaN in place of a failed fit's floats, so that it does not look like an answer."""
+    if figure.dtype.kind != "f":
+        return figure
+    return namespace((status, figure)).where(is_failure(status), np.nan, figure)
+
+
 def first_that_holds(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
     """The status of the first `(condition, status)` that holds, or `RUNNING`."""
     xp = namespace(cases)

@@ -6,6 +6,7 @@ import threading
 from iterlap_jax._model.program import Program
 
 CALL_COST = 500_000  # Of NumPy's work between two calls of the density.
+MAX_COUNT = 2_000_000_000  # Counts are reported as int32, and stop here.
 _USUAL_ERROR, _LEAST_PATIENCE, MOST_PATIENCE = 0.5, 0.1, 3.0
 
 

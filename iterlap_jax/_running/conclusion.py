@@ -1,6 +1,7 @@
 """From what the algorithms found to the findings that a user sees."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.comparison import edge_masses, rounding_error, tail_errors
-from iterlap_jax._diagnosis.status import is_failure
+from iterlap_jax._diagnosis.status import blank_if_failed, is_failure
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.nested.anchors import held_points
@@ -73,10 +74,7 @@ def conclude(
     clues, status, spent = gather_clues(whole, modes, outcome, measured, edge_masses[:-1])
     # A nested fit's sums are large, and its weights have already met their noise.
     rounding = xp.maximum(measured.rounding_error, clues.noise * (whole.point is None))
-
-    def blank(figure: Array) -> Array:
-        # A failed fit must not look like an answer.
-        return xp.where(is_failure(status), np.nan, figure) if figure.dtype.kind == "f" else figure
+    blank = functools.partial(blank_if_failed, status)
 
     def beyond_rounding(l1_error: Array) -> Array:
         # Draws that differ only in their last digits agree with any mixture.

@@ -10,12 +10,11 @@ import numpy as np
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._diagnosis.status import CANNOT_START, Status, is_failure
-from iterlap_jax._fitting.method import split_options
 from iterlap_jax._fitting.nested import plan as plans
 from iterlap_jax._fitting.nested.probe import Structure, probe
 from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._model.evaluator import CompiledEvaluator
-from iterlap_jax._model.ledger import Allowance, Ledger, cost_of_gradient
+from iterlap_jax._model.ledger import MAX_COUNT, Allowance, Ledger
 from iterlap_jax._numerics.sparsity import dense_arrangement
 from iterlap_jax._results.causes import is_beyond_any_choice, is_beyond_chains
 from iterlap_jax._results.findings import Findings
@@ -25,7 +24,8 @@ from iterlap_jax._running import execution, limits
 from iterlap_jax._running.choice import Guess, Names, latent_mask
 from iterlap_jax._running.guidance import Approximation
 from iterlap_jax._running.inputs import Inputs, Nesting, Options
-from iterlap_jax._running.routes import Attempt, Prospect, Situation, Step, Verdict, Way, next_step
+from iterlap_jax._running.routes import Attempt, Prospect, Step, Verdict, Way, next_step
+from iterlap_jax._running.situation import assess
 
 # What a nested fit may cost where chains do not bound it: 15 s, or a short run of NUTS.
 _NESTED_COST, _NESTED_GRADIENTS = 15e9, 50_000
@@ -33,7 +33,6 @@ _NESTED_COST, _NESTED_GRADIENTS = 15e9, 50_000
 _LEAST_FOR_CHAINS = 2000
 # Of a limit under this, an approximation may have all. Beyond it, half is kept for chains.
 _SMALL_LIMIT = 20_000
-_MAX_COUNT = 2**31 - 1
 
 
 def drive(
@@ -64,7 +63,7 @@ def for_tracing(inputs: Inputs, names: Names, options: Options) -> Inputs:
 
 
 def _as_count(limit: float) -> np.int32 | None:
-    return None if limit == math.inf else np.int32(min(limit, _MAX_COUNT))
+    return None if limit == math.inf else np.int32(min(limit, MAX_COUNT))
 
 
 def _continuing(inputs: Inputs, earlier: Fit | None) -> Inputs:
@@ -88,9 +87,8 @@ class _Call:
         self, inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None
     ) -> None:
         self._inputs, self._options, self._warm_start = inputs, options, warm_start
-        gradient_cost = cost_of_gradient(inputs.density, inputs.space.layout.dim)
-        self._ledger = Ledger(gradient_cost, options.max_evaluations)
-        self._situation = self._assess(latent)
+        self._situation = assess(inputs, options.chains, latent, warm_start)
+        self._ledger = Ledger(self._situation.gradient_cost, options.max_evaluations)
         self._structures: dict[Names, Structure] = {}
         self._probed: dict[Names, Prospect | None] = {}
         self._tried: list[Attempt] = []
@@ -101,11 +99,8 @@ class _Call:
     def run(self) -> tuple[Findings, tuple[str, ...]]:
         """Take steps until none is left."""
         while (step := next_step(self._situation, self._probed, self._tried)) is not None:
-            if (
-                self._found
-                and self._ledger.evaluations_left < _LEAST_FOR_CHAINS
-                and not self._options.chains
-            ):
+            is_spent = self._ledger.evaluations_left < _LEAST_FOR_CHAINS
+            if is_spent and self._found and not self._options.chains:
                 break
             if step.way is Way.PROBE:
                 self._probed[step.names] = self._probe(step.names)
@@ -119,66 +114,11 @@ class _Call:
             else:
                 self._approximate(step)
         if not self._found:
-            # Nothing else refuses this late: sizes are checked before any work.
+            # Chains are barred, and each probe found its latent parameters too densely linked.
             raise limits.too_dense(self._inputs.space.layout, next(iter(self._situation.choices)))
-        last = self._tried[-1].verdict
-        return self._concluded(
-            self._found[-1].findings if last is not Verdict.POOR else _best(self._found)
-        )
-
-    def _assess(self, latent: Names | Guess) -> Situation:
-        inputs, earlier = self._inputs, self._warm_start
-        layout, method, chains = inputs.space.layout, inputs.method, self._options.chains
-        if chains is None and not method._chooses_route:
-            chains = False
-        is_guess, wanted = isinstance(latent, Guess), None
-        choices = latent.choices if isinstance(latent, Guess) else (latent,) if latent else ()
-        if choices and not is_guess:
-            wanted = Step(Way.NESTED, choices[0])
-        elif earlier is not None and not earlier._by_chains:
-            wanted = (
-                Step(Way.NESTED, earlier.latent)
-                if is_guess and earlier.latent
-                else Step(Way.MIXTURE)
-            )
-            choices = tuple(dict.fromkeys([wanted.names, *choices])) if wanted.names else choices
-        elif not choices and self._is_tailored:
-            wanted = Step(Way.MIXTURE)
-
-        is_possible = limits.suits_a_mixture(layout, method, len(inputs.starts))
-        allows_mixture = is_possible and (is_guess or not choices)
-        suitable = [names for names in choices if limits.suits_nesting(layout, names)]
-        if not (allows_mixture or suitable) and (
-            chains is False or (not choices and self._is_tailored and layout.dim <= limits.MAX_DIM)
-        ):
-            if choices:
-                limits.check_nested_size(layout, choices[0], is_traced=False)
-            limits.check_size(layout, method, len(inputs.starts))
-        if not suitable and chains is not False:
-            limits.check_chain_size(layout)
-        least = {
-            names: plans.least_cost(layout.dim - limits.count_latent(layout, names))
-            for names in suitable
-        }
-        is_centred = isinstance(latent, Guess) and latent.is_centred and bool(suitable)
-        return Situation(
-            layout.dim,
-            self._ledger.gradient_cost,
-            chains,
-            least,
-            allows_mixture,
-            is_centred,
-            wanted,
-        )
-
-    @property
-    def _is_tailored(self) -> bool:
-        """Whether the user has said what mixture they want."""
-        method = self._inputs.method
-        usual, usual_options = split_options(
-            type(method)(num_scouts=method.num_scouts, diagnostic_draws=method.diagnostic_draws)
-        )
-        return not method._chooses_route or (method, self._inputs.options) != (usual, usual_options)
+        # An answer or a fault ends the call. Only poor approximations are left to choose among.
+        is_poor = self._tried[-1].verdict is Verdict.POOR
+        return self._concluded(_best(self._found) if is_poor else self._found[-1].findings)
 
     @functools.cached_property
     def _evaluator(self) -> CompiledEvaluator:
@@ -194,11 +134,8 @@ class _Call:
             return None
         self._structures[names] = structure
         count, cost = self._plan(names)[1:]
-        cost = (
-            cost
-            if count <= self._evaluations_allowed or self._situation.chains is False
-            else math.inf
-        )
+        if count > self._evaluations_allowed and self._situation.chains is not False:
+            cost = math.inf
         return Prospect(
             cost, structure.split.is_dense, structure.is_quick, structure.split.is_chain
         )
@@ -213,42 +150,37 @@ class _Call:
     def _evaluations_allowed(self) -> float:
         """For the next approximation."""
         left, chains = max(1, self._ledger.evaluations_left), self._situation.chains
-        return (
-            left / 2
-            if chains
-            else left
-            if chains is False
-            else max(left / 2, min(left, _SMALL_LIMIT))
-        )
+        if chains is None:
+            return max(left / 2, min(left, _SMALL_LIMIT))
+        return left / 2 if chains else left
+
+    def _allowance(self, step: Step) -> Allowance:
+        situation, ledger, evaluations = self._situation, self._ledger, self._evaluations_allowed
+        yields = situation.chains is not False and step != situation.wanted
+        if step.way is Way.MIXTURE:
+            # Without chains, one that is only a guess still gives way to a nested fit.
+            is_bounded = yields or (step != situation.wanted and situation.choices)
+            cost = situation.chains_cost if is_bounded else math.inf
+            return Allowance(ledger, cost, evaluations, True, situation.search_patience)
+        cost = max(_NESTED_COST, _NESTED_GRADIENTS * ledger.gradient_cost)
+        if yields and (prospect := self._probed[step.names]):
+            cost = situation.chains_cost * prospect.favour
+        return Allowance(ledger, cost, evaluations, yields)
 
     def _approximate(self, step: Step) -> None:
-        situation, ledger, inputs = self._situation, self._ledger, self._inputs
-        yields = situation.chains is not False and step != situation.wanted
-        cost, evaluations = situation.chains_cost, self._evaluations_allowed
-        if not yields and step.way is Way.NESTED:
-            cost = max(_NESTED_COST, _NESTED_GRADIENTS * ledger.gradient_cost)
-        elif not yields and (step == situation.wanted or not situation.choices):
-            cost = math.inf
+        inputs, allowance, before = self._inputs, self._allowance(step), self._ledger.cost
         if step.way is Way.NESTED:
-            prospect = self._probed[step.names]
-            cost *= prospect.favour if yields and prospect else 1
             plan, count, _ = self._plan(step.names)
-            nesting = Nesting(
-                self._structures[step.names].split,
-                plans.within(plan, evaluations / count),
-                step.names,
-            )
+            plan = plans.within(plan, allowance.evaluations / count)
+            nesting = Nesting(self._structures[step.names].split, plan, step.names)
             inputs = dataclasses.replace(inputs, nesting=nesting)
         inputs = dataclasses.replace(
-            _continuing(inputs, self._warm_start), max_evaluations=_as_count(evaluations)
+            _continuing(inputs, self._warm_start), max_evaluations=_as_count(allowance.evaluations)
         )
-        before, allowance = ledger.cost, Allowance(ledger, cost, evaluations, yields)
-        if step.way is Way.MIXTURE:
-            allowance = Allowance(ledger, cost, evaluations, True, situation.search_patience)
         evaluator = self._evaluator if self._probed else None
         found = execution.approximate(inputs, self._options, allowance, evaluator)
         self._found.append(found)
-        self._tried.append(Attempt(step, _judge(found.findings), ledger.cost - before))
+        self._tried.append(Attempt(step, _judge(found.findings), self._ledger.cost - before))
 
     def _concluded(self, findings: Findings) -> tuple[Findings, tuple[str, ...]]:
         tried = tuple(
@@ -256,7 +188,7 @@ class _Call:
             for attempt, found in zip(self._tried, self._found, strict=True)
             if found.findings is not findings
         )
-        spent: Any = np.int32(min(self._ledger.evaluations, _MAX_COUNT))
+        spent: Any = np.int32(min(self._ledger.evaluations, MAX_COUNT))
         diagnostics = findings.diagnostics._replace(num_evaluations=spent)
         return jax.device_put(dataclasses.replace(findings, diagnostics=diagnostics)), tried
 
