@@ -38,7 +38,7 @@ class Folding:
 
     def learn_and_align(self, points: Any, recent: Any) -> Any:
         """Look for symmetries at the chains' `points`, and align them to the first's draws."""
-        self._add_generators(points)
+        self._add_generators(points, recent)
         if self.num_images == 1:
             return points
         values = self._values(recent[0])
@@ -87,7 +87,7 @@ class Folding:
         flat[is_moved] = images[is_moved]
         return flat.reshape(points.shape)
 
-    def _add_generators(self, points: Any) -> None:
+    def _add_generators(self, points: Any, recent: Any) -> None:
         values = self._values(points)
         if self._candidates is None:
             limit = min(_MAX_CANDIDATES, max(4, _MAX_ENTRIES // values.shape[1]))
@@ -96,10 +96,13 @@ class Folding:
             self._candidates = maps[self._are_exact(maps, points[:1], values[:1])[0]]
         known = {one.tobytes() for one in self._group}
         maps = self._candidates[[one.tobytes() not in known for one in self._candidates]]
-        if not len(maps):
-            return
-        is_exact, has_valley = self._are_exact(maps, points, values)
-        group = _closure(self._group, maps[is_exact & has_valley])
+        # On a curved ridge, a few points can see a valley by chance. So more of them must agree.
+        more = recent[:, :: -max(1, recent.shape[1] // 5)].reshape(-1, points.shape[1])
+        for seen in (points, more):
+            if not len(maps):
+                return
+            maps = maps[np.logical_and(*self._are_exact(maps, seen, self._values(seen)))]
+        group = _closure(self._group, maps)
         if group is None:
             self._candidates = maps[:0]
         else:
