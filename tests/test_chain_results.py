@@ -53,6 +53,7 @@ def test_no_draw_repeats_before_all_have_been_given():
     "use",
     [
         lambda fit: fit.log_prob(np.zeros(2)),
+        lambda fit: jax.jit(lambda x: fit.log_prob(x))(np.zeros(2)),
         lambda fit: il.importance_sample(KEY, arc, fit, 100),
         lambda fit: il.independence_mh(KEY, arc, fit, 100),
         lambda fit: il.blackjax_irmh(arc, fit),

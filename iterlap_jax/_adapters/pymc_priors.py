@@ -55,7 +55,7 @@ def is_improper(model: Any, variable: Variable) -> bool:
 
 @functools.cache
 def _has_right_lkj_constant() -> bool:
-    """PyMC 5 has the wrong sign. At the identity, the prior below has the density 3/4 · e⁻²."""
+    """Older PyMC has the wrong sign. At the identity, the prior below has the density 3/4 · e⁻²."""
     import pymc
 
     sds = pymc.Exponential.dist(1.0)

@@ -229,7 +229,9 @@ def check_mixture(fit: Fit, stacklevel: int = 3) -> None:
     if isinstance(fit.mixture, NoMixture):
         fit.mixture.refuse()
     source = fit._source
-    if isinstance(source, Chains) and not is_traced(source) and not np.all(source.mixture_passed):
+    if not isinstance(source, Chains) or is_traced(source):
+        return
+    if not np.asarray(source.mixture_passed).all():
         warnings.warn(
             "NOT RELIABLE: this uses the fit's mixture, which failed its checks (L1 error "
             f"{np.max(np.asarray(fit.diagnostics.l1_error)):.2f}). Chains made the draws: use "

@@ -103,7 +103,7 @@ def fit_batch(
         result = whole_fit(
             run_batch(Batch(shared, members, chunk_size), progress), space, Account(method)
         )
-    if not is_traced(result) and not np.all(result.reliable):
+    if not is_traced(result) and not np.asarray(result.reliable).all():
         text = summary.describe_batch(result, type(method).__name__, space.layout)
         warnings.warn(text, UnreliableFitWarning, stacklevel=2)
     return result

@@ -117,7 +117,10 @@ def test_correlated_effects_have_an_evidence_or_say_that_they_have_none():
     draws = fit.sample(KEY, 50_000)
     assert_moments(draws["factor_corr"][:, [0, 0, 1], [1, 2, 2]], 0, 6**-0.5)
     assert_moments(draws["factor_stds"], 1, 5**-0.5)
-    is_normalised = not pm.__version__.startswith("5.")
+    # Older releases of PyMC have the wrong sign on the log of this constant, which is 3π²/16.
+    prior = pm.LKJCholeskyCov.dist(n=3, eta=2, sd_dist=pm.Exponential.dist(1), compute_corr=False)
+    at_identity = pm.logp(prior, np.array([1.0, 0, 1, 0, 0, 1])).eval(mode="FAST_COMPILE")
+    is_normalised = np.isclose(at_identity, -np.log(3 * np.pi**2 / 16) - 3)
     assert (abs(fit.log_evidence) < 0.05) == is_normalised
     assert ("cannot compare" not in fit.summary()) == is_normalised
 
