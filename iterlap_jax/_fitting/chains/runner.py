@@ -131,6 +131,10 @@ def _advance_rows(
     return jax.tree.map(lambda leaf: leaf[None], one(take_row(chains, 0)))
 
 
+def _room_for(like: Record, size: int) -> Record:
+    return jax.tree.map(lambda x: np.empty((len(x), size, *x.shape[2:]), x.dtype), like)
+
+
 def _at_rest(points: Any) -> tuple[Metric, Orders, Chain]:
     """The arguments of a draw that takes no step."""
     zeros: Any = np.zeros_like(points)
@@ -183,16 +187,20 @@ class CompiledRunner(Runner):
             found = program(*shared, orders, padded)
             ends, record, totals = jax.tree.map(lambda x: np.asarray(x)[: len(rows.seed)], found)
             record = record if keeps_gradients else record._replace(gradient=None)
-            return ends, jax.tree.map(lambda x: x[:, : orders.num_draws].copy(), record), totals
+            return ends, jax.tree.map(lambda x: x[:, : orders.num_draws], record), totals
 
-        records, sums = [], []
+        held: Any = None
+        sums, end = [], 0
         for offset in range(0, size, width):
             span: Any = np.array(
                 [orders.first + offset * orders.thinning, min(width, size - offset)], np.int32
             )
             own = orders._replace(first=span[0], num_draws=span[1])
             chains, record, totals = in_parallel(functools.partial(call, own), self._width, chains)
-            records.append(record)
+            # Joining the parts at the end would hold the draws twice.
+            held, end = held or _room_for(record, size), min(offset + width, size)
+            for whole, part in zip(jax.tree.leaves(held), jax.tree.leaves(record), strict=True):
+                whole[:, offset:end] = part
             sums.append(totals)
             self._ledger.charge(int(totals.num_gradients.sum()))
             self._show()
@@ -201,7 +209,7 @@ class CompiledRunner(Runner):
                 break
         return (
             chains,
-            jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *records),
+            jax.tree.map(lambda whole: whole[:, :end], held),
             jax.tree.map(lambda *parts: sum(parts), *sums),
         )
 

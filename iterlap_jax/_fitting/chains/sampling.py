@@ -177,7 +177,7 @@ def _measure(space: Space, points: Array) -> Figures:
         # Ranks need few digits, and these are as many numbers as the draws.
         return (join_rows(space.constrain_rows(rows)) - origin).astype(np.float32)
 
-    width = max(512, 2**22 // dim) if xp is np else num_chains * size
+    width = max(32, 2**22 // dim) if xp is np else num_chains * size
     values = in_chunks(offsets, width, points.reshape(-1, dim))
     values = values.T.reshape(-1, num_chains, size)
     ess, r_hat = measure_mixing(values)
