@@ -55,7 +55,7 @@ class Allowance:
     def __init__(
         self, ledger: Ledger, cost: float, evaluations: float, yields: bool, patience: float = 1.0
     ) -> None:
-        self.ledger, self.evaluations = ledger, evaluations
+        self.ledger, self.evaluations, self.yields = ledger, evaluations, yields
         self._cost, self._patience, self._least = cost, patience, _LEAST_PATIENCE if yields else 1.0
         self._before = ledger.cost, ledger.evaluations
 

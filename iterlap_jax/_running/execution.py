@@ -18,6 +18,7 @@ import numpy as np
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._diagnosis.verdict import LEAST_ESS
+from iterlap_jax._fitting.chains.runner import compile_kernel
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._model.ledger import Allowance, Ledger, cost_of_algebra
@@ -27,7 +28,7 @@ from iterlap_jax._numerics.compiling import WHOLE_FITS, Recent, jitted, signatur
 from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running import progress
-from iterlap_jax._running.guidance import Approximation
+from iterlap_jax._running.guidance import USABLE_ERROR, Approximation
 from iterlap_jax._running.inputs import Inputs, Options
 from iterlap_jax._running.last_stage import chains_on_numpy
 from iterlap_jax._running.members import Batch, fit_members, fit_on_devices
@@ -43,6 +44,8 @@ from iterlap_jax._running.pipeline import (
 _EVALUATIONS_BEFORE_COMPILING = 1_000_000
 # A few refits are no loop, however hard each one is.
 _FITS_BEFORE_COMPILING = 20
+# A mixture that is of no use after this share of its allowance will likely give way to chains.
+_DOUBTFUL_SHARE = 0.3
 
 
 @dataclasses.dataclass
@@ -125,6 +128,7 @@ def _run_at_once(
 ) -> Approximation:
     inputs, ledger, layout = _on_host(inputs), allowance.ledger, inputs.space.layout
     bar = progress.showing(inputs.method.max_components)
+    expects_chains = allowance.yields and inputs.nesting is None
 
     def charge_mixture(size: Any, spent: Any) -> None:
         # A mixture counts its own evaluations. A nested fit's are counted where they are made.
@@ -143,6 +147,10 @@ def _run_at_once(
                 charge_mixture(size, spent)
                 is_last = spent + inputs.method.diagnostic_draws > allowance.evaluations
             allowance.note(float(error))
+            is_doubtful = allowance.share_spent > _DOUBTFUL_SHARE and not error < USABLE_ERROR
+            if is_doubtful and expects_chains:
+                # The mixture leaves a core idle.
+                compile_kernel(inputs.density, None, layout.origin)
             return show(size, error, spent) | is_last | (allowance.share_spent > 1)
 
         if inputs.nesting is not None:

@@ -19,7 +19,7 @@ from iterlap_jax._results.mixture import GaussianMixture, to_rows
 from iterlap_jax._results.source import Held
 
 # An approximation that is further off than this may sit in the neck of a funnel.
-_USABLE_ERROR = 1.5
+USABLE_ERROR = 1.5
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES = 32, 256, 2**21
 _MAX_JUMPING_DIM = 200
 _MODES_SHARE = 0.2  # Of the jumps. A mixture may have left some modes out.
@@ -39,7 +39,7 @@ def guide_from(approximation: Approximation | None, dim: int, seed: Array) -> Gu
         return Guide()
     findings, modes, rivals = approximation
     xp, figures = namespace(seed), findings.diagnostics
-    is_usable = ~is_failure(findings.status) & (figures.l1_error < _USABLE_ERROR)
+    is_usable = ~is_failure(findings.status) & (figures.l1_error < USABLE_ERROR)
     size = max(_LEAST_DRAWS, min(4 * dim + _LEAST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES // dim))
     draws = xp.where(is_usable, _draws(findings, size, seed), np.nan)
     starts, has_several = draws[:NUM_CHAINS], xp.bool_(False)

@@ -4,6 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -142,6 +143,19 @@ def _at_rest(points: Any) -> tuple[Metric, Orders, Chain]:
     return diagonal_metric(zeros[0], zeros[0] + 1), orders_for(points, 1), chains
 
 
+def _call_shape(dim: int) -> tuple[int, int]:
+    """How many chains one call of the kernel runs, and how many draws it can hold."""
+    return 1 if on_cpu() else NUM_CHAINS, min(_MAX_CAPACITY, max(1, _ENTRIES_PER_CALL // dim))
+
+
+def compile_kernel(density: Program, guide: Gaussians | None, point: np.ndarray) -> Future[Any]:
+    """Start compiling it on another thread, unless it is cached."""
+    width, capacity = _call_shape(point.size)
+    metric, orders, chains = _at_rest(np.tile(point, (width, 1)))
+    arguments = placed(density), metric, guide, orders, chains
+    return compile_ahead(_advance_rows, *arguments, one_core=True, capacity=capacity)
+
+
 class CompiledRunner(Runner):
     """For a fit on NumPy. A CPU gives each chain a thread, and an accelerator runs them in step."""
 
@@ -155,15 +169,8 @@ class CompiledRunner(Runner):
     ) -> None:
         super().__init__(guide, ledger.gradient_cost)
         self._density, self._ledger, self._show = placed(density), ledger, show
-        self._width = 1 if on_cpu() else NUM_CHAINS
-        self._capacity = min(_MAX_CAPACITY, max(1, _ENTRIES_PER_CALL // point.size))
-        metric, orders, chains = _at_rest(np.tile(point, (self._width, 1)))
-        self._program = compile_ahead(
-            _advance_rows,
-            *(self._density, metric, guide, orders, chains),
-            one_core=True,
-            capacity=self._capacity,
-        )
+        self._width, self._capacity = _call_shape(point.size)
+        self._program = compile_kernel(density, guide, point)
 
     def advance(
         self,

@@ -37,7 +37,7 @@ TRACED_DRAWS = 1000
 # In nanoseconds. Chains that cost less than this go on to a finer goal than the checks ask for.
 _CHEAP_COST, _COST_OF_A_TRANSITION = 1e9, 8000
 _FINE_ERROR = 0.03
-_MAX_GROWTH = 3.0
+_MAX_GROWTH, _HOPELESS_NEED = 3.0, 4.0
 
 
 class Figures(NamedTuple):
@@ -125,7 +125,10 @@ def sample(
     needed = 1.2 * LEAST_ESS / NUM_CHAINS * tuned.transitions_per_draw
     length = xp.clip(0.35 * needed, _LEAST_HELD, 8 * capacity)
     length = xp.maximum(length, xp.minimum(cheap_length / 3, 1000))
-    length = xp.maximum(xp.minimum(length, 0.5 * (limit - tuned.spent) / steps), FEWEST_DRAWS)
+    longest = (limit - tuned.spent) / steps
+    # If warm-up already says that the work will not do, a short first round can confirm it.
+    share = xp.where(needed > _HOPELESS_NEED * longest, 0.1, 0.5).astype(dtype)
+    length = xp.maximum(xp.minimum(length, share * longest), FEWEST_DRAWS)
     zero, size = xp.zeros((), dtype), 0 if xp is np else capacity
     counts, values = xp.zeros((NUM_CHAINS, size), np.int32), xp.zeros((NUM_CHAINS, size), dtype)
     points, pairs = (xp.zeros((NUM_CHAINS, size, width), dtype) for width in (like.size, 2))
