@@ -166,8 +166,15 @@ def in_chunks(function: Callable[..., T], width: int, *rows: Any) -> T:
     if size <= width:
         return function(*rows)
     if namespace(rows) is np:
-        parts = [function(*take_block(rows, i, width)) for i in range(0, size, width)]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        # Joining the parts at the end would hold the result twice.
+        held: Any = None
+        for offset in range(0, size, width):
+            part = function(*take_block(rows, offset, width))
+            if offset == 0:
+                held = jax.tree.map(lambda x: np.empty((size, *x.shape[1:]), x.dtype), part)
+            for whole, leaf in zip(jax.tree.leaves(held), jax.tree.leaves(part), strict=True):
+                whole[offset : offset + width] = leaf
+        return held
     # `lax.map(batch_size=...)` would compile `function` again for the remainder.
     num_chunks = -(-size // width)
     width = -(-size // num_chunks)

@@ -13,7 +13,7 @@ MAX_BYTES = 32 * 10**9
 MAX_OUTER = 100
 MAX_LATENT = 1_000_000
 MAX_TRACED_LATENT = 500
-_COPIES_OF_DRAWS = 3
+_COPIES_OF_DRAWS = 4
 
 
 def working_bytes(layout: Layout, method: Method, num_starts: int) -> int:

@@ -97,7 +97,7 @@ def find_rival(evaluate: ValueAndGrad, space: Space, draws: Array, may_stall: bo
     heights, halfway = values[1:].reshape(2, -1)
     is_apart = ~(halfway > xp.minimum(heights, values[0]) - VALLEY)
     # An image is reached if some draw has gone most of the way to it, in units of the sds.
-    steps = (images - point) / draws.var(axis=0)
+    steps = (images - point) / draws[:: max(1, draws.size // _MAX_SORTED_ENTRIES)].var(axis=0)
     progress = ((draws @ steps.T).max(axis=0) - steps @ point) / (steps * (images - point)).sum(
         axis=1
     )

@@ -25,6 +25,9 @@ from iterlap_jax._numerics.loops import repeat, select, while_loop
 _NUM_PATHS, _FEWEST_PATHS, _MOST_ENTRIES = 32, 8, 2**14
 _FIRST_STEPS, _MAX_STEPS = 4, 4096
 _DURATION, _MAX_LEAPFROGS = 2.0, 16
+# A long path is flown in parts. One long call would not heed Ctrl-C, and XLA's scratch memory
+# grows through it: by 2 GB in 5,000 steps of 100,000 parameters.
+_NUM_PARTS = 16
 ERROR_GOAL = 0.05
 
 
@@ -117,16 +120,22 @@ def by_annealing(
         ]
         starts = xp.stack([metric.centre + metric.colour(normals), ends])
         whitened = xp.stack([normals, metric.whiten(ends)])
+        parts = _NUM_PARTS if xp is np and count % _NUM_PARTS == 0 else 1
 
         def travel(side: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             is_back = side == 1
             heat = xp.where(is_back, xp.stack([1 - rise, -rise]), xp.stack([rise, rise]))
             orders = orders_for(
-                like, 1, thinning=count, duration=_DURATION, max_steps=_MAX_LEAPFROGS, heat=heat
+                like,
+                parts,
+                thinning=count // parts,
+                duration=_DURATION,
+                max_steps=_MAX_LEAPFROGS,
+                heat=heat,
             )
             seeds = noise.spawn(sobol.derive(own, side), size)
             paths = Chain(starts[side], whitened[side], xp.full(size, log_step), seeds)
-            arrived, _, totals = runner.advance(metric, orders, paths, 1)
+            arrived, _, totals = runner.advance(metric, orders, paths, parts)
             forward = xp.where(is_inside(arrived.position), totals.log_weight, -np.inf)
             spent = found[2] + totals.num_gradients.sum(dtype=like.dtype)
             return xp.where(is_back, found[0], forward), -totals.log_weight, spent
@@ -141,6 +150,7 @@ def by_annealing(
         affordable = steps * (allowed - spent) / (spent - last.spent)
         wanted = steps * xp.maximum(finite_or((error / goal) ** 2, np.inf), 2)
         following = xp.minimum(xp.minimum(wanted, affordable), _MAX_STEPS)
+        following = following - xp.where(following > 4 * _NUM_PARTS, following % _NUM_PARTS, 0)
         goes_on = ~(best.error <= goal) & (following >= 2 * steps)
         return _Annealed(best, xp.where(goes_on, following, 0).astype(np.int32), spent)
 
