@@ -15,10 +15,12 @@ import iterlap_jax as il
 from benchmarks import hierarchical_models
 from iterlap_jax._fitting.chains import kernel
 from iterlap_jax._fitting.chains.metric import diagonal_metric
-from iterlap_jax._fitting.chains.runner import orders_for
+from iterlap_jax._fitting.chains.runner import CompiledRunner, orders_for
+from iterlap_jax._fitting.chains.sampling import first_length
+from iterlap_jax._model.ledger import Ledger
 from iterlap_jax._model.program import trace
 from iterlap_jax._numerics import compiling
-from tests.chain_fits import ARC_MOMENTS, ON_PLANE, ONE_GAUSSIAN, PLANE, arc_fit, on_plane
+from tests.chain_fits import ARC_MOMENTS, ON_PLANE, ONE_GAUSSIAN, PLANE, arc, arc_fit, on_plane
 from tests.helpers import KEY, assert_moments, one_of, quietly
 from tests.hierarchies import OPTIONS, POSITION, SCORES, assert_answer, funnel, funnel_answer
 
@@ -96,6 +98,21 @@ def test_retries_leave_the_target_unchanged():
     assert min(stats.kstest(x, "norm").pvalue for x in (logs / 2, others / np.exp(logs))) > 0.01
 
 
+def test_an_annealed_path_is_the_same_in_parts():
+    points = np.random.default_rng(0).normal(size=(2, 2)).astype(np.float32)
+    metric = diagonal_metric(0 * points[0], np.ones(2, np.float32))
+    # A gradient that is said to be this costly gets a call for each part.
+    runner = CompiledRunner(trace(arc, points[0]), None, points[0], Ledger(10**9, None), int)
+    paths = kernel.Chain(points, points, np.float32([-2, -2]), np.uint32([1, 2]))
+
+    def fly(parts):
+        options = {"thinning": 16 // parts, "duration": 1, "max_steps": 8, "heat": (1 / 16, 1 / 16)}
+        ends, _, totals = runner.advance(metric, orders_for(points, parts, **options), paths, parts)
+        return np.append(ends.position, totals.log_weight)
+
+    np.testing.assert_allclose(fly(4), fly(1), rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
@@ -135,6 +152,13 @@ def test_a_limit_on_work_holds_and_leaves_flagged_draws(limit):
     assert fit.drawn_by == "chains" and fit.status == il.Status.MAX_EVALUATIONS
     assert 0.6 * limit < fit.diagnostics.num_evaluations < 1.15 * limit
     assert np.isfinite(fit.sample(KEY, 100)).all() and np.isfinite(fit.log_evidence)
+
+
+def test_chains_that_look_hopeless_are_judged_after_a_short_round():
+    def share_of_work(transitions_per_draw):
+        return first_length(np.float32(transitions_per_draw), np.float32(4000), 0, 1000) / 4000
+
+    assert share_of_work(60) == 0.5 and share_of_work(300) == pytest.approx(0.1)
 
 
 def test_a_limit_too_small_for_the_search_is_named():

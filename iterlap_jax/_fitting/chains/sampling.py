@@ -122,13 +122,8 @@ def sample(
         wanted = xp.maximum(finite_or(more, 0.0), 2).astype(np.int32)
         return Sample(chains, record, thinning, figures, status, spent, wanted, nan_gradients)
 
-    needed = 1.2 * LEAST_ESS / NUM_CHAINS * tuned.transitions_per_draw
-    length = xp.clip(0.35 * needed, _LEAST_HELD, 8 * capacity)
-    length = xp.maximum(length, xp.minimum(cheap_length / 3, 1000))
     longest = (limit - tuned.spent) / steps
-    # If warm-up already says that the work will not do, a short first round can confirm it.
-    share = xp.where(needed > _HOPELESS_NEED * longest, 0.1, 0.5).astype(dtype)
-    length = xp.maximum(xp.minimum(length, share * longest), FEWEST_DRAWS)
+    length = first_length(tuned.transitions_per_draw, longest, cheap_length, capacity)
     zero, size = xp.zeros((), dtype), 0 if xp is np else capacity
     counts, values = xp.zeros((NUM_CHAINS, size), np.int32), xp.zeros((NUM_CHAINS, size), dtype)
     points, pairs = (xp.zeros((NUM_CHAINS, size, width), dtype) for width in (like.size, 2))
@@ -143,6 +138,16 @@ def sample(
         xp.zeros(like.size, np.int32),
     )
     return while_loop(lambda last: last.status == RUNNING, one_round, initial)
+
+
+def first_length(per_draw: Array, longest: Array, cheap: Array, capacity: int) -> Array:
+    """The transitions of each chain in the first round. All but `capacity` count transitions."""
+    xp, needed = namespace(per_draw), 1.2 * LEAST_ESS / NUM_CHAINS * per_draw
+    length = xp.clip(0.35 * needed, _LEAST_HELD, 8 * capacity)
+    length = xp.maximum(length, xp.minimum(cheap / 3, 1000))
+    # If warm-up already says that the work will not do, a short round can confirm it.
+    most = xp.where(needed > _HOPELESS_NEED * longest, 0.1 * longest, 0.5 * longest)
+    return xp.maximum(xp.minimum(length, most), FEWEST_DRAWS)
 
 
 def _make_room(held: Record, thinning: Any, wanted: int, capacity: int) -> tuple[Record, Any, int]:
