@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 RUN := $(VENV)/bin/python
 WORKERS ?= 2
+# Installs leave byte-compiling to the first import. Every later process should find it done.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-pymc test-matrix lint notebooks wheel
 
