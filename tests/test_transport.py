@@ -7,6 +7,10 @@ from scipy import special
 
 import iterlap_jax as il
 from iterlap_jax._fitting.nested import weighing
+from iterlap_jax._fitting.nested.plan import Kind, make_plan, with_transport
+from iterlap_jax._fitting.nested.split import split_for
+from iterlap_jax._fitting.nested.trial import best_blend
+from iterlap_jax._numerics.sparsity import dense_arrangement
 from tests.helpers import KEY
 
 SHAPE, MEMORY = 25.0, 0.5
@@ -35,6 +39,23 @@ def test_thousands_of_skewed_steps_get_even_weights_for_few_gradients():
     # For weights as even, annealing would need 50,000 gradients on top of the searches.
     figures = fit_and_check(3000).diagnostics
     assert figures.relative_ess > 0.7 and figures.num_evaluations < 25_000
+
+
+def test_a_blend_of_precisions_cancels_what_their_weights_share_and_avoids_one_that_fails():
+    shared, floor = np.random.default_rng(0).normal(size=(2, 500, 4))
+    shares, variance = best_blend(
+        np.stack([floor + 3 * shared, floor - 7 * shared, np.nan * floor])
+    )
+    assert shares == [0.7, 0.3, 0] and variance == pytest.approx(1, rel=0.1)
+
+
+def test_a_costly_field_gets_more_tries_only_if_they_will_do():
+    split = split_for(np.arange(4) > 0, dense_arrangement(3))
+    plan = make_plan(Kind.ANNEALING, split, 10**7, il.ModIterLap())
+    few, many, hopeless = (
+        with_transport(plan, split, need).max_annealing_steps for need in (1, 20, 1000)
+    )
+    assert few == hopeless < 20 < many
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ _CALLS_IF_GAUSSIAN, _CALLS, _USUAL_STEPS = 250, 700, 16
 # Where annealing is needed, searches take longer and weights often stay uneven, but in a series.
 _ANNEALING_RISK = 3
 NUM_LEAPS = 3  # In a step of annealing.
+_MOST_TRIES = 64  # Of transport, for one draw.
 # Fewer held draws would leave the worst of many sds too noisy.
 LEAST_PARTICLES = 2048
 _DEFAULT_DRAWS = Method.diagnostic_draws
@@ -114,9 +115,12 @@ def gradients_per_transport(split: Split) -> int:
     return 7 + 2 * split.num_products
 
 
-def with_transport(plan: Plan, split: Split) -> Plan:
-    """The plan that spends the work of annealing on more tries for each draw."""
+def with_transport(plan: Plan, split: Split, tries_needed: float) -> Plan:
+    """The plan that spends the work of annealing on tries for each draw, or more if it will do."""
     steps = plan.max_annealing_steps * NUM_LEAPS // gradients_per_transport(split)
+    if tries_needed <= _MOST_TRIES / 2:
+        # A short trial often puts the need too low.
+        steps = max(steps, min(int(4 * tries_needed), _MOST_TRIES - 1))
     return dataclasses.replace(plan, transports=True, max_annealing_steps=steps)
 
 

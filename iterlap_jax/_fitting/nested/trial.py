@@ -1,6 +1,7 @@
 """Choose between annealing and transport, from a few draws of each, on NumPy."""
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from iterlap_jax._numerics.components import Components
 from iterlap_jax._numerics.structured import Precision
 
 _NUM_ANCHORS, _NUM_DRAWS = 12, 4
+_PARTS = 10  # Blends of precisions are tried in tenths.
 
 
 def choose_transport(
@@ -37,16 +39,17 @@ def choose_transport(
         start = noise.normals(noise.spawn(seeds, _NUM_DRAWS), joint.split.num_latent, outer.dtype)
         return frame.state_at(joint, start).log_ratio.var(axis=1, ddof=1)
 
-    def variance(excess: Precision | None, outer: Array, mode: Mode, seeds: Array) -> Array:
+    def log_weights(excess: Precision | None, outer: Array, mode: Mode, seeds: Array) -> Array:
         frame, precision = frame_at_mean(marginal, outer, mode, excess)
-        log_weights = transport(joint, frame, precision, noise.spawn(seeds, _NUM_DRAWS), 1)[1]
-        return log_weights.var(axis=1, ddof=1)
+        return transport(joint, frame, precision, noise.spawn(seeds, _NUM_DRAWS), 1)[1]
 
-    def mean_excess(outer: Array, mode: Mode, seeds: Array) -> Precision:
+    def excesses_at(outer: Array, mode: Mode, seeds: Array) -> list[Precision]:
         frame, precision = frame_at_mean(marginal, outer, mode, None)
         draws = noise.mirrored_normals(seeds, _NUM_DRAWS, joint.split.num_latent, outer.dtype)
-        around = precisions_at(joint, frame, draws)
-        return jax.tree.map(lambda new, old: new.mean(axis=1) - old, around, precision)
+        return [
+            jax.tree.map(lambda new, old: new.mean(axis=1) - old, found, precision)
+            for found in (precisions_at(joint, frame, at) for at in (0 * draws[:, :1], draws))
+        ]
 
     # Annealing needs steps in proportion to the variance, but tries need its exponential.
     cost = gradients_per_transport(joint.split) / NUM_LEAPS
@@ -54,16 +57,33 @@ def choose_transport(
     enough = VARIANCE_GOAL * marginal.plan.draws_per_anchor
     if not affordable > enough:
         return marginal, schedule
-    best, least = None, over_anchors(functools.partial(variance, None), 1).mean()
+    plain = over_anchors(functools.partial(log_weights, None), 1)
+    best, least = None, _variance(plain)
     if least > enough:
-        # The mean precision mends what a likelihood's kurtosis leaves, but not what its skew does.
-        excess = jax.tree.map(
-            lambda leaf: leaf.mean(0, keepdims=True), over_anchors(mean_excess, 2)
-        )
-        other = over_anchors(functools.partial(variance, excess), 1).mean()
-        best, least = (excess, other) if other < least else (best, least)
+        # The precision at the mean mends what skew leaves, and the mean precision, kurtosis.
+        excesses = jax.tree.map(lambda x: x.mean(0, keepdims=True), over_anchors(excesses_at, 2))
+        others = [over_anchors(functools.partial(log_weights, one), 1) for one in excesses]
+        shares, least = best_blend(np.stack([plain, *others]))
+        best = jax.tree.map(lambda x, y: shares[1] * x + shares[2] * y, *excesses)
     # Where the map fails the conditional is far from Gaussian, and the variance is NaN.
     if not np.expm1(least) < affordable:
         return marginal, schedule
-    plan = with_transport(marginal.plan, joint.split)
+    plan = with_transport(marginal.plan, joint.split, np.expm1(least) / enough)
     return marginal.with_plan(plan), schedule._replace(excess=best)
+
+
+def best_blend(log_weights: np.ndarray) -> tuple[list[float], float]:
+    """The shares of several precisions whose blend has the evenest weights, and their variance.
+
+    `log_weights[precision, anchor, draw]` come from the same noise, and are nearly
+    linear in the precision. No share is negative, so that the blend is positive definite.
+    """
+    counts = itertools.product(range(_PARTS + 1), repeat=len(log_weights))
+    blends = np.array([row for row in counts if sum(row) == _PARTS]) / _PARTS
+    variances = [_variance(np.tensordot(row[row > 0], log_weights[row > 0], 1)) for row in blends]
+    best = np.nanargmin(variances)
+    return blends[best].tolist(), variances[best]
+
+
+def _variance(log_weights: Any) -> float:
+    return float(log_weights.var(axis=1, ddof=1).mean())
