@@ -1,6 +1,6 @@
 """Loops over fixed-capacity buffers: JAX's control flow on JAX arrays, Python's on NumPy's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -160,21 +160,29 @@ def over_batch(function: Callable[..., T], num_axes: int) -> Callable[..., T]:
     return function
 
 
+def join_parts(parts: Iterable[T], size: int, axis: int = 0) -> T:
+    """Concatenate NumPy pytrees as they come, so that none is held twice. At most `size` fit."""
+    held: Any = None
+    before, end = (slice(None),) * axis, 0
+    for part in parts:
+        if held is None:
+            held = jax.tree.map(
+                lambda x: np.empty((*x.shape[:axis], size, *x.shape[axis + 1 :]), x.dtype), part
+            )
+        start, end = end, end + jax.tree.leaves(part)[0].shape[axis]
+        for whole, leaf in zip(jax.tree.leaves(held), jax.tree.leaves(part), strict=True):
+            whole[*before, start:end] = leaf
+    return jax.tree.map(lambda whole: whole[*before, :end], held)
+
+
 def in_chunks(function: Callable[..., T], width: int, *rows: Any) -> T:
     """`function(*rows)`, for a function of a leading axis, at most `width` rows at a time."""
     size = len(jax.tree.leaves(rows)[0])
     if size <= width:
         return function(*rows)
     if namespace(rows) is np:
-        # Joining the parts at the end would hold the result twice.
-        held: Any = None
-        for offset in range(0, size, width):
-            part = function(*take_block(rows, offset, width))
-            if offset == 0:
-                held = jax.tree.map(lambda x: np.empty((size, *x.shape[1:]), x.dtype), part)
-            for whole, leaf in zip(jax.tree.leaves(held), jax.tree.leaves(part), strict=True):
-                whole[offset : offset + width] = leaf
-        return held
+        offsets = range(0, size, width)
+        return join_parts((function(*take_block(rows, at, width)) for at in offsets), size)
     # `lax.map(batch_size=...)` would compile `function` again for the remainder.
     num_chunks = -(-size // width)
     width = -(-size // num_chunks)

@@ -17,7 +17,7 @@ from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import broadcasting
 from iterlap_jax._numerics.compiling import jitted
 from iterlap_jax._numerics.linalg import precise
-from iterlap_jax._numerics.loops import in_chunks, over_batch
+from iterlap_jax._numerics.loops import in_chunks, join_parts, over_batch
 from iterlap_jax._results.draws import present_in_parts, sample
 from iterlap_jax._results.mixture import GaussianMixture
 
@@ -110,14 +110,7 @@ class Held(Source):
             return jax.tree.map(lambda leaf: leaf[first], self.sample(mixture, space, key, 1))
         if inside_transformation(self, space, key) or self.batch_shape:
             return jitted(_sample_in_jax, self, space, key, size=size)(self, space, key)
-        draws, filled = None, 0
-        for chunk in self.chunks(mixture, space, key, size):
-            if draws is None:
-                draws = jax.tree.map(lambda x: np.empty((size, *x.shape[1:]), x.dtype), chunk)
-            for whole, part in zip(jax.tree.leaves(draws), jax.tree.leaves(chunk), strict=True):
-                whole[filled : filled + len(part)] = part
-            filled += len(part)
-        return jax.device_put(draws)
+        return jax.device_put(join_parts(self.chunks(mixture, space, key, size), size))
 
     def chunks(
         self, mixture: GaussianMixture, space: Space, key: Array, size: int

@@ -128,7 +128,7 @@ def _run_at_once(
 ) -> Approximation:
     inputs, ledger, layout = _on_host(inputs), allowance.ledger, inputs.space.layout
     bar = progress.showing(inputs.method.max_components)
-    expects_chains = allowance.yields and inputs.nesting is None
+    lacks_kernel = allowance.yields and inputs.nesting is None
 
     def charge_mixture(size: Any, spent: Any) -> None:
         # A mixture counts its own evaluations. A nested fit's are counted where they are made.
@@ -142,15 +142,17 @@ def _run_at_once(
     ):
 
         def checkpoint(size: Any, error: Any, spent: Any) -> Any:
+            nonlocal lacks_kernel
             is_last = False
             if inputs.nesting is None:
                 charge_mixture(size, spent)
                 is_last = spent + inputs.method.diagnostic_draws > allowance.evaluations
             allowance.note(float(error))
             is_doubtful = allowance.share_spent > _DOUBTFUL_SHARE and not error < USABLE_ERROR
-            if is_doubtful and expects_chains:
+            if is_doubtful and lacks_kernel:
                 # The mixture leaves a core idle.
                 compile_kernel(inputs.density, None, layout.origin)
+                lacks_kernel = False
             return show(size, error, spent) | is_last | (allowance.share_spent > 1)
 
         if inputs.nesting is not None:

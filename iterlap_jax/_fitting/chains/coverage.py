@@ -15,7 +15,9 @@ from iterlap_jax._numerics.components import Gaussians, log_normalise, log_sum
 from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 
 _MAX_IMAGES, _MAX_IMAGE_ENTRIES = 64, 2**19
-_MAX_SORTED_ENTRIES, _FEW_DRAWS = 2**23, 32
+# Draws are thinned until a temporary array holds about so many numbers.
+_MAX_ENTRIES = 2**23
+_FEW_DRAWS = 32
 _DIP = 1.0
 
 
@@ -65,7 +67,7 @@ def check_coverage(
     Its Laplace mass alone would not do, since at a kink or an edge that can be anything.
     """
     xp, dim, heights = namespace(draws), draws.shape[1], log_heights(modes)
-    stride = max(1, draws.size * len(heights) // _MAX_SORTED_ENTRIES)
+    stride = max(1, draws.size * len(heights) // _MAX_ENTRIES)
     distances = finite_or(modes.squared_distances(draws[::stride]), np.inf)
     sparser = max(1, distances.shape[1] // _FEW_DRAWS)
     nearest = stride * xp.stack([argmax(-distances), sparser * argmax(-distances[:, ::sparser])])
@@ -97,7 +99,7 @@ def find_rival(evaluate: ValueAndGrad, space: Space, draws: Array, may_stall: bo
     heights, halfway = values[1:].reshape(2, -1)
     is_apart = ~(halfway > xp.minimum(heights, values[0]) - VALLEY)
     # An image is reached if some draw has gone most of the way to it, in units of the sds.
-    steps = (images - point) / draws[:: max(1, draws.size // _MAX_SORTED_ENTRIES)].var(axis=0)
+    steps = (images - point) / draws[:: max(1, draws.size // _MAX_ENTRIES)].var(axis=0)
     progress = ((draws @ steps.T).max(axis=0) - steps @ point) / (steps * (images - point)).sum(
         axis=1
     )

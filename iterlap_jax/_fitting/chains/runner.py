@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
@@ -21,7 +21,7 @@ from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.compiling import compile_ahead, in_parallel, placed
 from iterlap_jax._numerics.components import Gaussians
 from iterlap_jax._numerics.hardware import on_cpu
-from iterlap_jax._numerics.loops import map_in_chunks, pad_rows, take_row
+from iterlap_jax._numerics.loops import join_parts, map_in_chunks, pad_rows, take_row
 
 NUM_CHAINS = 4
 FEWEST_DRAWS = 16  # Of each chain. ESS and R-hat need some.
@@ -132,10 +132,6 @@ def _advance_rows(
     return jax.tree.map(lambda leaf: leaf[None], one(take_row(chains, 0)))
 
 
-def _room_for(like: Record, size: int) -> Record:
-    return jax.tree.map(lambda x: np.empty((len(x), size, *x.shape[2:]), x.dtype), like)
-
-
 def _at_rest(points: Any) -> tuple[Metric, Orders, Chain]:
     """The arguments of a draw that takes no step."""
     zeros: Any = np.zeros_like(points)
@@ -187,7 +183,7 @@ class CompiledRunner(Runner):
             orders.thinning
         )
         per_call = min(_COST_PER_CALL / self.gradient_cost, max_gradients / 16)
-        width, spent = int(np.clip(np.nan_to_num(per_call / each), 1, self._capacity)), 0
+        width = int(np.clip(np.nan_to_num(per_call / each), 1, self._capacity))
 
         def call(orders: Orders, rows: Chain) -> Advanced:
             padded = jax.tree.map(lambda leaf: pad_rows(leaf, self._width), rows)
@@ -196,29 +192,27 @@ class CompiledRunner(Runner):
             record = record if keeps_gradients else record._replace(gradient=None)
             return ends, jax.tree.map(lambda x: x[:, : orders.num_draws], record), totals
 
-        held: Any = None
-        sums, end = [], 0
-        for offset in range(0, size, width):
-            span: Any = np.array(
-                [orders.first + offset * orders.thinning, min(width, size - offset)], np.int32
-            )
-            own = orders._replace(first=span[0], num_draws=span[1])
-            chains, record, totals = in_parallel(functools.partial(call, own), self._width, chains)
-            # Joining the parts at the end would hold the draws twice.
-            held, end = held or _room_for(record, size), min(offset + width, size)
-            for whole, part in zip(jax.tree.leaves(held), jax.tree.leaves(record), strict=True):
-                whole[:, offset:end] = part
-            sums.append(totals)
-            self._ledger.charge(int(totals.num_gradients.sum()))
-            self._show()
-            spent += int(totals.num_gradients.sum())
-            if spent > max_gradients and offset + width >= FEWEST_DRAWS:
-                break
-        return (
-            chains,
-            jax.tree.map(lambda whole: whole[:, :end], held),
-            jax.tree.map(lambda *parts: sum(parts), *sums),
-        )
+        sums = []
+
+        def records() -> Iterator[Record]:
+            nonlocal chains
+            spent = 0
+            for offset in range(0, size, width):
+                span: Any = np.array(
+                    [orders.first + offset * orders.thinning, min(width, size - offset)], np.int32
+                )
+                own = functools.partial(call, orders._replace(first=span[0], num_draws=span[1]))
+                chains, record, totals = in_parallel(own, self._width, chains)
+                yield record
+                sums.append(totals)
+                self._ledger.charge(int(totals.num_gradients.sum()))
+                self._show()
+                spent += int(totals.num_gradients.sum())
+                if spent > max_gradients and offset + width >= FEWEST_DRAWS:
+                    return
+
+        record = join_parts(records(), size, axis=1)
+        return chains, record, jax.tree.map(lambda *parts: sum(parts), *sums)
 
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
         # A draw without steps only evaluates the density, so no other program is compiled.
