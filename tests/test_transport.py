@@ -49,7 +49,7 @@ def test_a_blend_of_precisions_cancels_what_their_weights_share_and_avoids_one_t
     assert shares == [0.7, 0.3, 0] and variance == pytest.approx(1, rel=0.1)
 
 
-def test_a_costly_field_gets_more_tries_only_if_they_will_do():
+def test_a_costly_field_gets_more_tries_only_if_they_may_do():
     split = split_for(np.arange(4) > 0, dense_arrangement(3))
     plan = make_plan(Kind.ANNEALING, split, 10**7, il.ModIterLap())
     few, many, hopeless = (

@@ -22,7 +22,8 @@ _CALLS_IF_GAUSSIAN, _CALLS, _USUAL_STEPS = 250, 700, 16
 # Where annealing is needed, searches take longer and weights often stay uneven, but in a series.
 _ANNEALING_RISK = 3
 NUM_LEAPS = 3  # In a step of annealing.
-_MOST_TRIES = 64  # Of transport, for one draw.
+# Of transport, for one draw; and the factor by which a short trial may misjudge the need for them.
+_MOST_TRIES, _DOUBT = 64, 4
 # Fewer held draws would leave the worst of many sds too noisy.
 LEAST_PARTICLES = 2048
 _DEFAULT_DRAWS = Method.diagnostic_draws
@@ -116,11 +117,10 @@ def gradients_per_transport(split: Split) -> int:
 
 
 def with_transport(plan: Plan, split: Split, tries_needed: float) -> Plan:
-    """The plan that spends the work of annealing on tries for each draw, or more if it will do."""
+    """The plan that spends the work of annealing on tries for each draw, or more if that may do."""
     steps = plan.max_annealing_steps * NUM_LEAPS // gradients_per_transport(split)
-    if tries_needed <= _MOST_TRIES / 2:
-        # A short trial often puts the need too low.
-        steps = max(steps, min(int(4 * tries_needed), _MOST_TRIES - 1))
+    if tries_needed <= _DOUBT * _MOST_TRIES:
+        steps = max(steps, min(int(_DOUBT * tries_needed), _MOST_TRIES - 1))
     return dataclasses.replace(plan, transports=True, max_annealing_steps=steps)
 
 
