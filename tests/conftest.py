@@ -51,6 +51,14 @@ def x64():
 
 
 @pytest.fixture
+def optimised():
+    """Compiles as for users, which pays where small programs run for long."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
 def lenient():
     """For other libraries' code, which broadcasts freely."""
     with jax.numpy_rank_promotion("allow"):

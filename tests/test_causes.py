@@ -120,7 +120,7 @@ def test_nan_predictors_under_a_mask(latent):
 
 
 @pytest.mark.slow
-def test_a_gaussian_process_that_needs_x64():
+def test_a_gaussian_process_that_needs_x64(optimised):
     x = np.linspace(0, 5, 30)
     y = np.sin(x) + 0.003 * np.random.default_rng(0).normal(size=30)
 

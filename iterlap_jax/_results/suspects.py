@@ -23,6 +23,7 @@ _RUNAWAY, _MAX_GROWTH = 1e9, 10.0
 _DEEP_LOG = 10.0
 _MAX_REACH = 30.0  # Of the farthest draw, over most. A Gaussian's is about 4.
 _NUM_TWINS = 8
+_FEW_STEPS = 16  # From one floating-point number to the next.
 _APART, _ALIKE = 2.0, 0.5  # In sds.
 
 Trouble = enum.Enum(
@@ -87,9 +88,12 @@ def _of_the_density(fit: Findings, clues: Clues, scores: Scores) -> Scores:
 def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
     """What the mixture and its draws show, beside the highest mode."""
     mixture, top = fit._source.fitted(fit.mixture), clues.heights.argmax()
-    scales = np.stack([clues.top_scale, mixture.scale_tril[mixture.weights.argmax()]])
+    heaviest = mixture.weights.argmax()
+    scales = np.stack([clues.top_scale, mixture.scale_tril[heaviest]])
     sds, given_the_rest = _norms(scales), 1 / _norms(invert_lower(scales).mT)  # type: ignore[arg-type]
-    slack = np.nan_to_num(sds / given_the_rest).max(axis=0)
+    # A component that has shrunk onto one spike of rounding can have any shape.
+    is_resolved = sds > _FEW_STEPS * np.spacing(abs(mixture.means[heaviest]))
+    slack = np.nan_to_num(is_resolved * sds / given_the_rest).max(axis=0)
     growth = np.nan_to_num(np.sqrt(mixture.weights @ _norms(mixture.scale_tril) ** 2) / sds[0])
     heavy_tails = _leading(growth, 0.25) * (growth.max() > _MAX_GROWTH)
     # Milder tails are named only if they are what failed the check of the sds.
