@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import iterlap_jax as il
+from tests.settings import QUICK_COMPILING
 
 METHOD = il.Laplace(num_scouts=0, diagnostic_draws=256)
 CENTRES = np.random.default_rng(0).normal(size=(21, 2))
@@ -21,6 +22,8 @@ def fit_all():
 
 
 if __name__ == "__main__":
+    for name, value in QUICK_COMPILING.items():
+        jax.config.update(name, value)
     if len(sys.argv) == 2:
         jax.config.update("jax_num_cpu_devices", 4)
     else:

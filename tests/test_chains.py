@@ -251,7 +251,7 @@ def test_chains_follow_a_nested_fit(lenient):
 
 
 @pytest.mark.slow
-def test_a_field_too_densely_linked_to_integrate_out(lenient):
+def test_a_field_too_densely_linked_to_integrate_out(lenient, optimised):
     def model():
         steps = numpyro.sample("steps", dist.Normal().expand([2100]))
         numpyro.sample("total", dist.Normal(steps.sum(), 1), obs=100.0)
@@ -263,7 +263,7 @@ def test_a_field_too_densely_linked_to_integrate_out(lenient):
 
 
 @pytest.mark.slow
-def test_topics_on_real_data(hard_folder, x64, lenient):
+def test_topics_on_real_data(hard_folder, x64, lenient, optimised):
     posterior = hierarchical_models.load(hard_folder, "three_men1-ldaK2")
     fit = il.fit_numpyro(posterior.model, kwargs=posterior.data)
     assert fit.reliable and max(posterior.errors(fit.sample(KEY, 4000))) < 0.2
