@@ -208,7 +208,7 @@ def assert_wide_right(fit, log_z, mean, sd):
     )
 
 
-def test_a_large_model_goes_straight_to_chains_and_compiles_one_program(compilations):
+def test_a_large_model_goes_straight_to_chains_and_compiles_one_program(compilations, optimised):
     compiling.SMALL_PROGRAMS._values.clear()
     fit = in_wide("correlated")
     assert len(fit.summary().splitlines()) < 20 and len(compilations) == 1
@@ -216,7 +216,7 @@ def test_a_large_model_goes_straight_to_chains_and_compiles_one_program(compilat
     np.testing.assert_allclose(fit.mixture.mean()[:-2], special.digamma(SHAPES), atol=0.15)
 
 
-def test_swapped_labels_count_in_the_draws_and_the_evidence():
+def test_swapped_labels_count_in_the_draws_and_the_evidence(optimised):
     fit = in_wide("labels")
     assert_wide_right(fit, math.log(2), 0, math.sqrt(9.1))
     assert abs(fit.log_evidence - special.gammaln(SHAPES).sum()) > 2 * fit.log_evidence_error
@@ -232,7 +232,7 @@ def test_swapped_labels_count_in_the_draws_and_the_evidence():
         ("far", r"rounding is too coarse.*pair\[1\]"),
     ],
 )
-def test_chains_alone_find_the_fault_soon(name, cause):
+def test_chains_alone_find_the_fault_soon(name, cause, optimised):
     with pytest.warns(il.UnreliableFitWarning, match=cause):
         fit = in_wide(name, (5, 3e7 if name == "far" else 0))
     assert fit.drawn_by == "chains" and fit.diagnostics.num_evaluations < 300_000

@@ -55,7 +55,7 @@ def test_the_bounds_of_a_plain_density_say_where_to_look():
 
 
 @pytest.mark.slow
-def test_ripples_without_a_needle_are_flagged():
+def test_ripples_without_a_needle_are_flagged(optimised):
     t, _ = sinusoid_data(reach=500)
     with pytest.warns(il.UnreliableFitWarning, match="more modes in f than the mixture holds"):
         il.fit_numpyro(sinusoid_model, args=(t, np.random.default_rng(1).normal(size=50)))
@@ -117,7 +117,7 @@ def test_chains_complete_five_labels():
 
 
 @pytest.mark.slow
-def test_labels_that_are_integrated_out_are_flagged():
+def test_labels_that_are_integrated_out_are_flagged(optimised):
     with pytest.warns(il.UnreliableFitWarning, match="several modes.*ordering labels"):
         il.fit_numpyro(
             clusters(3)[0], latent=["mean"], position={"mean": np.arange(1.0, 4)}, chains=False

@@ -94,7 +94,7 @@ def test_quadrature_removes_the_bias_of_binary_groups():
         pytest.param("count slopes", 1000, "quadrature", marks=pytest.mark.slow),
     ],
 )
-def test_structures(name, size, kind, x64):
+def test_structures(name, size, kind, x64, optimised):
     case = large_models.CASES[name][0](size)
     fit, answer = il.fit_numpyro(case.model), case.answer()
     assert fit.reliable and kind in " ".join(repr(fit).split())
