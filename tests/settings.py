@@ -1,12 +1,12 @@
 """JAX's settings for the tests, and for those of their subprocesses that compile much."""
 
-from pathlib import Path
+import platformdirs
 
 QUICK_COMPILING = {
     # A third faster. The benchmarks and the notebooks optimise fully.
     "jax_disable_most_optimizations": True,
     "jax_traceback_in_locations_limit": 0,
-    # Tests and workers share what they compile. The keys hold the program and the version of jax.
-    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".jax_cache"),
+    # Workers, runs and clones share what they compile. The keys hold the program and jax's version.
+    "jax_compilation_cache_dir": platformdirs.user_cache_dir("iterlap_jax_tests"),
     "jax_persistent_cache_min_compile_time_secs": 0,
 }
