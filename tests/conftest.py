@@ -4,7 +4,6 @@ A whole fit takes far longer to compile than to run, so tests of the compiled pa
 targets by an argument, and vary options that are passed as data, wherever they can.
 """
 
-import atexit
 import gc
 import os
 
@@ -37,8 +36,6 @@ if jax.__version_info__[:2] == (0, 10):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Tracing makes millions of objects, few of them in cycles.
 gc.set_threshold(100_000)
-# Collecting those that are left would delay the exit by many seconds.
-atexit.register(gc.freeze)
 
 
 @pytest.fixture(params=[False, True], ids=["numpy", "compiled"])
