@@ -80,6 +80,13 @@ def test_the_cause_comes_first(name, cause, advice, jit):
     assert not fit.diagnostics.l1_error < 1e-3 and not (fit.history.l1_error == 0).any()
 
 
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_ridge_names_its_own_parameters_on_any_key(seed):
+    options = {"key": jax.random.key(seed), "jit": False, "chains": False}
+    fit = quietly(il.fit, BROKEN, POSITION, args=(INDEX["ridge"],), **options)
+    assert re.search(r"along (a combination of )?b, c\b", verdict_of(fit)), verdict_of(fit)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", INDEX)
 def test_chains_hide_none_of_them(name):

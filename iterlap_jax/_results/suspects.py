@@ -91,9 +91,11 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
     heaviest = mixture.weights.argmax()
     scales = np.stack([clues.top_scale, mixture.scale_tril[heaviest]])
     sds, given_the_rest = _norms(scales), 1 / _norms(invert_lower(scales).mT)  # type: ignore[arg-type]
-    # A component that has shrunk onto one spike of rounding can have any shape.
-    is_resolved = sds > _FEW_STEPS * np.spacing(abs(mixture.means[heaviest]))
-    slack = np.nan_to_num(is_resolved * sds / given_the_rest).max(axis=0)
+    # A Gaussian that has shrunk onto one spike of rounding can have any shape.
+    spacings = np.spacing(abs(np.stack([clues.modes[top], mixture.means[heaviest]])))
+    is_resolved = (sds > _FEW_STEPS * spacings).all(axis=1, keepdims=True)
+    slack = np.nan_to_num(is_resolved * sds / given_the_rest)
+    is_flat = slack.max(axis=1) > np.finfo(scales.dtype).eps ** -0.5
     growth = np.nan_to_num(np.sqrt(mixture.weights @ _norms(mixture.scale_tril) ** 2) / sds[0])
     heavy_tails = _leading(growth, 0.25) * (growth.max() > _MAX_GROWTH)
     # Milder tails are named only if they are what failed the check of the sds.
@@ -105,7 +107,8 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
         Trouble.SOLVER_FAILS: at_edge * (fit.status == Status.SOLVER_FAILS),
         Trouble.INFINITE: _leading(clues.infinity),
         Trouble.UNBOUNDED: _leading(clues.openness, 0.01) * is_failure(fit.status),
-        Trouble.RIDGE: _leading(slack, 0.01) * (slack.max() > np.finfo(scales.dtype).eps ** -0.5),
+        # The mode's word comes first: far along a ridge, rounding tilts a component any way.
+        Trouble.RIDGE: _leading(slack[is_flat.argmax()], 0.01) * is_flat.any(),
         Trouble.ROUNDING: _leading(abs(clues.modes[top]) / given_the_rest[0], 0.1),
         Trouble.EDGE: at_edge * (clues.outside > _EDGE_MASS),
         Trouble.HEAVY_TAILS: heavy_tails,
