@@ -32,9 +32,11 @@ lint: $(VENV)/.installed-dev
 	$(RUN) -m mypy
 	$(VENV)/bin/lint-imports
 
-# Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
+# Add NOTEBOOK_FLAGS=--inplace to store the new outputs. That compiles afresh, as a reader would.
+CACHED = JAX_COMPILATION_CACHE_DIR="$$($(RUN) -c 'from tests.settings import CACHE; print(CACHE)')"
 notebooks: $(VENV)/.installed-dev
-	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+	$(if $(NOTEBOOK_FLAGS),,$(CACHED)) PATH="$(abspath $(VENV))/bin:$$PATH" \
+		jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 # Runs the demonstration from a built wheel, away from the sources and without any extra.
 wheel: $(VENV)/.installed-dev
