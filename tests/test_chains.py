@@ -158,7 +158,9 @@ def test_chains_that_look_hopeless_are_judged_after_a_short_round():
     def share_of_work(transitions_per_draw):
         return first_length(np.float32(transitions_per_draw), np.float32(4000), 0, 1000) / 4000
 
-    assert share_of_work(60) == 0.5 and share_of_work(300) == pytest.approx(0.1)
+    # By warm-up's estimate these need 1.47, 1.8 and 9 times the work.
+    assert share_of_work(49) == 0.5
+    assert share_of_work(60) == share_of_work(300) == pytest.approx(0.1)
 
 
 def test_a_limit_too_small_for_the_search_is_named():

@@ -37,7 +37,10 @@ TRACED_DRAWS = 1000
 # In nanoseconds. Chains that cost less than this go on to a finer goal than the checks ask for.
 _CHEAP_COST, _COST_OF_A_TRANSITION = 1e9, 8000
 _FINE_ERROR = 0.03
-_MAX_GROWTH, _HOPELESS_NEED = 3.0, 4.0
+_MAX_GROWTH = 3.0
+# As a multiple of the work that is left. The need is known only roughly, and is more often too low
+# than too high.
+_HOPELESS_NEED = 1.5
 
 
 class Figures(NamedTuple):
@@ -115,8 +118,7 @@ def sample(
         status = first_that_holds(
             ((growth <= 1) | ((shortfall <= 1) & (affordable < least)), Status.CONVERGED),
             (affordable < least, Status.MAX_EVALUATIONS),
-            # The need is known only roughly, and is more often too low than too high.
-            ((shortfall - 1 > 1.5 * affordable) & (cheap_growth < 0.5), Status.STALLED),
+            ((shortfall - 1 > _HOPELESS_NEED * affordable) & (cheap_growth < 0.5), Status.STALLED),
         )
         more = xp.minimum(xp.clip(1.1 * growth, 1.25, _MAX_GROWTH) - 1, affordable) * num_held
         wanted = xp.maximum(finite_or(more, 0.0), 2).astype(np.int32)
