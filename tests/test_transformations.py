@@ -79,6 +79,27 @@ def test_export_for_cuda(method, monkeypatch):
     assert "cusolver" in text and "lapack" not in text and "callback" not in text
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="elsewhere precision is always full")
+@pytest.mark.parametrize("setting, is_full", [(None, True), ("default", False)])
+def test_a_trace_on_a_cpu_asks_for_full_precision_unless_told_not_to(setting, is_full):
+    with jax.default_matmul_precision(setting):
+        text = jax.jit(lambda data: evidence(0.0, data, method=il.Laplace())).lower(DATA).as_text()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert {"HIGHEST" in product for product in products} == {is_full}
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="elsewhere precision is always full")
+def test_a_plain_call_on_a_cpu_leaves_products_on_the_fast_path():
+    settings = set()
+
+    def log_density(effects):
+        settings.add(jax.config.jax_default_matmul_precision)
+        return random_effects(effects, 0.0, DATA)
+
+    il.fit(log_density, np.zeros(3), method=il.Laplace())
+    assert settings == {"default"}
+
+
 def test_a_million_rows_are_evaluated_a_few_points_at_a_time():
     def program(rows):
         return il.fit(

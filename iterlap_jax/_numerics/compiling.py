@@ -6,6 +6,7 @@ goes through here instead, and is freed once newer programs have pushed it out.
 """
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -18,6 +19,7 @@ import numpy as np
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.hardware import compiler_options, count_cores
+from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import in_chunks, take_block
 
 T = TypeVar("T")
@@ -73,7 +75,9 @@ def jitted(
     def make() -> Any:
         # JAX holds its own caches weakly, by function. This one dies with its entry.
         def program(*args: Any) -> Any:
-            return function(*args, **static)
+            # Only an outermost program on a CPU has options. See `precise`.
+            with jax.default_matmul_precision("default") if options else contextlib.nullcontext():
+                return function(*args, **static)
 
         program.__name__ = function.__name__
         return jax.jit(program, compiler_options=options or None)
@@ -104,6 +108,7 @@ def compile_ahead(
 ) -> Future[Any]:
     """Start compiling on another thread, unless the program is cached."""
 
+    @precise
     def start() -> Future[Any]:
         lowered = jax.jit(lambda *args: function(*args, **static)).lower(*args)
         options = compiler_options(quickly=True, one_core=one_core)

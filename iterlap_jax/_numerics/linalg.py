@@ -11,7 +11,9 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from scipy.linalg import get_lapack_funcs
 
+from iterlap_jax._checks import is_staged
 from iterlap_jax._numerics.arrays import namespace, rsqrt
+from iterlap_jax._numerics.hardware import on_cpu
 from iterlap_jax._numerics.loops import over_batch
 
 P = ParamSpec("P")
@@ -20,11 +22,17 @@ _MAX_UNROLLED_SIZE = 4
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """`function` with full float32 products. By default a GPU rounds their inputs to 10 bits."""
+    """`function` with full float32 products. By default a GPU rounds their inputs to 10 bits.
+
+    A CPU never does, and if asked not to, jax 0.12.2 multiplies a matrix and a vector up to 20
+    times as slowly. But a caller's trace may be exported for a GPU, so there we ask all the same.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        is_settled = jax.config.jax_default_matmul_precision == "default"
+        stays_on_cpu = on_cpu() and (is_settled or not is_staged())
+        with jax.default_matmul_precision("default" if stays_on_cpu else "highest"):
             return function(*args, **kwargs)
 
     return wrapped
