@@ -13,6 +13,7 @@ from scipy import stats
 
 import iterlap_jax as il
 from benchmarks import hierarchical_models
+from iterlap_jax._diagnosis.probes import probe
 from tests.helpers import ROOT, one_of, quietly, slow_when_compiled
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -147,6 +148,23 @@ def test_steps_in_a_density_are_not_taken_for_rounding():
         return -0.5 * x**2 + 0.3 * (jnp.floor(x) % 2)
 
     assert all(il.fit(logdensity, 0.5, key=jax.random.key(seed)).reliable for seed in range(3))
+
+
+def test_the_neck_of_a_funnel_is_not_taken_for_rounding():
+    def funnel(x):
+        return norm.logpdf(x[0], 0, 4) + norm.logpdf(x[1], 0, jnp.exp(x[0]))
+
+    def evaluate(points):
+        return jax.tree.map(np.asarray, jax.vmap(jax.value_and_grad(funnel))(points))
+
+    @np.errstate(all="ignore")  # As in a fit.
+    def noise(draws):
+        neck, sds = np.array([-12, 0], np.float32), np.ones(2, np.float32)
+        return probe(evaluate, neck, sds, np.uint32(0), np.True_, draws)[0].noise
+
+    log_scales = np.linspace(4, -12, 50)
+    draws = np.stack([log_scales, np.exp(log_scales)], axis=1).astype(np.float32)
+    assert noise(draws) < 1e-4 and noise(None) > 1
 
 
 @pytest.mark.slow

@@ -29,28 +29,40 @@ class Probed(NamedTuple):
 
 
 def probe(
-    evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array, is_wanted: Array
+    evaluate: ValueAndGrad,
+    centre: Array,
+    root: Array,
+    seed: Array,
+    is_wanted: Array,
+    draws: Array | None = None,
 ) -> tuple[Probed, Array]:
     """What is seen around `centre`, and the evaluations spent. Unless it `is_wanted`, nothing.
 
-    `root` is that of the covariance there, or a vector of sds.
+    `root` is that of the covariance there, or a vector of sds. Noise is measured at `draws`, if
+    there are any: beside a funnel's neck the log density is so low that it is rounded coarsely,
+    but no mass lies there.
     """
     xp, flags = namespace(centre), namespace(centre).zeros(centre.size, bool)
     nothing = Probed(xp.zeros((), centre.dtype), flags, flags, flags, flags), xp.int32(0)
 
     def look(index: Array, unseen: tuple[Probed, Array]) -> tuple[Probed, Array]:
         # Work that did not follow from the index would be hoisted, and done in any case.
-        return select(is_wanted, _probe(evaluate, centre, root, sobol.derive(seed, index)), unseen)
+        seen = _probe(evaluate, centre, root, sobol.derive(seed, index), draws)
+        return select(is_wanted, seen, unseen)
 
     return fold_blocks(look, nothing, is_wanted.astype(np.int32), 1)
 
 
-def _probe(evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array) -> tuple[Probed, Array]:
+def _probe(
+    evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array, draws: Array | None
+) -> tuple[Probed, Array]:
     xp, dim, dtype = namespace(centre), centre.size, centre.dtype
     count = max(2, min(_NUM_BASES, _MAX_ENTRIES // dim))
     normals = noise.normals(noise.spawn(seed, 2 * count), dim, dtype)
     spread = normals @ root.T if root.ndim == 2 else normals * root[None]
     bases, steps = centre[None] + spread[:count], spread[count:]
+    if draws is not None:
+        bases = draws[np.linspace(0, len(draws) - 1, count, dtype=int)]
     last_digits = _STEP_IN_ULPS * np.finfo(dtype).eps * abs(bases) * xp.sign(steps)
     lines = [bases, bases + last_digits, bases + _STEP_IN_SDS * steps]
 

@@ -51,7 +51,7 @@ def conclude_chains(
     summary = best_mixture(before, draws, runner, sobol.derive(seed, 2))
     widths = xp.minimum(found.tuned.metric.scales, some.std(axis=0))
     probed, probing = probe(
-        runner.values_and_grads, some[-1], widths, sobol.derive(seed, 3), xp.bool_(True)
+        runner.values_and_grads, some[-1], widths, sobol.derive(seed, 3), xp.bool_(True), some
     )
     mean_error, sd_error = _with_disagreement(before, some, figures.mean_error, figures.sd_error)
     spent = xp.minimum(found.spent, MAX_COUNT).astype(np.int32)
