@@ -31,3 +31,4 @@ class Clues(NamedTuple):
     is_ignored: Array
     is_scale: Array
     has_collapsed: Array
+    in_float32: Array  # Whether that type may be to blame, for the arithmetic or for its rounding.

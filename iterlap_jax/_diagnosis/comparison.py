@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from iterlap_jax._model.layout import join_rows
 from iterlap_jax._model.space import Space
@@ -162,10 +163,12 @@ def tail_errors(weights: Array, means: Array, scales: Array, num_modes: Array) -
     return xp.where(goes_on, (1 - typical) ** 2, 0)
 
 
-def rounding_in_sds(rows: Gaussians) -> Array:
+def rounding_in_sds(rows: Gaussians, dtype: DTypeLike | None = None) -> Array:
     """For each entry, the gap between floats in units of its sd given the entries before it."""
     extent = abs(rows.mean) + abs(rows.scale).max(axis=-1)
-    return np.finfo(extent.dtype).eps * (abs(rows.whitener) * extent[..., None, :]).sum(axis=-1)
+    return float(np.finfo(dtype or extent.dtype).eps) * (
+        abs(rows.whitener) * extent[..., None, :]
+    ).sum(axis=-1)
 
 
 def rounding_error(rows: Gaussians, peak: Array) -> Array:

@@ -53,11 +53,16 @@ def probe(
     return fold_blocks(look, nothing, is_wanted.astype(np.int32), 1)
 
 
+def num_bases(dim: int) -> int:
+    """At how many draws the noise is measured."""
+    return max(2, min(_NUM_BASES, _MAX_ENTRIES // dim))
+
+
 def _probe(
     evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array, draws: Array | None
 ) -> tuple[Probed, Array]:
     xp, dim, dtype = namespace(centre), centre.size, centre.dtype
-    count = max(2, min(_NUM_BASES, _MAX_ENTRIES // dim))
+    count = num_bases(dim)
     normals = noise.normals(noise.spawn(seed, 2 * count), dim, dtype)
     spread = normals @ root.T if root.ndim == 2 else normals * root[None]
     bases, steps = centre[None] + spread[:count], spread[count:]

@@ -12,16 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
-from jax.extend.core import jaxpr_as_fun
 
-# Calls that need not have a rule for `vmap`.
-FOREIGN_CALLS = ("pure_callback", "ffi_call")
-
-
-def is_runtime_check(callback: Any) -> bool:
-    """Whether a callback is how Equinox, and so diffrax or optimistix, reports an error."""
-    function = getattr(callback, "callback_func", None)
-    return (getattr(function, "__module__", None) or "").startswith("equinox._errors")
+from iterlap_jax._unstable.equinox import is_runtime_check
+from iterlap_jax._unstable.jax import jaxpr_as_fun, with_callbacks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,29 +39,11 @@ class _Forgiving:
         ]
 
 
-def _forgive(item: Any) -> Any:
-    """A jaxpr, or a parameter of an equation, with every callback in it forgiving."""
-    if type(item) in (tuple, list):
-        return type(item)(map(_forgive, item))
-    if not hasattr(item, "eqns"):
-        return item
-    if getattr(item, "jaxpr", item) is not item:
-        return item.replace(jaxpr=_forgive(item.jaxpr))
-
-    def rewrite(equation: Any) -> Any:
-        params = {name: _forgive(value) for name, value in equation.params.items()}
-        if equation.primitive.name == "pure_callback":
-            params["callback"] = _Forgiving(params["callback"], params["result_avals"])
-        return equation.replace(params=params)
-
-    return item.replace(eqns=list(map(rewrite, item.eqns)))
-
-
 def point_by_point(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """`function` of arguments like `examples`, with NaN from a callback that raises.
 
     `vmap` loops over it, so that one point's failure spoils no other. It has no derivatives.
     """
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
-    run, structure = jaxpr_as_fun(_forgive(closed)), jax.tree.structure(output)
+    run, structure = jaxpr_as_fun(with_callbacks(closed, _Forgiving)), jax.tree.structure(output)
     return sequential_vmap(lambda *args: jax.tree.unflatten(structure, run(*jax.tree.leaves(args))))

@@ -6,7 +6,6 @@ JAX itself sets arrays apart, but writes scalars, such as a mean taken in NumPy,
 
 import collections
 import dataclasses
-import os
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -14,18 +13,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
-from iterlap_jax._model.callbacks import is_runtime_check
+from iterlap_jax._checks import is_traced
 from iterlap_jax._model.control_flow import OPENERS, RUNNERS
+from iterlap_jax._unstable.equinox import is_runtime_check
+from iterlap_jax._unstable.jax import (
+    CUSTOM_JVP,
+    CUSTOM_VJP,
+    INDEXING,
+    Literal,
+    bind,
+    is_jaxpr,
+    is_jaxs_own,
+    opened,
+)
 
 # ("local", slot), ("array", index), ("scalar", dtype, index) or ("fixed", dtype, shape, bytes).
 Operand = tuple[Any, ...]
 Constants = tuple[list[Array], dict[str, Array]]
-
-# Their integer operands are positions in an array. As variables they would compile slowly.
-_INDEXING = ("dynamic_slice", "dynamic_update_slice")
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,8 +69,8 @@ class Reader:
 
     def read(self, closed: Any) -> Block:
         """The block of a jaxpr, without the steps that nothing uses."""
-        jaxpr = getattr(closed, "jaxpr", closed)
-        values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False))
+        jaxpr, constants = opened(closed)
+        values = dict(zip(jaxpr.constvars, constants, strict=False))
         inputs = [var for var in jaxpr.constvars if var not in values] + list(jaxpr.invars)
         known: dict[Any, Operand] = {var: ("local", slot) for slot, var in enumerate(inputs)}
         num_slots, steps = len(inputs), []
@@ -78,7 +83,8 @@ class Reader:
             return known[atom]
 
         for equation in _needed(jaxpr):
-            indexes = equation.primitive.name in _INDEXING
+            # Positions in an array would compile slowly as variables.
+            indexes = equation.primitive.name in INDEXING
             steps.append(self._step(equation, [operand(atom, indexes) for atom in equation.invars]))
             for var in equation.outvars:
                 known[var], num_slots = ("local", num_slots), num_slots + 1
@@ -107,27 +113,27 @@ class Reader:
 
     def _step(self, equation: Any, operands: list[Operand]) -> Step:
         primitive, params, count = equation.primitive, equation.params, len(equation.outvars)
-        opened = OPENERS[primitive.name](equation) if primitive.name in OPENERS else None
-        if opened is None:
+        parts = OPENERS[primitive.name](equation) if primitive.name in OPENERS else None
+        if parts is None:
             return Step(primitive, tuple(operands), (), self._settings(equation), count, params)
-        programs, options = opened
+        programs, options = parts
         blocks = tuple(map(self.read, programs))
         return Step(primitive, tuple(operands), blocks, tuple(options.items()), count, options)
 
     def _settings(self, equation: Any) -> Hashable:
         params = equation.params
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        if equation.primitive.name in (CUSTOM_JVP, CUSTOM_VJP):
             # The rules are Python functions, new in every trace. What they compute counts.
             rules = self._rules(equation) if self._reads_rules else None
             return self._describe(params["call_jaxpr"]), params["num_consts"], rules
+        if equation.primitive.name == "pure_callback" and is_runtime_check(params["callback"]):
+            # It is a new function in every trace, and a fit never calls it.
+            params = params | {"callback": None}
         return tuple((name, self._describe(value)) for name, value in params.items())
 
     def _describe(self, value: Any) -> Hashable:
-        if hasattr(value, "eqns"):
+        if is_jaxpr(value):
             return Reader(lifts=False, reads_rules=self._reads_rules).read(value)
-        if is_runtime_check(value):
-            # It is a new function in every trace, and a fit never calls it.
-            return "runtime check"
         if isinstance(value, tuple | list):
             return tuple(map(self._describe, value))
         return value if isinstance(value, Hashable) else object()
@@ -135,7 +141,7 @@ class Reader:
     def _rules(self, equation: Any) -> Hashable:
         """The derivative of a call with a custom rule, which can hold data of its own."""
         first = equation.params["num_consts"]
-        if not first and _is_jaxs_own(equation):
+        if not first and is_jaxs_own(equation):
             return None
 
         def derivative(*operands: Array) -> Any:
@@ -143,9 +149,9 @@ class Reader:
 
             def call(moved: dict[int, Array]) -> list[Array]:
                 values = [moved.get(i, operand) for i, operand in enumerate(operands)]
-                return list(filter(_is_inexact, _bind(equation.primitive, equation.params, values)))
+                return list(filter(_is_inexact, bind(equation.primitive, equation.params, values)))
 
-            if equation.primitive.name == "custom_jvp_call":
+            if equation.primitive.name == CUSTOM_JVP:
                 return jax.jvp(call, (moving,), (moving,))
             results, pull_back = jax.vjp(call, moving)
             return results, pull_back(results)
@@ -180,13 +186,8 @@ def run(block: Block, constants: Constants, inputs: Sequence[Array]) -> list[Arr
             ]
             slots += RUNNERS[step.primitive.name](bodies, operands, **step.params)
         else:
-            slots += _bind(step.primitive, step.params, operands)
+            slots += bind(step.primitive, step.params, operands)
     return list(map(value, block.outputs))
-
-
-def _bind(primitive: Any, params: dict[str, Any], operands: Sequence[Any]) -> list[Array]:
-    results = primitive.bind(*operands, **primitive.get_bind_params(params))
-    return list(results) if primitive.multiple_results else [results]
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -199,7 +200,7 @@ def _needed(jaxpr: Any) -> list[Any]:
 
 
 def _is_known(value: Any) -> bool:
-    return not isinstance(value, jax.core.Tracer) and not isinstance(value, jax.Ref)
+    return not is_traced(value) and not isinstance(value, jax.Ref)
 
 
 def _is_inexact(value: Array) -> bool:
@@ -209,11 +210,4 @@ def _is_inexact(value: Array) -> bool:
 def has_own_rule(equation: Any) -> bool:
     """Whether an equation has a derivative rule that may not be differentiable in turn."""
     name = equation.primitive.name
-    return name == "custom_vjp_call" or (name == "custom_jvp_call" and not _is_jaxs_own(equation))
-
-
-def _is_jaxs_own(equation: Any) -> bool:
-    """Whether JAX defines both the function and its rules, as for `logaddexp`."""
-    parts = [getattr(value, "jaxpr", value) for value in equation.params.values()]
-    places = [part.debug_info.func_src_info or "" for part in parts if hasattr(part, "debug_info")]
-    return all(_JAX_FOLDER in place and "custom_derivatives" not in place for place in places)
+    return name == CUSTOM_VJP or (name == CUSTOM_JVP and not is_jaxs_own(equation))

@@ -4,40 +4,20 @@ They are rebuilt by JAX's public functions. An opener gives the inner jaxprs and
 its runner, or None to leave the equation closed.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
+
+from iterlap_jax._unstable.jax import Literal, depends_on_platform, inner_jaxprs, opened
 
 Opened = tuple[Sequence[Any], dict[str, Any]] | None
 Body = Callable[..., list[Array]]
 
 
-def inner_jaxprs(equation: Any) -> Iterator[Any]:
-    """The jaxprs among an equation's parameters."""
-    for parameter in equation.params.values():
-        for item in parameter if isinstance(parameter, tuple | list) else (parameter,):
-            if hasattr(item, "eqns"):
-                yield item
-
-
-def equations_in(jaxpr: Any) -> Iterator[Any]:
-    """The equations of a jaxpr, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from equations_in(inner)
-
-
-def primitives_in(jaxpr: Any) -> frozenset[str]:
-    """The names of all that a jaxpr computes with."""
-    return frozenset(equation.primitive.name for equation in equations_in(jaxpr))
-
-
 def _holds_arrays(closed: Any) -> bool:
-    return bool(getattr(closed, "consts", ())) or any(
+    return bool(opened(closed)[1]) or any(
         any(isinstance(atom, Literal) and np.ndim(atom.val) for atom in equation.invars)
         or any(map(_holds_arrays, inner_jaxprs(equation)))
         for equation in closed.eqns
@@ -96,8 +76,7 @@ def _run_while(
 
 
 def _open_cond(equation: Any) -> Opened:
-    by_platform = equation.params.get("branches_platforms") is not None
-    return None if by_platform else (equation.params["branches"], {})
+    return None if depends_on_platform(equation) else (equation.params["branches"], {})
 
 
 def _open_jit(equation: Any) -> Opened:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from iterlap_jax._model.callbacks import FOREIGN_CALLS, point_by_point
-from iterlap_jax._model.control_flow import primitives_in
+from iterlap_jax._model.callbacks import point_by_point
 from iterlap_jax._model.program import Program, types_of
+from iterlap_jax._model.widening import narrow_types, widened
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.compiling import Recent, signature
+from iterlap_jax._unstable.jax import CUSTOM_VJP, FOREIGN_CALLS, LOOP, UNCOMPILABLE, primitives_in
 
 # A direction is about one sd long, or else far longer.
 _LONGEST_STEP = 0.05
@@ -81,12 +82,16 @@ def bound_to(density: Program, point: Any) -> Derivatives:
 
 
 def _choose(density: Program, point: Any) -> Derivatives:
+    if density.code.is_widened_by(point):
+        with jax.enable_x64(False):
+            found = _choose(*narrow_types((density, point)))
+        return Derivatives._make([*(jax.jit(widened(one)) for one in found[:3]), *found[3:]])
     # The `jit` lets every place that evaluates the density share one trace of it.
     value = jax.jit(lambda density, point: density(point))
     gradient: Any = jax.value_and_grad(value, argnums=1)
     used = density.code.primitives
     product = functools.partial(_forward_over, gradient)
-    is_plain = used.isdisjoint({"while", *FOREIGN_CALLS}) and not density.code.has_own_rules
+    is_plain = used.isdisjoint({LOOP, *FOREIGN_CALLS}) and not density.code.has_own_rules
     # Even JAX's own functions can lack a second derivative, as `gammainc` does in its shape.
     if is_plain and _can_compile(product, density, point, point):
         return Derivatives(value, gradient, product)
@@ -111,7 +116,7 @@ def _choose(density: Program, point: Any) -> Derivatives:
     if is_sequential:
         value, gradient = (point_by_point(one, density, point) for one in (value, gradient))  # type: ignore[assignment]
     # Second derivatives of a solver with an adjoint compile slowly, if at all.
-    elif not used >= {"while", "custom_vjp_call"}:
+    elif not used >= {LOOP, CUSTOM_VJP}:
         for mode in (_forward_over, _reverse_over):
             product = functools.partial(mode, gradient)
             if _can_compile(product, density, point, point):
@@ -131,7 +136,6 @@ def _can_compile(function: Callable[..., Any], *types: Any) -> bool:
 def _primitives_of(function: Callable[..., Any], *types: Any) -> frozenset[str]:
     """What `function` computes with. Raises if it could not be compiled."""
     used = primitives_in(jax.make_jaxpr(function)(*types))
-    # Forward mode through a custom_vjp traces to this primitive, and fails only when compiled.
-    if "custom_lin" in used:
+    if UNCOMPILABLE in used:
         raise TypeError("forward mode cannot pass through a custom_vjp")
     return used

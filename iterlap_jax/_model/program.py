@@ -9,15 +9,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from iterlap_jax._model.callbacks import FOREIGN_CALLS
 from iterlap_jax._model.computation import Block, Constants, Operand, Reader, has_own_rule, run
-from iterlap_jax._model.control_flow import equations_in, inner_jaxprs, primitives_in
+from iterlap_jax._model.widening import widen, widen_scalars, widened
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, has_x64, jitted, on_rows
 from iterlap_jax._numerics.hardware import on_cpu, widths_for
 from iterlap_jax._numerics.linalg import precise
+from iterlap_jax._unstable.jax import FOREIGN_CALLS, LOOP, equations_in, inner_jaxprs, primitives_in
 
 _CHEAP_SIZE = 2**16
 _COST_OF_CALLING_OUT = 2**18
@@ -36,6 +37,7 @@ class Code(abc.ABC):
 
     primitives: frozenset[str] = frozenset()
     has_own_rules = False  # For derivatives.
+    is_narrow = False  # Whether it was traced without x64, and so its data were rounded.
 
     def __init__(self, content: Hashable, outputs: Any, size: int) -> None:
         self.outputs = outputs  # Their shapes and types.
@@ -56,6 +58,11 @@ class Code(abc.ABC):
     def calls_out(self) -> bool:
         """Whether it calls Python or a foreign library, which may fail under `vmap`."""
         return not self.primitives.isdisjoint(FOREIGN_CALLS)
+
+    def is_widened_by(self, inputs: Any) -> bool:
+        """Whether it was traced in float32, and these inputs make it run in float64."""
+        dtypes = [leaf.dtype for leaf in jax.tree.leaves(inputs)] if self.is_narrow else []
+        return has_x64() and np.float64 in dtypes
 
     def reads(self, slot: int) -> bool:
         """Whether the outputs may depend on the input leaf at `slot`."""
@@ -79,7 +86,7 @@ class _TracedCode(Code):
         self._structure: Any = jax.tree.structure(constants)
         leaves = jax.tree.leaves(constants)
         self._types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        self.block, self._has_x64 = block, has_x64()
+        self.block, self.is_narrow = block, not has_x64()
         self.primitives = primitives_in(closed)
         self.has_own_rules = any(map(has_own_rule, equations_in(closed)))
         super().__init__((block, self._types), types_of(output), _size(closed))
@@ -99,6 +106,8 @@ class _TracedCode(Code):
         return list(map(is_varying, self.block.outputs))
 
     def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
+        if self.is_widened_by(inputs):
+            return widened(self.run)(constants, inputs)
         return list(map(jnp.asarray, run(self.block, constants, inputs)))
 
     def run_rows(self, constants: Constants, rows: list[Array]) -> list[Array]:
@@ -121,7 +130,7 @@ class _TracedCode(Code):
         # Not every operation can be mapped over an unknown number of rows at once.
         in_turn = jax.jit(lambda *args: self._run_in_turn(*args))
         export = jax.export.export(in_turn, platforms=platforms)
-        with jax.enable_x64(self._has_x64):
+        with jax.enable_x64(not self.is_narrow):
             content = bytes(export(constants, rows).serialize())
         return _UnpickledCode, (content, self.outputs, self.size)
 
@@ -166,6 +175,11 @@ class Program:
         """The results for arguments on a leading axis, in JAX or NumPy as they are."""
         return on_rows(_map, self, rows, width=min(ROWS_AT_ONCE, self.width))
 
+    def widen(self) -> "Program":
+        """With its numbers in float64, for float64 arguments."""
+        arrays, scalars = self.constants
+        return Program((widen(arrays), jax.tree.map(widen_scalars, scalars)), self.code)
+
     @property
     def cost(self) -> int:
         """Roughly the work of one evaluation, in numbers computed."""
@@ -174,7 +188,7 @@ class Program:
     @property
     def may_stall(self) -> bool:
         """Whether the work of an evaluation may have no bound."""
-        return self.code.calls_out or "while" in self.code.primitives
+        return self.code.calls_out or LOOP in self.code.primitives
 
     @property
     def is_cheap(self) -> bool:
@@ -217,6 +231,6 @@ def _size(jaxpr: Any) -> int:
     for equation in jaxpr.eqns:
         inner = sum(map(_size, inner_jaxprs(equation)))
         own = sum(getattr(output.aval, "size", 0) for output in equation.outvars)
-        repeats = _WHILE_STEPS if equation.primitive.name == "while" else 1
+        repeats = _WHILE_STEPS if equation.primitive.name == LOOP else 1
         total += max(own, inner * equation.params.get("length", repeats))
     return total

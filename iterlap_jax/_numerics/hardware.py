@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from iterlap_jax._numerics.arrays import Namespace
+from iterlap_jax._unstable.jax import ONE_CORE, QUICK_COMPILING, WIDE_VECTORS, skips_optimisations
 
 
 class Widths(NamedTuple):
@@ -57,6 +58,11 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def has_float64() -> bool:
+    """Whether the default device computes in 64 bits. A TPU does not."""
+    return jax.default_backend() in ("cpu", "gpu")
+
+
 def widths_for(xp: Namespace) -> Widths:
     """The widths that suit an array library, on the default device."""
     return _NUMPY if xp is np else _CPU if on_cpu() else _ACCELERATOR
@@ -71,13 +77,12 @@ def compiler_options(*, quickly: bool = False, one_core: bool = False) -> dict[s
     if not on_cpu():
         return {}
     # Where the CPU has vectors this wide, a batch of regressions ran a fifth faster.
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if quickly and not jax.config.values["jax_disable_most_optimizations"]:
+    options: dict[str, Any] = dict(WIDE_VECTORS)
+    if quickly and not skips_optimisations():
         # This level compiled 6 to 24% faster on three posteriors, and ran as fast.
-        options["xla_backend_optimization_level"] = 1
+        options |= QUICK_COMPILING
     if one_core:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-        options["xla_cpu_multi_thread_eigen"] = False
+        options |= ONE_CORE
     return options
 
 

@@ -217,7 +217,8 @@ def explain(fit: Findings, layout: Layout) -> str:
         cause = _LATENT_MISFIT
     if trouble in (Trouble.MISFIT, Trouble.UNMIXED) and fit.status == Status.MAX_EVALUATIONS:
         cause = _CUT_SHORT
-    advice = (layout.dtype == np.float32 and cause.advice_in_float32) or cause.advice
+    in_float32 = layout.dtype == np.float32 if fit._clues is None else fit._clues.in_float32
+    advice = (in_float32 and cause.advice_in_float32) or cause.advice
     return f"{cause.what.format(names=_names(entries, layout))}. {advice}."
 
 

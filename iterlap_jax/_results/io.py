@@ -166,7 +166,8 @@ def _read_diagnostics(arrays: dict[str, np.ndarray]) -> Diagnostics:
 def _read_clues(arrays: dict[str, np.ndarray], layout: Layout) -> Clues | None:
     if "clues.point" not in arrays:
         return None
-    clues = Clues(*read(arrays, "clues.", Clues._fields))
+    older = np.full(arrays["status"].shape, layout.dtype == np.float32)
+    clues = Clues(*read({"clues.in_float32": older} | arrays, "clues.", Clues._fields))
     if clues.point.shape[-1:] != (layout.dim,):
         raise ValueError("the clues' shapes do not match the parameters")
     return clues

@@ -70,7 +70,7 @@ def _of_the_density(fit: Findings, clues: Clues, scores: Scores) -> Scores:
     # Overflow at such extremes spoils gradients, and noise in float32 can look like a flat top.
     is_deep = clues.is_scale & (abs(clues.point) > _DEEP_LOG)
     is_ordinary = not (runs_away or clues.has_collapsed.any() or is_deep.any())
-    unbounded = scores[Trouble.UNBOUNDED] * (not (is_coarse and clues.point.dtype == np.float32))
+    unbounded = scores[Trouble.UNBOUNDED] * (not (is_coarse and clues.in_float32))
     coarsest = scores[Trouble.ROUNDING]
     return {
         Trouble.NAN_GRADIENT: clues.has_nan_gradient & is_ordinary,
@@ -95,7 +95,7 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
     spacings = np.spacing(abs(np.stack([clues.modes[top], mixture.means[heaviest]])))
     is_resolved = (sds > _FEW_STEPS * spacings).all(axis=1, keepdims=True)
     slack = np.nan_to_num(is_resolved * sds / given_the_rest)
-    is_flat = slack.max(axis=1) > np.finfo(scales.dtype).eps ** -0.5
+    is_flat = slack.max(axis=1) > np.finfo(np.float32 if clues.in_float32 else float).eps ** -0.5
     growth = np.nan_to_num(np.sqrt(mixture.weights @ _norms(mixture.scale_tril) ** 2) / sds[0])
     heavy_tails = _leading(growth, 0.25) * (growth.max() > _MAX_GROWTH)
     # Milder tails are named only if they are what failed the check of the sds.

@@ -172,6 +172,7 @@ def _clues(
         # These two describe a mode, and the density was probed at a draw.
         is_scale=zeros > 0,
         has_collapsed=zeros > 0,
+        in_float32=xp.bool_(dtype == np.float32),
     )
 
 

@@ -34,6 +34,7 @@ class WholeDensity(NamedTuple):
     calls_out: bool
     seed: Array
     point: Array | None = None  # Of a nested fit.
+    draws: Array | None = None  # Likewise.
 
 
 def whole_density(inputs: Inputs, values_and_grads: ValueAndGrad) -> WholeDensity:
@@ -49,15 +50,17 @@ def gather_clues(
     xp, has_failed, stray = namespace(modes.peak), is_failure(outcome.status), modes.stray
     heights = log_heights(modes.rows)
     top = take_row(modes.rows, argmax(heights))
-    is_unreliable = is_wanted = ~is_reliable(outcome.status, figures)
+    is_unreliable = ~is_reliable(outcome.status, figures)
     if whole.point is None:
         point = xp.where(has_failed, stray.position, top.mean)
         root = xp.where(has_failed, xp.diag(_BLIND_WIDTH * (1 + abs(point))), top.scale)
-        # Rounding in float32 can bias a fit that passes every other check.
-        is_wanted = is_wanted | (point.dtype == np.float32)
     else:
-        point, root = whole.point, _BLIND_WIDTH * (1 + abs(whole.point))
-    probed, spent = probe(whole.values_and_grads, point, root, whole.seed, is_wanted)
+        assert whole.draws is not None
+        point = whole.point
+        root = xp.fmin(whole.draws.std(axis=0), _BLIND_WIDTH * (1 + abs(point)))
+    # Rounding in float32 can bias a fit that passes every other check.
+    is_wanted = is_unreliable | (whole.calls_out or point.dtype == np.float32)
+    probed, spent = probe(whole.values_and_grads, point, root, whole.seed, is_wanted, whole.draws)
     has_no_room = xp.where(has_failed, probed.noise, rounding_in_sds(top).max()) > _NO_ROOM
     has_collapsed = (probed.has_collapsed | (probed.is_scale & has_no_room)) & is_unreliable
 
@@ -75,6 +78,7 @@ def gather_clues(
         point,
         at_limits,
         *probed._replace(has_collapsed=has_collapsed),
+        xp.bool_(point.dtype == np.float32),
     )
     status = first_that_holds(
         (has_failed, outcome.status),

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.comparison import edge_masses, rounding_error, tail_errors
+from iterlap_jax._diagnosis.probes import num_bases
 from iterlap_jax._diagnosis.status import blank_if_failed, is_failure
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.search import Modes
-from iterlap_jax._fitting.nested.anchors import held_points
+from iterlap_jax._fitting.nested.anchors import choose, held_points, points_at
 from iterlap_jax._fitting.nested.run import NestedOutcome
 from iterlap_jax._fitting.nested.whole import summarise
 from iterlap_jax._fitting.outcome import Outcome
@@ -72,8 +73,7 @@ def conclude(
         num_divergences=xp.int32(0),
     )
     clues, status, spent = gather_clues(whole, modes, outcome, measured, edge_masses[:-1])
-    # A nested fit's sums are large, and its weights have already met their noise.
-    rounding = xp.maximum(measured.rounding_error, clues.noise * (whole.point is None))
+    rounding = xp.maximum(measured.rounding_error, clues.noise)
     blank = functools.partial(blank_if_failed, status)
 
     def beyond_rounding(l1_error: Array) -> Array:
@@ -112,10 +112,13 @@ def conclude_nested(
         held_points(anchors._replace(latent=anchors.latent[:, :1]))[:, 0],
         anchors.weights.sum(axis=1),
     )
+    chosen = choose(anchors, whole.seed, num_bases(space.layout.dim))
+    components = found.outcome.components.rows
+    draws = points_at(anchors, components.mean, components.scale, *chosen)
     # The shape is scale-free, and among few draws no weight is small enough to excuse it.
     is_even = log_normalise(found.log_weights).max() < math.log(_RIPPLE / found.log_weights.size)
     findings = conclude(
-        whole._replace(point=found.point),
+        whole._replace(point=found.point, draws=xp.where(xp.isfinite(draws), draws, found.point)),
         found.modes,
         found.outcome,
         found.max_components,

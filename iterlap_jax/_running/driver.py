@@ -15,6 +15,7 @@ from iterlap_jax._fitting.nested.probe import Structure, probe
 from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._model.ledger import MAX_COUNT, Allowance, Ledger
+from iterlap_jax._numerics.compiling import has_x64
 from iterlap_jax._numerics.sparsity import dense_arrangement
 from iterlap_jax._results.causes import is_beyond_any_choice, is_beyond_chains
 from iterlap_jax._results.findings import Findings
@@ -24,6 +25,7 @@ from iterlap_jax._running import execution, limits
 from iterlap_jax._running.choice import Guess, Names, latent_mask
 from iterlap_jax._running.guidance import Approximation
 from iterlap_jax._running.inputs import Inputs, Nesting, Options
+from iterlap_jax._running.precision import should_widen, widen_inputs
 from iterlap_jax._running.routes import Attempt, Prospect, Step, Verdict, Way, next_step
 from iterlap_jax._running.situation import assess
 
@@ -40,10 +42,24 @@ def drive(
 ) -> tuple[Findings, tuple[str, ...]]:
     """The findings, and in words the approximations that did not make its draws."""
     if not inside_transformation(inputs):
-        return _Call(inputs, options, latent, warm_start).run()
+        return _drive_plainly(inputs, options, latent, warm_start)
     assert not isinstance(latent, Guess)
     inputs = _continuing(for_tracing(inputs, latent, options), warm_start)
     return execution.run_inside(inputs, options.shows_bar), ()
+
+
+# JAX refuses to call a compiled program while the user has turned `jit` off.
+@jax.disable_jit(False)
+def _drive_plainly(
+    inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None
+) -> tuple[Findings, tuple[str, ...]]:
+    widens = should_widen()
+    with jax.enable_x64(widens or has_x64()):
+        inputs = widen_inputs(inputs) if widens else inputs
+        call, conclude = _Call(inputs, options, latent, warm_start), execution.ending_of(inputs)
+        findings, tried = call.run()
+        findings = conclude(findings)
+    return jax.device_put(findings), tried
 
 
 def for_tracing(inputs: Inputs, names: Names, options: Options) -> Inputs:
@@ -94,8 +110,6 @@ class _Call:
         self._tried: list[Attempt] = []
         self._found: list[Approximation] = []
 
-    # JAX refuses to call a compiled program while the user has turned `jit` off.
-    @jax.disable_jit(False)
     def run(self) -> tuple[Findings, tuple[str, ...]]:
         """Take steps until none is left."""
         while (step := next_step(self._situation, self._probed, self._tried)) is not None:
@@ -190,7 +204,7 @@ class _Call:
         )
         spent: Any = np.int32(min(self._ledger.evaluations, MAX_COUNT))
         diagnostics = findings.diagnostics._replace(num_evaluations=spent)
-        return jax.device_put(dataclasses.replace(findings, diagnostics=diagnostics)), tried
+        return dataclasses.replace(findings, diagnostics=diagnostics), tried
 
 
 def _judge(findings: Findings) -> Verdict:

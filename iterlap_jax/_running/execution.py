@@ -11,12 +11,14 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from iterlap_jax._checks import inside_transformation
+from iterlap_jax._diagnosis.rounding import NUM_POINTS, data_rounding
 from iterlap_jax._diagnosis.verdict import LEAST_ESS
 from iterlap_jax._fitting.chains.runner import compile_kernel
 from iterlap_jax._fitting.method import Method
@@ -24,7 +26,14 @@ from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._model.ledger import Allowance, Ledger, cost_of_algebra
 from iterlap_jax._model.target import CompiledTarget, compile_programs
 from iterlap_jax._numerics.blas import one_blas_thread
-from iterlap_jax._numerics.compiling import WHOLE_FITS, Recent, jitted, signature
+from iterlap_jax._numerics.compiling import (
+    WHOLE_FITS,
+    Recent,
+    compile_ahead,
+    jitted,
+    placed,
+    signature,
+)
 from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running import progress
@@ -39,6 +48,7 @@ from iterlap_jax._running.pipeline import (
     fit_traced,
     stay_silent,
 )
+from iterlap_jax._running.precision import in_float32, should_widen, widen_inputs
 
 # NumPy adds 5 to 10 µs to an evaluation, so this many cost about as much as compiling the fit.
 _EVALUATIONS_BEFORE_COMPILING = 1_000_000
@@ -100,6 +110,22 @@ def run_chains(
         return chains_on_numpy(_on_host(inputs), guide, ledger, show)
 
 
+def ending_of(inputs: Inputs) -> Callable[[Findings], Findings]:
+    """What gives a plain call's findings the user's float type. It compiles while the fit runs."""
+    if not inputs.density.code.is_narrow:
+        return lambda findings: findings
+    density, points = placed(inputs.density), np.tile(inputs.space.layout.origin, (NUM_POINTS, 1))
+    program = compile_ahead(data_rounding, density, points, one_core=True)
+
+    @np.errstate(all="ignore")
+    def conclude(findings: Findings) -> Findings:
+        return in_float32(
+            findings, _on_host(inputs), lambda points: np.asarray(program.result()(density, points))
+        )
+
+    return conclude
+
+
 # JAX refuses to call a compiled program while the user has turned `jit` off.
 @jax.disable_jit(False)
 def run_inside(inputs: Inputs, shows_bar: bool) -> Findings:
@@ -115,7 +141,13 @@ def run_batch(batch: Batch, shows_bar: bool) -> Findings:
     """Run the fits of a batch."""
     if inside_transformation(batch):
         return jitted(fit_members, batch, cache=WHOLE_FITS)(batch)
-    return fit_on_devices(batch, shows_bar)
+    if not should_widen():
+        return fit_on_devices(batch, shows_bar)
+    # Each member's density is traced in float32 first, so its numbers stay as JAX would cut them.
+    members = jax.tree.map(lambda leaf: leaf.astype(jax.typeof(leaf).dtype), batch.members)
+    with jax.enable_x64(True):
+        shared = dataclasses.replace(widen_inputs(batch.shared), density=batch.shared.density)
+        return fit_on_devices(Batch(shared, members, batch.chunk_size), shows_bar)
 
 
 def _on_host(inputs: Inputs) -> Inputs:

@@ -41,7 +41,7 @@ def guide_from(approximation: Approximation | None, dim: int, seed: Array) -> Gu
     xp, figures = namespace(seed), findings.diagnostics
     is_usable = ~is_failure(findings.status) & (figures.l1_error < USABLE_ERROR)
     size = max(_LEAST_DRAWS, min(4 * dim + _LEAST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES // dim))
-    draws = xp.where(is_usable, _draws(findings, size, seed), np.nan)
+    draws = xp.where(is_usable, draws_of(findings, size, seed), np.nan)
     starts, has_several = draws[:NUM_CHAINS], xp.bool_(False)
     if rivals is not None:
         starts = select(xp.isfinite(rivals).all(), rivals[np.arange(NUM_CHAINS) % 2], starts)
@@ -67,7 +67,8 @@ def guide_from(approximation: Approximation | None, dim: int, seed: Array) -> Gu
     )
 
 
-def _draws(findings: Findings, size: int, seed: Array) -> Array:
+def draws_of(findings: Findings, size: int, seed: Array) -> Array:
+    """Flat draws, like those of `sample`."""
     source, mixture = findings._source, findings.mixture
     if isinstance(source, Held):
         return source.points_at(*source.choose(seed, size))

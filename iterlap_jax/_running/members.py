@@ -51,7 +51,9 @@ def fit_members(batch: Batch) -> Findings:
 
     def fit_one(member: Members) -> Findings:
         origin = shared.space.layout.origin
-        density = trace(lambda point: shared.density(point, member.arrays), origin)
+        with jax.enable_x64(not shared.density.code.is_narrow):
+            density = trace(lambda point: shared.density(point, member.arrays), origin)
+        density = density.widen() if density.code.is_widened_by(origin) else density
         # Without a finite start, a fit ends at once.
         starts = jnp.where(member.index == _PADDING, np.nan, shared.starts)
         found = fit_traced(

@@ -1,6 +1,7 @@
 """One whole fit as a pure function: modes, rounds, diagnosis. It runs on NumPy or is traced."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from iterlap_jax._diagnosis.comparison import edge_masses
 from iterlap_jax._diagnosis.evidence import with_gradient
+from iterlap_jax._diagnosis.rounding import data_rounding
 from iterlap_jax._fitting.method import with_options
 from iterlap_jax._fitting.modes.coverage import missed_mass
 from iterlap_jax._fitting.modes.search import find_modes
@@ -33,6 +35,7 @@ from iterlap_jax._running.conclusion import conclude, conclude_nested
 from iterlap_jax._running.guidance import Approximation
 from iterlap_jax._running.inputs import Inputs, finite_starts
 from iterlap_jax._running.last_stage import trace_chains
+from iterlap_jax._running.precision import in_float32
 
 
 def stay_silent(*_: Any) -> bool:
@@ -47,6 +50,9 @@ def fit_traced(inputs: Inputs, show: Checkpoint = stay_silent) -> Findings:
     if inputs.ends_with_chains:
         findings, points = trace_chains(lax.stop_gradient(inputs), found)
         log_weights = log_normalise(0 * points[:, 0])
+    if inputs.density.code.is_narrow:
+        fixed = lax.stop_gradient(inputs)
+        findings = in_float32(findings, fixed, functools.partial(data_rounding, fixed.density))
     log_evidence = with_gradient(inputs.density, findings.log_evidence, points, log_weights)
     return dataclasses.replace(findings, log_evidence=log_evidence)
 

@@ -24,6 +24,7 @@ _FIRST_DAMPING, _MAX_DAMPING = 0.01, 1e5
 _MAX_STALLED_STEP = 1.0
 # Steps with the last Hessian, each of which costs only a gradient.
 _MAX_CHORD_STEPS = 4
+_LEAST_SPACINGS = 64
 
 
 class Point(NamedTuple):
@@ -73,7 +74,7 @@ def find_mode(
     `is_linear` promises that the Hessian does not depend on the latent parameters. A search that
     `is_brief` gives up early.
     """
-    xp, rows = namespace(outer), len(outer)
+    xp, rows, eps = namespace(outer), len(outer), float(np.finfo(start.dtype).eps)
     max_iterations = _BRIEF_ITERATIONS if is_brief else _MAX_ITERATIONS
 
     def iterate(search: _Search) -> _Search:
@@ -92,7 +93,9 @@ def find_mode(
         if is_linear:
             settled = settled | (abs(whitened).max(axis=1) < tolerance)
         widths = rsqrt(abs(diagonal_of(precision)))
-        mode = Mode(point, factor, widths, whitened, settled & is_concave)
+        # Under a tiny scale, floats cannot resolve the conditional, and any mass would be false.
+        is_resolved = (widths > _LEAST_SPACINGS * eps * abs(point.latent)).all(axis=1)
+        mode = Mode(point, factor, widths, whitened, settled & is_concave & is_resolved)
         running = moved & ~settled & (search.iteration + 1 < max_iterations)
         return _Search(outer, mode, search.iteration + 1, running)
 

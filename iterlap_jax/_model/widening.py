@@ -1,0 +1,138 @@
+"""Run in float64 what was traced in float32.
+
+The user's function is never called with x64 on. That would change its random numbers and the types
+of its loops. And JAX remembers the type that it gave a NumPy array, so an array that the function
+closes over could break the user's own float32 programs afterwards.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._unstable.jax import (
+    CUSTOM_VMAP,
+    FOREIGN_CALLS,
+    PLAIN_CALLS,
+    TYPED_CALLS,
+    Literal,
+    bind,
+    inner_jaxprs,
+    is_jaxpr,
+    like_jaxpr,
+    literal_value,
+    opened,
+    primitives_in,
+)
+
+_WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np.dtype(complex)}
+_NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
+
+
+def _limits(dtype: Any) -> list[Any]:
+    info = np.finfo(dtype)
+    return [info.tiny, info.eps, 1 - info.eps, info.max, info.min]
+
+
+def _retyped(table: dict[Any, Any], leaf: Any) -> Any:
+    dtype = table.get(getattr(leaf, "dtype", None))
+    return leaf if dtype is None else leaf.astype(dtype)
+
+
+def widen(tree: Any) -> Any:
+    """`tree` with 64-bit floats for its 32-bit ones. JAX arrays need x64 to be on."""
+    return jax.tree.map(functools.partial(_retyped, _WIDER), tree)
+
+
+def narrow(tree: Any) -> Any:
+    """`tree` with 32-bit floats for its 64-bit ones."""
+    with np.errstate(over="ignore"):
+        return jax.tree.map(functools.partial(_retyped, _NARROWER), tree)
+
+
+def widen_scalars(values: Any) -> Any:
+    """Like `widen`, but the limits of float32, to which densities clip, become those of float64."""
+    if values.dtype != np.float32:
+        return widen(values)
+    xp, wide = namespace(values), widen(values)
+    for old, new in zip(_limits(np.float32), _limits(np.float64), strict=True):
+        wide = xp.where(values == old, new, wide)
+    return wide
+
+
+def narrow_types(tree: Any) -> Any:
+    """The shapes and types that `narrow` would give."""
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, _NARROWER.get(leaf.dtype, leaf.dtype)), tree
+    )
+
+
+def widened(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` as it is traced without x64, for use with it. It must not be differentiated."""
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(False):
+            closed, output = jax.make_jaxpr(function, return_shape=True)(*narrow_types(args))
+        results = _evaluate(closed, *widen(jax.tree.leaves(args)))
+        return jax.tree.unflatten(jax.tree.structure(output), map(jnp.asarray, results))
+
+    return call
+
+
+def _evaluate(closed: Any, *inputs: Array) -> list[Array]:
+    jaxpr, constants = opened(closed)
+    values = dict(zip(jaxpr.constvars, map(_constant, constants), strict=True))
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return _constant(literal_value(atom))
+        return values[atom]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _constant(value: Any) -> Any:
+    # A plain copy, since JAX's subclass of NumPy's array carries its type along.
+    value = np.array(value) if isinstance(value, np.ndarray) else value
+    return widen(value) if value.ndim else widen_scalars(value)
+
+
+def _apply(equation: Any, operands: Sequence[Array]) -> list[Array]:
+    name = equation.primitive.name
+    if name in PLAIN_CALLS:
+        # Derivatives are taken before widening, so custom rules are no longer needed.
+        (body,) = inner_jaxprs(equation)
+        run = functools.partial(_evaluate, body)
+        is_sequential = name == CUSTOM_VMAP and primitives_in(body) & set(FOREIGN_CALLS)
+        return (sequential_vmap(run) if is_sequential else run)(*operands)
+    if name not in TYPED_CALLS:
+        try:
+            params = {key: _widen_parameter(value) for key, value in equation.params.items()}
+            return widen(bind(equation.primitive, params, operands))
+        except (TypeError, ValueError):
+            pass  # Another library's primitive can hold its types where we cannot see them.
+    return widen(bind(equation.primitive, equation.params, narrow(operands)))
+
+
+def _widen_parameter(value: Any) -> Any:
+    if isinstance(value, np.dtype):
+        return _WIDER.get(value, value)
+    if is_jaxpr(value):
+        avals = [var.aval for var in opened(value)[0].invars]
+        types = [
+            jax.ShapeDtypeStruct(aval.shape, _WIDER.get(aval.dtype, aval.dtype)) for aval in avals
+        ]
+        return like_jaxpr(jax.make_jaxpr(functools.partial(_evaluate, value))(*types), value)
+    if isinstance(value, tuple) and any(map(is_jaxpr, value)):
+        return getattr(value, "_make", tuple)(map(_widen_parameter, value))
+    return value

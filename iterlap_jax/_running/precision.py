@@ -1,0 +1,87 @@
+"""Without x64, a call outside any transformation computes in float64 and returns float32."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from iterlap_jax._diagnosis.comparison import rounding_in_sds
+from iterlap_jax._diagnosis.rounding import NUM_POINTS, coarseness
+from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, is_reliable
+from iterlap_jax._model.widening import narrow, widen
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import broadcasting, finite_or, namespace
+from iterlap_jax._numerics.compiling import has_x64
+from iterlap_jax._numerics.hardware import has_float64
+from iterlap_jax._numerics.linalg import precise
+from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.mixture import to_rows
+from iterlap_jax._running.guidance import draws_of
+from iterlap_jax._running.inputs import Inputs
+
+_LEAST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES = 8, 128, 2**18
+
+
+def should_widen() -> bool:
+    """For a call that is under no transformation. Within one, JAX cannot switch to 64 bits."""
+    return not has_x64() and has_float64()
+
+
+def widen_inputs(inputs: Inputs) -> Inputs:
+    """The same fit in float64. x64 must be on."""
+    # Copies, since JAX remembers the type that it first gave a NumPy array.
+    space = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, inputs.space)
+    layout = dataclasses.replace(space.layout, dtype=np.dtype(np.float64))
+    return dataclasses.replace(
+        inputs,
+        density=inputs.density.widen(),
+        space=dataclasses.replace(widen(space), layout=layout),
+        region=widen(inputs.region),
+        starts=widen(inputs.starts),
+    )
+
+
+@precise
+@broadcasting
+def in_float32(findings: Findings, inputs: Inputs, of_data: Callable[[Array], Any]) -> Findings:
+    """The findings of a density that was traced in float32, in that type and judged for it.
+
+    `of_data` gives the `data_rounding` at some points.
+    """
+    xp, figures = namespace(findings.log_evidence), findings.diagnostics
+    size = max(_LEAST_DRAWS, min(_MOST_DRAWS, _MOST_ENTRIES // inputs.space.layout.dim))
+    points = draws_of(findings, size, sobol.derive(sobol.seed_from(inputs.key_data), -4))
+    shift, error = of_data(xp.where(xp.isfinite(points), points, inputs.starts[0])[:NUM_POINTS])
+    overflow: Any = 0
+    if points.dtype == np.float64:
+        gap, overflow = coarseness(inputs.space, points)
+        # Rounded draws pass for as long as no mean can move by more than the verdict allows.
+        error = xp.maximum(error, 2 * xp.maximum(gap, _gap_in_mixture(findings)) ** 2)
+        shift = xp.hypot(shift, 0.5 * float(np.finfo(np.float32).eps) * findings.log_evidence)
+    error = finite_or(error, 0.0)
+    figures = figures._replace(
+        rounding_error=xp.maximum(figures.rounding_error, error),
+        edge_mass=xp.maximum(figures.edge_mass, overflow),
+    )
+    clues: Any = findings._clues
+    is_to_blame = clues.in_float32 | (error >= MAX_ROUNDING_ERROR) | (overflow > 0)
+    judged = dataclasses.replace(
+        findings,
+        log_evidence_error=xp.hypot(findings.log_evidence_error, shift),
+        reliable=findings.reliable & is_reliable(findings.status, figures, findings._by_chains),
+        diagnostics=figures,
+        _clues=clues._replace(in_float32=is_to_blame),
+    )
+    return narrow(judged)
+
+
+def _gap_in_mixture(findings: Findings) -> Any:
+    """Along a ridge, rounding that is small for each entry can be large across the ridge."""
+    if findings._by_chains:
+        return 0
+    mixture = findings._source.fitted(findings.mixture)
+    gaps = rounding_in_sds(to_rows(mixture), np.float32).max(axis=-1)
+    return mixture.weights @ finite_or(gaps, 0.0)

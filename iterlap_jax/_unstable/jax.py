@@ -1,0 +1,115 @@
+"""JAX's traces, the names of its primitives and of their parameters, and XLA's options."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal, jaxpr_as_fun
+
+__all__ = ["Literal", "jaxpr_as_fun"]
+
+# Calls that need not have a rule for `vmap`.
+FOREIGN_CALLS = ("pure_callback", "ffi_call")
+CUSTOM_JVP, CUSTOM_VJP, CUSTOM_VMAP = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
+# Each calls the one trace among its parameters.
+PLAIN_CALLS = ("jit", "remat2", CUSTOM_JVP, CUSTOM_VJP, CUSTOM_VMAP)
+# What they compute depends on the width of their operands.
+TYPED_CALLS = (*FOREIGN_CALLS, "io_callback", "debug_callback", "bitcast_convert_type")
+INDEXING = ("dynamic_slice", "dynamic_update_slice")
+LOOP = "while"
+# Forward mode through a custom_vjp traces to this primitive, and fails only when compiled.
+UNCOMPILABLE = "custom_lin"
+
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+QUICK_COMPILING = {"xla_backend_optimization_level": 1}
+ONE_CORE = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+
+
+def skips_optimisations() -> bool:
+    """Whether the user has told JAX to compile quickly."""
+    return jax.config.values["jax_disable_most_optimizations"]
+
+
+def is_jaxpr(item: Any) -> bool:
+    """Whether `item` is a trace, with its constants or without."""
+    return hasattr(item, "eqns")
+
+
+def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
+    """A trace and its constants. Before jax 0.12, one without constants has a class of its own."""
+    return (closed.jaxpr, closed.consts) if hasattr(closed, "consts") else (closed, ())
+
+
+def like_jaxpr(new: Any, old: Any) -> Any:
+    """A result of `make_jaxpr` in the class of `old`."""
+    return new if hasattr(old, "consts") else new.jaxpr
+
+
+def literal_value(atom: Any) -> np.ndarray:
+    """A plain copy of a `Literal`'s number."""
+    return np.array(atom.val, atom.aval.dtype)
+
+
+def inner_jaxprs(equation: Any) -> Iterator[Any]:
+    """The traces among an equation's parameters."""
+    for parameter in equation.params.values():
+        yield from filter(
+            is_jaxpr, parameter if isinstance(parameter, tuple | list) else [parameter]
+        )
+
+
+def equations_in(jaxpr: Any) -> Iterator[Any]:
+    """The equations of a trace, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations_in(inner)
+
+
+def primitives_in(jaxpr: Any) -> frozenset[str]:
+    """The names of all that a trace computes with."""
+    return frozenset(equation.primitive.name for equation in equations_in(jaxpr))
+
+
+def bind(primitive: Any, params: dict[str, Any], operands: Sequence[Any]) -> list[Array]:
+    """The results of one equation."""
+    results = primitive.bind(*operands, **primitive.get_bind_params(params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def is_jaxs_own(equation: Any) -> bool:
+    """Whether JAX defines both a function and its custom rules, as for `logaddexp`."""
+    parts = [opened(value)[0] for value in equation.params.values()]
+    places = [part.debug_info.func_src_info or "" for part in parts if hasattr(part, "debug_info")]
+    return all(_JAX_FOLDER in place and "custom_derivatives" not in place for place in places)
+
+
+def depends_on_platform(equation: Any) -> bool:
+    """Whether a `cond` is JAX's `platform_dependent`."""
+    return equation.params.get("branches_platforms") is not None
+
+
+def with_callbacks(item: Any, wrap: Callable[[Any, tuple[Any, ...]], Any]) -> Any:
+    """A trace with `wrap(callback, result_types)` for each of its pure callbacks."""
+    if type(item) in (tuple, list):
+        return type(item)(with_callbacks(part, wrap) for part in item)
+    if not is_jaxpr(item):
+        return item
+    if opened(item)[0] is not item:
+        return item.replace(jaxpr=with_callbacks(item.jaxpr, wrap))
+
+    def rewrite(equation: Any) -> Any:
+        params = {name: with_callbacks(value, wrap) for name, value in equation.params.items()}
+        if equation.primitive.name == "pure_callback":
+            params["callback"] = wrap(params["callback"], params["result_avals"])
+        return equation.replace(params=params)
+
+    return item.replace(eqns=list(map(rewrite, item.eqns)))
