@@ -75,7 +75,7 @@ def quantities(draws: dict[str, Any], random: np.random.Generator) -> dict[str, 
 
 
 def rank_of(truth: float, draws: Any, narrowing: float = 1) -> float:
-    """The share of draws under the truth, once they are `narrowing` times as far from the median."""
+    """The share of draws under the truth, once `narrowing` has drawn them to their median."""
     centre = np.median(draws)
     return ((centre + narrowing * (draws - centre) < truth).sum() + 0.5) / (len(draws) + 1)
 

@@ -145,9 +145,11 @@ def test_large_sum_in_float32(jit):
     assert_moments(fit.sample(KEY, 50_000), 1, 1e-3)
 
 
-def test_a_sum_too_large_for_float32_is_flagged(jit):
-    with pytest.warns(il.UnreliableFitWarning, match="x64"):
-        assert not on_line(jit, "larger_sum", 0).reliable
+def test_a_sum_too_large_for_float32_has_an_evidence_as_rough_as_that_type(jit):
+    fit = on_line(jit, "larger_sum", 0)
+    assert fit.reliable and 0.1 < fit.log_evidence_error < 1
+    assert abs(float(fit.log_evidence) + 5e6 - 0.5 * np.log(2e-7 * np.pi)) < fit.log_evidence_error
+    assert_moments(fit.sample(KEY, 50_000), 1, 1e-7**0.5)
 
 
 def assert_student_quantiles(fit, df):

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from iterlap_jax._diagnosis.rounding import Shaker, data_rounding
+from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import finite_or, largest, namespace
 from iterlap_jax._numerics.loops import fold_blocks, select
@@ -19,13 +21,25 @@ _JOLT, _LEAST_DROP, _COLLAPSED_LOG = 0.1, 100.0, 10.0
 
 
 class Probed(NamedTuple):
-    """The first is one number. The others are flags for each entry."""
+    """Three numbers, and then flags for each entry."""
 
     noise: Array  # The typical jump of the log density that its gradient does not explain.
+    data_shift: Array  # These two are from `data_rounding`.
+    data_noise: Array
     has_nan_gradient: Array
     is_ignored: Array
     is_scale: Array  # It lies far out, and has squeezed other entries.
     has_collapsed: Array  # Such a scale, towards which the density rises without end.
+
+    @property
+    def rounding_error(self) -> Array:
+        """Of the arithmetic or of the data."""
+        return namespace(self).maximum(self.noise, self.data_noise)
+
+    @property
+    def blames_float32(self) -> Array:
+        """Whether the fit computes in that type, or it has cost the data too many digits."""
+        return (self.data_noise >= MAX_ROUNDING_ERROR) | (self.noise.dtype == np.float32)
 
 
 def probe(
@@ -35,6 +49,7 @@ def probe(
     seed: Array,
     is_wanted: Array,
     draws: Array | None = None,
+    shaker: Shaker | None = None,
 ) -> tuple[Probed, Array]:
     """What is seen around `centre`, and the evaluations spent. Unless it `is_wanted`, nothing.
 
@@ -43,11 +58,12 @@ def probe(
     but no mass lies there.
     """
     xp, flags = namespace(centre), namespace(centre).zeros(centre.size, bool)
-    nothing = Probed(xp.zeros((), centre.dtype), flags, flags, flags, flags), xp.int32(0)
+    zero = xp.zeros((), centre.dtype)
+    nothing = Probed(zero, zero, zero, flags, flags, flags, flags), xp.int32(0)
 
     def look(index: Array, unseen: tuple[Probed, Array]) -> tuple[Probed, Array]:
         # Work that did not follow from the index would be hoisted, and done in any case.
-        seen = _probe(evaluate, centre, root, sobol.derive(seed, index), draws)
+        seen = _probe(evaluate, centre, root, sobol.derive(seed, index), draws, shaker)
         return select(is_wanted, seen, unseen)
 
     return fold_blocks(look, nothing, is_wanted.astype(np.int32), 1)
@@ -59,7 +75,12 @@ def num_bases(dim: int) -> int:
 
 
 def _probe(
-    evaluate: ValueAndGrad, centre: Array, root: Array, seed: Array, draws: Array | None
+    evaluate: ValueAndGrad,
+    centre: Array,
+    root: Array,
+    seed: Array,
+    draws: Array | None,
+    shaker: Shaker | None,
 ) -> tuple[Probed, Array]:
     xp, dim, dtype = namespace(centre), centre.size, centre.dtype
     count = num_bases(dim)
@@ -89,8 +110,11 @@ def _probe(
         (is_tried & flags[:, None]).any(axis=0) for flags in _scales(values[size:].reshape(5, -1))
     )
     has_collapsed = rises & (abs(centre) > _COLLAPSED_LOG)
-    found = Probed(_noise(*parts), is_nan, is_ignored, is_scale | has_collapsed, has_collapsed)
-    return found, xp.int32(len(points))
+    shift, uneven, spent = xp.zeros((), dtype), xp.zeros((), dtype), 0
+    if shaker is not None:
+        shift, uneven, spent = data_rounding(shaker, bases, values[:count])
+    flags = is_nan, is_ignored, is_scale | has_collapsed, has_collapsed
+    return Probed(_noise(*parts), shift, uneven, *flags), xp.int32(len(points) + spent)
 
 
 def _likeness_to_log_scale(values: Array) -> Array:

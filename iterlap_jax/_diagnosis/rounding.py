@@ -1,51 +1,66 @@
 """What float32 costs a fit beside noisy arithmetic: the data were rounded, and so are the draws."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from collections.abc import Callable
 
-from iterlap_jax._model.derivatives import derivatives_of
+import jax
+import numpy as np
+from jax import Array
+
 from iterlap_jax._model.layout import join_rows
 from iterlap_jax._model.program import Program
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import finite_or, namespace
-from iterlap_jax._numerics.linalg import precise
+from iterlap_jax._numerics.loops import repeat
+from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 
-NUM_POINTS, _NUM_SHAKES = 6, 3
+# The log densities of points, after one of many ways to move the data by their last digit.
+Shaker = Callable[[Array, Array], Array]
+
+_NUM_POINTS, _NUM_SHAKES = 8, 3
 _SINGLE = np.finfo(np.float32)
 # The root mean square of a rounding error, in units of `eps` times the number.
 _TYPICAL_ERROR = 0.2
 
 
-@precise
-def data_rounding(density: Program, points: Array) -> Array:
-    """How far the rounding of its data may have moved the log density: everywhere, and unevenly.
+def shaker(density: Program, evaluator_of: Callable[[Program], ValueAndGrad]) -> Shaker | None:
+    """None unless the density was traced without x64, which rounded its data."""
 
-    The first shifts only the evidence. Both are seen by moving the data by their last digit.
+    def values_after(shake: Array, points: Array) -> Array:
+        data = jax.device_get(density) if namespace(points) is np else density
+        return evaluator_of(jax.tree.map(lambda leaf: _shaken(leaf, shake), data))(points)[0]
+
+    return values_after if density.code.is_narrow else None
+
+
+def data_rounding(values_after: Shaker, points: Array, values: Array) -> tuple[Array, Array, int]:
+    """How far rounded data may have moved these log densities: all alike, and unevenly.
+
+    The first shifts only the evidence. The evaluations spent come last.
     """
-    value, fixed = derivatives_of(density, points[0]).value, lax.stop_gradient(density)
+    xp, points, values = namespace(points), points[:_NUM_POINTS], values[:_NUM_POINTS]
 
-    def values_after(shake: Array) -> Array:
-        shaken = jax.tree.map(lambda leaf: _shaken(leaf, shake), fixed)
-        return lax.map(lambda point: value(shaken, point), points)
+    def add(shake: Array, squares: Array) -> Array:
+        changes = finite_or(values_after(shake, points) - values, 0.0)
+        return squares + xp.stack([changes.mean() ** 2, changes.var()])
 
-    values = lax.map(values_after, jnp.arange(1 + _NUM_SHAKES, dtype=np.uint32))
-    changes = _TYPICAL_ERROR * finite_or(values[1:] - values[:1], 0.0)
-    return jnp.sqrt(jnp.stack([changes.mean(axis=1) ** 2, changes.var(axis=1)]).mean(axis=1))
+    squares = repeat(_NUM_SHAKES, add, xp.zeros(2, values.dtype))
+    shift, noise = _TYPICAL_ERROR * xp.sqrt(squares / _NUM_SHAKES)
+    return shift, noise, _NUM_SHAKES * len(points)
 
 
 def _shaken(values: Array, shake: Array) -> Array:
+    """With the last float32 digit moved up or down."""
     if values.dtype not in (np.float32, np.float64):
         return values
+    xp, sizes = namespace(values, shake), abs(values)
     # Counts and short fractions were held exactly.
-    is_exact = (256 * values == jnp.round(256 * values)) & (abs(values) < 2**16)
-    is_exact |= (values == jnp.round(values)) & (abs(values) <= 2**24)
+    units = values * xp.where(sizes < 2**16, 256, 1).astype(values.dtype)
+    is_exact = (units == xp.round(units)) & (sizes <= 2**24)
     # Equal numbers were rounded alike, and the density may compare them.
-    words = lax.bitcast_convert_type(values.astype(np.float32), np.uint32)
-    factors = jnp.where(sobol.derive(words, shake) % 2 == 0, 1, -1).astype(values.dtype)
-    return jnp.where(is_exact | (shake == 0), values, values * (1 + float(_SINGLE.eps) * factors))
+    words = sobol.derive(values.astype(np.float32).view(np.uint32), shake)
+    factors = 1 + float(_SINGLE.eps) * (2 * (words & 1).astype(values.dtype) - 1)
+    return xp.where(is_exact, values, values * factors)
 
 
 def coarseness(space: Space, points: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import is_traced
+from iterlap_jax._model.widening import float_limits
 from iterlap_jax._numerics.arrays import Namespace, namespace, sigmoid, softplus
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, on_rows
 from iterlap_jax._numerics.loops import select
@@ -110,9 +111,14 @@ class Bounds(Constraint):
 
 def _margin(limit: Array) -> Array:
     # Rounding must not put a value on its bound, where many densities are infinite.
-    precision = np.finfo(limit.dtype)
-    margin = precision.eps * abs(limit) + precision.tiny
-    return margin if namespace(limit) is np else lax.stop_gradient(margin)
+    eps, tiny = _limits_of(limit)
+    return eps * abs(limit if namespace(limit) is np else lax.stop_gradient(limit)) + tiny
+
+
+def _limits_of(like: Array) -> tuple[Any, Any]:
+    if namespace(like) is np:
+        return np.finfo(like.dtype).eps, np.finfo(like.dtype).tiny
+    return tuple(float_limits(like.dtype))
 
 
 def _log_logistic_slope(free: Array) -> Array:
@@ -138,7 +144,7 @@ class Simplex(Constraint):
         log_left = xp.cumsum(-softplus(logits), axis=-1)
         log_value = xp.concatenate([zero, log_left], -1)
         log_value = log_value + xp.concatenate([-softplus(-logits), zero], -1)
-        return xp.maximum(xp.exp(log_value), np.finfo(free.dtype).tiny), log_value.sum()
+        return xp.maximum(xp.exp(log_value), _limits_of(free)[1]), log_value.sum()
 
     def unconstrain(self, value: Array) -> Array:
         xp = namespace(value)

@@ -31,6 +31,10 @@ class Evaluator(abc.ABC):
         """Count work beside the density, such as a factorisation, if work is counted."""
 
     @abc.abstractmethod
+    def with_data(self, density: Program) -> "Evaluator":
+        """For a density that differs only in its numbers. It compiles nothing new."""
+
+    @abc.abstractmethod
     def gradients(self, points: Array) -> tuple[Array, Array]:
         """Log densities and gradients of `points[n, d]`."""
 
@@ -45,6 +49,10 @@ class TracedEvaluator(Evaluator):
     def __init__(self, density: Program, point: Any) -> None:
         super().__init__(density)
         self._derivatives, self._width = bound_to(density, point), density.width
+        self._point = point
+
+    def with_data(self, density: Program) -> "TracedEvaluator":
+        return TracedEvaluator(density, self._point)
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
         return map_in_chunks(self._derivatives.value_and_grad, self._width, points)
@@ -121,6 +129,9 @@ class CompiledEvaluator(Evaluator):
         self._products: dict[int, _Batched] = {}
         self.prepare(1)
         self._gradients = _Batched(gradients_of, self._density, point)
+
+    def with_data(self, density: Program) -> "CompiledEvaluator":
+        return CompiledEvaluator(density, self._point, self._ledger)
 
     def charge_arithmetic(self, num_operations: int) -> None:
         self._ledger.charge(num_operations // self._ledger.gradient_cost)

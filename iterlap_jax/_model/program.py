@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from iterlap_jax._model.computation import Block, Constants, Operand, Reader, has_own_rule, run
-from iterlap_jax._model.widening import widen, widen_scalars, widened
+from iterlap_jax._model.widening import widened
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, has_x64, jitted, on_rows
 from iterlap_jax._numerics.hardware import on_cpu, widths_for
 from iterlap_jax._numerics.linalg import precise
@@ -174,11 +174,6 @@ class Program:
     def map(self, *rows: Any) -> Any:
         """The results for arguments on a leading axis, in JAX or NumPy as they are."""
         return on_rows(_map, self, rows, width=min(ROWS_AT_ONCE, self.width))
-
-    def widen(self) -> "Program":
-        """With its numbers in float64, for float64 arguments."""
-        arrays, scalars = self.constants
-        return Program((widen(arrays), jax.tree.map(widen_scalars, scalars)), self.code)
 
     @property
     def cost(self) -> int:

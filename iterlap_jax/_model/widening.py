@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._unstable.jax import (
     CUSTOM_VMAP,
     FOREIGN_CALLS,
@@ -27,6 +26,7 @@ from iterlap_jax._unstable.jax import (
     is_jaxpr,
     like_jaxpr,
     literal_value,
+    name_of_call,
     opened,
     primitives_in,
 )
@@ -35,9 +35,12 @@ _WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np
 _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 
 
-def _limits(dtype: Any) -> list[Any]:
-    info = np.finfo(dtype)
-    return [info.tiny, info.eps, 1 - info.eps, info.max, info.min]
+def _eps_and_tiny(dtype: Any) -> np.ndarray:
+    return np.array([np.finfo(dtype).eps, np.finfo(dtype).tiny])
+
+
+# Unlike `finfo`, this stays in a trace, and so can be widened.
+float_limits = jax.jit(_eps_and_tiny, static_argnums=0)
 
 
 def _retyped(table: dict[Any, Any], leaf: Any) -> Any:
@@ -54,16 +57,6 @@ def narrow(tree: Any) -> Any:
     """`tree` with 32-bit floats for its 64-bit ones."""
     with np.errstate(over="ignore"):
         return jax.tree.map(functools.partial(_retyped, _NARROWER), tree)
-
-
-def widen_scalars(values: Any) -> Any:
-    """Like `widen`, but the limits of float32, to which densities clip, become those of float64."""
-    if values.dtype != np.float32:
-        return widen(values)
-    xp, wide = namespace(values), widen(values)
-    for old, new in zip(_limits(np.float32), _limits(np.float64), strict=True):
-        wide = xp.where(values == old, new, wide)
-    return wide
 
 
 def narrow_types(tree: Any) -> Any:
@@ -92,7 +85,7 @@ def _evaluate(closed: Any, *inputs: Array) -> list[Array]:
 
     def read(atom: Any) -> Any:
         if isinstance(atom, Literal):
-            return _constant(literal_value(atom))
+            return widen(literal_value(atom))
         return values[atom]
 
     for equation in jaxpr.eqns:
@@ -103,12 +96,13 @@ def _evaluate(closed: Any, *inputs: Array) -> list[Array]:
 
 def _constant(value: Any) -> Any:
     # A plain copy, since JAX's subclass of NumPy's array carries its type along.
-    value = np.array(value) if isinstance(value, np.ndarray) else value
-    return widen(value) if value.ndim else widen_scalars(value)
+    return widen(np.array(value) if isinstance(value, np.ndarray) else value)
 
 
 def _apply(equation: Any, operands: Sequence[Array]) -> list[Array]:
     name = equation.primitive.name
+    if name == "jit" and name_of_call(equation) == _eps_and_tiny.__name__:
+        return [jnp.asarray(_eps_and_tiny(np.float64))]
     if name in PLAIN_CALLS:
         # Derivatives are taken before widening, so custom rules are no longer needed.
         (body,) = inner_jaxprs(equation)

@@ -31,6 +31,7 @@ from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._running.best_mixture import best_mixture
+from iterlap_jax._running.clues import WholeDensity
 
 _MAX_CHECKED_ENTRIES = 2**20
 
@@ -40,6 +41,7 @@ def conclude_chains(
     before: Findings | None,
     guide: Guide,
     runner: Runner,
+    whole: WholeDensity,
     space: Space,
     seed: Array,
 ) -> Findings:
@@ -51,7 +53,13 @@ def conclude_chains(
     summary = best_mixture(before, draws, runner, sobol.derive(seed, 2))
     widths = xp.minimum(found.tuned.metric.scales, some.std(axis=0))
     probed, probing = probe(
-        runner.values_and_grads, some[-1], widths, sobol.derive(seed, 3), xp.bool_(True), some
+        whole.values_and_grads,
+        some[-1],
+        widths,
+        sobol.derive(seed, 3),
+        xp.bool_(True),
+        some,
+        whole.shaker,
     )
     mean_error, sd_error = _with_disagreement(before, some, figures.mean_error, figures.sd_error)
     spent = xp.minimum(found.spent, MAX_COUNT).astype(np.int32)
@@ -61,7 +69,7 @@ def conclude_chains(
         mean_error=mean_error,
         sd_error=sd_error,
         missed_mass=found.missed_mass,
-        rounding_error=xp.maximum(_rounding_error(found, some), probed.noise),
+        rounding_error=xp.maximum(_rounding_error(found, some), probed.rounding_error),
         edge_mass=at_limits[-1],
         num_modes=xp.int32(0),
         modes_exhausted=xp.bool_(True),
@@ -88,7 +96,9 @@ def conclude_chains(
     return Findings(
         mixture,
         blank(found.evidence.value),
-        blank(xp.hypot(found.evidence.error, diagnostics.rounding_error)),
+        blank(
+            xp.hypot(found.evidence.error, xp.hypot(diagnostics.rounding_error, probed.data_shift))
+        ),
         is_reliable(status, diagnostics, by_chains=True),
         status,
         diagnostics,
@@ -166,13 +176,13 @@ def _clues(
         outside=zeros[0],
         point=draws[-1],
         at_limits=at_limits,
-        noise=probed.noise,
+        noise=probed.rounding_error,
         has_nan_gradient=probed.has_nan_gradient | is_nan,
         is_ignored=probed.is_ignored,
         # These two describe a mode, and the density was probed at a draw.
         is_scale=zeros > 0,
         has_collapsed=zeros > 0,
-        in_float32=xp.bool_(dtype == np.float32),
+        in_float32=probed.blames_float32,
     )
 
 

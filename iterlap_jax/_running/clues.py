@@ -1,5 +1,6 @@
 """Gather the clues of a fit: from its modes, from its last draws, and from the density itself."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,13 @@ from jax import Array
 from iterlap_jax._diagnosis.clues import Clues
 from iterlap_jax._diagnosis.comparison import Draws, entry_errors, rounding_in_sds
 from iterlap_jax._diagnosis.probes import probe
+from iterlap_jax._diagnosis.rounding import Shaker, shaker
 from iterlap_jax._diagnosis.status import Status, first_that_holds, is_failure
 from iterlap_jax._diagnosis.verdict import Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.records import log_heights
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.outcome import Outcome
+from iterlap_jax._model.program import Program
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
 from iterlap_jax._numerics.components import log_normalise
@@ -31,22 +34,26 @@ class WholeDensity(NamedTuple):
     """The whole density, for a fit whose mixture may cover only some of its entries."""
 
     values_and_grads: ValueAndGrad
+    shaker: Shaker | None
     calls_out: bool
     seed: Array
     point: Array | None = None  # Of a nested fit.
     draws: Array | None = None  # Likewise.
 
 
-def whole_density(inputs: Inputs, values_and_grads: ValueAndGrad) -> WholeDensity:
-    """That of one fit."""
+def whole_density(inputs: Inputs, evaluator_of: Callable[[Program], ValueAndGrad]) -> WholeDensity:
+    """That of one fit. `evaluator_of` must compile nothing new for other data."""
     seed = sobol.derive(sobol.seed_from(inputs.key_data), -2)
-    return WholeDensity(values_and_grads, inputs.density.code.calls_out, seed)
+    density = inputs.density
+    return WholeDensity(
+        evaluator_of(density), shaker(density, evaluator_of), density.code.calls_out, seed
+    )
 
 
 def gather_clues(
     whole: WholeDensity, modes: Modes, outcome: Outcome, figures: Diagnostics, at_limits: Array
-) -> tuple[Clues, Array, Array]:
-    """The clues, the status that they leave, and the evaluations spent."""
+) -> tuple[Clues, Array, Array, Array]:
+    """The clues, their status, the evaluations spent, and the data's shift of log Z."""
     xp, has_failed, stray = namespace(modes.peak), is_failure(outcome.status), modes.stray
     heights = log_heights(modes.rows)
     top = take_row(modes.rows, argmax(heights))
@@ -59,8 +66,10 @@ def gather_clues(
         point = whole.point
         root = xp.fmin(whole.draws.std(axis=0), _BLIND_WIDTH * (1 + abs(point)))
     # Rounding in float32 can bias a fit that passes every other check.
-    is_wanted = is_unreliable | (whole.calls_out or point.dtype == np.float32)
-    probed, spent = probe(whole.values_and_grads, point, root, whole.seed, is_wanted, whole.draws)
+    is_wanted = is_unreliable | (whole.shaker is not None or point.dtype == np.float32)
+    probed, spent = probe(
+        whole.values_and_grads, point, root, whole.seed, is_wanted, whole.draws, whole.shaker
+    )
     has_no_room = xp.where(has_failed, probed.noise, rounding_in_sds(top).max()) > _NO_ROOM
     has_collapsed = (probed.has_collapsed | (probed.is_scale & has_no_room)) & is_unreliable
 
@@ -77,8 +86,12 @@ def gather_clues(
         outside,
         point,
         at_limits,
-        *probed._replace(has_collapsed=has_collapsed),
-        xp.bool_(point.dtype == np.float32),
+        probed.rounding_error,
+        probed.has_nan_gradient,
+        probed.is_ignored,
+        probed.is_scale,
+        has_collapsed,
+        probed.blames_float32,
     )
     status = first_that_holds(
         (has_failed, outcome.status),
@@ -86,7 +99,7 @@ def gather_clues(
         (_solver_fails(whole, outcome.draws, outside), Status.SOLVER_FAILS),
         (True, outcome.status),
     )
-    return clues, status, spent
+    return clues, status, spent, probed.data_shift
 
 
 def _beyond_the_finite(draws: Draws) -> tuple[Array, Array, Array]:

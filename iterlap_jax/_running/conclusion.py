@@ -72,7 +72,7 @@ def conclude(
         r_hat=xp.ones_like(ess),
         num_divergences=xp.int32(0),
     )
-    clues, status, spent = gather_clues(whole, modes, outcome, measured, edge_masses[:-1])
+    clues, status, spent, shift = gather_clues(whole, modes, outcome, measured, edge_masses[:-1])
     rounding = xp.maximum(measured.rounding_error, clues.noise)
     blank = functools.partial(blank_if_failed, status)
 
@@ -90,7 +90,7 @@ def conclude(
     return Findings(
         from_rows(rows._replace(mean=blank(rows.mean))),
         blank(modes.peak + comparison.log_evidence),
-        blank(xp.hypot(comparison.log_evidence_error, rounding)),
+        blank(xp.hypot(comparison.log_evidence_error, xp.hypot(rounding, shift))),
         is_reliable(status, diagnostics),
         status,
         diagnostics,

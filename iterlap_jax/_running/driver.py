@@ -25,7 +25,7 @@ from iterlap_jax._running import execution, limits
 from iterlap_jax._running.choice import Guess, Names, latent_mask
 from iterlap_jax._running.guidance import Approximation
 from iterlap_jax._running.inputs import Inputs, Nesting, Options
-from iterlap_jax._running.precision import should_widen, widen_inputs
+from iterlap_jax._running.precision import in_float32, should_widen, widen_inputs
 from iterlap_jax._running.routes import Attempt, Prospect, Step, Verdict, Way, next_step
 from iterlap_jax._running.situation import assess
 
@@ -56,9 +56,10 @@ def _drive_plainly(
     widens = should_widen()
     with jax.enable_x64(widens or has_x64()):
         inputs = widen_inputs(inputs) if widens else inputs
-        call, conclude = _Call(inputs, options, latent, warm_start), execution.ending_of(inputs)
-        findings, tried = call.run()
-        findings = conclude(findings)
+        findings, tried = _Call(inputs, options, latent, warm_start).run()
+        if widens:
+            with np.errstate(all="ignore"):
+                findings = in_float32(findings, execution.on_host(inputs))
     return jax.device_put(findings), tried
 
 

@@ -11,27 +11,24 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from iterlap_jax._checks import inside_transformation
-from iterlap_jax._diagnosis.rounding import NUM_POINTS, data_rounding
 from iterlap_jax._diagnosis.verdict import LEAST_ESS
 from iterlap_jax._fitting.chains.runner import compile_kernel
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._model.ledger import Allowance, Ledger, cost_of_algebra
+from iterlap_jax._model.program import Program
 from iterlap_jax._model.target import CompiledTarget, compile_programs
 from iterlap_jax._numerics.blas import one_blas_thread
 from iterlap_jax._numerics.compiling import (
     WHOLE_FITS,
     Recent,
-    compile_ahead,
     jitted,
-    placed,
     signature,
 )
 from iterlap_jax._numerics.hardware import compiler_options, on_cpu
@@ -48,7 +45,7 @@ from iterlap_jax._running.pipeline import (
     fit_traced,
     stay_silent,
 )
-from iterlap_jax._running.precision import in_float32, should_widen, widen_inputs
+from iterlap_jax._running.precision import should_widen, widen_inputs
 
 # NumPy adds 5 to 10 µs to an evaluation, so this many cost about as much as compiling the fit.
 _EVALUATIONS_BEFORE_COMPILING = 1_000_000
@@ -107,23 +104,7 @@ def run_chains(
         progress.showing_chains(LEAST_ESS) if shows_bar else contextlib.nullcontext(stay_silent)
     )
     with bar as show, np.errstate(all="ignore"), one_blas_thread():
-        return chains_on_numpy(_on_host(inputs), guide, ledger, show)
-
-
-def ending_of(inputs: Inputs) -> Callable[[Findings], Findings]:
-    """What gives a plain call's findings the user's float type. It compiles while the fit runs."""
-    if not inputs.density.code.is_narrow:
-        return lambda findings: findings
-    density, points = placed(inputs.density), np.tile(inputs.space.layout.origin, (NUM_POINTS, 1))
-    program = compile_ahead(data_rounding, density, points, one_core=True)
-
-    @np.errstate(all="ignore")
-    def conclude(findings: Findings) -> Findings:
-        return in_float32(
-            findings, _on_host(inputs), lambda points: np.asarray(program.result()(density, points))
-        )
-
-    return conclude
+        return chains_on_numpy(on_host(inputs), guide, ledger, show)
 
 
 # JAX refuses to call a compiled program while the user has turned `jit` off.
@@ -150,7 +131,8 @@ def run_batch(batch: Batch, shows_bar: bool) -> Findings:
         return fit_on_devices(Batch(shared, members, batch.chunk_size), shows_bar)
 
 
-def _on_host(inputs: Inputs) -> Inputs:
+def on_host(inputs: Inputs) -> Inputs:
+    """With NumPy arrays for what the algorithms compute with."""
     fields = {name: getattr(inputs, name) for name in ("region", "starts", "key_data", "earlier")}
     return dataclasses.replace(inputs, **jax.device_get(fields))
 
@@ -158,7 +140,7 @@ def _on_host(inputs: Inputs) -> Inputs:
 def _run_at_once(
     inputs: Inputs, shows_bar: bool, allowance: Allowance, evaluator: CompiledEvaluator | None
 ) -> Approximation:
-    inputs, ledger, layout = _on_host(inputs), allowance.ledger, inputs.space.layout
+    inputs, ledger, layout = on_host(inputs), allowance.ledger, inputs.space.layout
     bar = progress.showing(inputs.method.max_components)
     lacks_kernel = allowance.yields and inputs.nesting is None
 
@@ -192,13 +174,16 @@ def _run_at_once(
             evaluator.prepare(inputs.nesting.split.num_products)
             with one_blas_thread():
                 return fit_integrating_out(inputs, evaluator, checkpoint, allowance)
-        programs = (
-            compile_programs(inputs.density, layout.origin)
-            if evaluator is None
-            else evaluator.programs()
-        )
-        target = CompiledTarget(inputs.density, layout.dim, programs, ledger)
-        found = fit_mixture(inputs, target, checkpoint)[0]
+
+        def target_of(density: Program) -> CompiledTarget:
+            programs = (
+                compile_programs(density, layout.origin)
+                if evaluator is None
+                else evaluator.with_data(density).programs()
+            )
+            return CompiledTarget(density, layout.dim, programs, ledger)
+
+        found = fit_mixture(inputs, target_of, checkpoint)[0]
         charge_mixture(0, found.findings.diagnostics.num_evaluations)
         return found
 

@@ -12,12 +12,15 @@ from iterlap_jax._fitting.chains.run import ChainOutcome, Effort, run_chains
 from iterlap_jax._fitting.chains.runner import CompiledRunner, Runner, TracedRunner
 from iterlap_jax._fitting.chains.starts import Guide
 from iterlap_jax._fitting.method import Method
+from iterlap_jax._model.evaluator import TracedEvaluator
 from iterlap_jax._model.ledger import Ledger, cost_of_gradient
+from iterlap_jax._model.program import Program
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import broadcasting, namespace
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running.chain_conclusion import conclude_chains
+from iterlap_jax._running.clues import whole_density
 from iterlap_jax._running.guidance import Approximation, guide_from
 from iterlap_jax._running.inputs import Inputs, finite_starts
 
@@ -34,15 +37,20 @@ def chains_on_numpy(
     """Compile only their kernel. `show` is told each new ESS, and the evaluations so far."""
     layout, seed = inputs.space.layout, _seed(inputs)
     guide = guide_from(approximation, layout.dim, sobol.derive(seed, 0))
-    runner = CompiledRunner(
-        inputs.density, guide.mixture, layout.origin, ledger, lambda: show(None, ledger.evaluations)
-    )
+
+    def runner_of(density: Program) -> Runner:
+        return CompiledRunner(
+            density, guide.mixture, layout.origin, ledger, lambda: show(None, ledger.evaluations)
+        )
+
+    runner = runner_of(inputs.density)
     limit = ledger.evaluations_left
     if ledger.max_evaluations is None:
         limit = _default_limit(ledger.gradient_cost)
     found = _run(inputs, guide, runner, limit, lambda ess: show(float(ess), ledger.evaluations))
     before = None if approximation is None else approximation.findings
-    return conclude_chains(found, before, guide, runner, inputs.space, seed)
+    whole = whole_density(inputs, lambda density: runner_of(density).values_and_grads)
+    return conclude_chains(found, before, guide, runner, whole, inputs.space, seed)
 
 
 @precise
@@ -63,7 +71,8 @@ def trace_chains(inputs: Inputs, approximation: Approximation) -> tuple[Findings
     is_sound = ~is_failure(before.status) | (~is_open & (before.status != int(Status.SOLVER_FAILS)))
     found = _run(inputs, guide, runner, jnp.where(is_sound, limit, 0), id)
     found = found._replace(status=jnp.where(is_sound, found.status, before.status))
-    findings: Any = conclude_chains(found, before, guide, runner, inputs.space, seed)
+    whole = whole_density(inputs, lambda density: TracedEvaluator(density, layout.origin).gradients)
+    findings: Any = conclude_chains(found, before, guide, runner, whole, inputs.space, seed)
     if not before._source.latent:
         openness = jnp.where(is_sound, findings._clues.openness, seen.openness)
         findings = dataclasses.replace(findings, _clues=findings._clues._replace(openness=openness))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._model.program import trace
+from iterlap_jax._model.widening import narrow, widen
 from iterlap_jax._numerics.compiling import WHOLE_FITS, jitted, with_this_threads_settings
 from iterlap_jax._numerics.hardware import compiler_options, count_cores, on_cpu
 from iterlap_jax._numerics.loops import map_in_chunks
@@ -51,9 +52,13 @@ def fit_members(batch: Batch) -> Findings:
 
     def fit_one(member: Members) -> Findings:
         origin = shared.space.layout.origin
-        with jax.enable_x64(not shared.density.code.is_narrow):
-            density = trace(lambda point: shared.density(point, member.arrays), origin)
-        density = density.widen() if density.code.is_widened_by(origin) else density
+        is_narrow = shared.density.code.is_narrow
+        with jax.enable_x64(not is_narrow):
+            density = trace(
+                lambda point: shared.density(point, member.arrays),
+                narrow(origin) if is_narrow else origin,
+            )
+        density = widen(density) if density.code.is_widened_by(origin) else density
         # Without a finite start, a fit ends at once.
         starts = jnp.where(member.index == _PADDING, np.nan, shared.starts)
         found = fit_traced(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,6 @@ from jax import Array, lax
 
 from iterlap_jax._diagnosis.comparison import edge_masses
 from iterlap_jax._diagnosis.evidence import with_gradient
-from iterlap_jax._diagnosis.rounding import data_rounding
 from iterlap_jax._fitting.method import with_options
 from iterlap_jax._fitting.modes.coverage import missed_mass
 from iterlap_jax._fitting.modes.search import find_modes
@@ -21,6 +21,7 @@ from iterlap_jax._fitting.nested.run import fit_nested
 from iterlap_jax._fitting.outcome import Checkpoint, Problem
 from iterlap_jax._model.evaluator import Evaluator, TracedEvaluator
 from iterlap_jax._model.ledger import Allowance
+from iterlap_jax._model.program import Program
 from iterlap_jax._model.target import Target, TracedTarget
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, broadcasting, namespace
@@ -50,9 +51,8 @@ def fit_traced(inputs: Inputs, show: Checkpoint = stay_silent) -> Findings:
     if inputs.ends_with_chains:
         findings, points = trace_chains(lax.stop_gradient(inputs), found)
         log_weights = log_normalise(0 * points[:, 0])
-    if inputs.density.code.is_narrow:
-        fixed = lax.stop_gradient(inputs)
-        findings = in_float32(findings, fixed, functools.partial(data_rounding, fixed.density))
+    if inputs.density.code.is_widened_by(points):
+        findings = in_float32(findings, lax.stop_gradient(inputs))
     log_evidence = with_gradient(inputs.density, findings.log_evidence, points, log_weights)
     return dataclasses.replace(findings, log_evidence=log_evidence)
 
@@ -74,7 +74,7 @@ def _approximate_traced(inputs: Inputs, show: Checkpoint) -> tuple[Approximation
         return show(size, error, spent) | (spent + inputs.method.diagnostic_draws > limit)
 
     if inputs.nesting is None:
-        return fit_mixture(fixed, TracedTarget(density, origin), checkpoint)
+        return fit_mixture(fixed, functools.partial(TracedTarget, point=origin), checkpoint)
     found = fit_integrating_out(fixed, TracedEvaluator(density, origin), checkpoint, None)
     assert isinstance(found.findings._source, Nested)
     anchors = found.findings._source.anchors
@@ -89,10 +89,10 @@ def _earlier_rows(inputs: Inputs) -> Gaussians | None:
 
 
 def fit_mixture(
-    inputs: Inputs, target: Target, checkpoint: Checkpoint
+    inputs: Inputs, target_of: Callable[[Program], Target], checkpoint: Checkpoint
 ) -> tuple[Approximation, Array, Array]:
     """A mixture over all parameters, and the last draws with their normalised log weights."""
-    method = with_options(inputs.method, inputs.options)
+    method, target = with_options(inputs.method, inputs.options), target_of(inputs.density)
     starts, earlier = finite_starts(inputs, target.values_and_grads), _earlier_rows(inputs)
     xp = namespace(starts)
     if earlier is not None:
@@ -112,7 +112,7 @@ def fit_mixture(
     outcome = method._run_rounds(problem, modes, earlier)
     points, log_weights = outcome.draws.points, log_normalise(outcome.draws.log_p_over_g)
     findings = conclude(
-        whole_density(inputs, target.values_and_grads),
+        whole_density(inputs, lambda density: target_of(density).values_and_grads),
         modes,
         outcome,
         method.max_components,
@@ -144,6 +144,6 @@ def fit_integrating_out(
         checkpoint,
         allowance,
     )
-    whole = whole_density(inputs, evaluator.gradients)
+    whole = whole_density(inputs, lambda density: evaluator.with_data(density).gradients)
     findings = conclude_nested(whole, found, inputs.nesting, inputs.space)
     return Approximation(findings, rivals=namespace(found.point).stack([found.point, found.rival]))

@@ -1,15 +1,13 @@
 """Without x64, a call outside any transformation computes in float64 and returns float32."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from iterlap_jax._diagnosis.comparison import rounding_in_sds
-from iterlap_jax._diagnosis.rounding import NUM_POINTS, coarseness
+from iterlap_jax._diagnosis.rounding import coarseness
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, is_reliable
 from iterlap_jax._model.widening import narrow, widen
 from iterlap_jax._numerics import sobol
@@ -37,7 +35,7 @@ def widen_inputs(inputs: Inputs) -> Inputs:
     layout = dataclasses.replace(space.layout, dtype=np.dtype(np.float64))
     return dataclasses.replace(
         inputs,
-        density=inputs.density.widen(),
+        density=widen(inputs.density),
         space=dataclasses.replace(widen(space), layout=layout),
         region=widen(inputs.region),
         starts=widen(inputs.starts),
@@ -46,22 +44,15 @@ def widen_inputs(inputs: Inputs) -> Inputs:
 
 @precise
 @broadcasting
-def in_float32(findings: Findings, inputs: Inputs, of_data: Callable[[Array], Any]) -> Findings:
-    """The findings of a density that was traced in float32, in that type and judged for it.
-
-    `of_data` gives the `data_rounding` at some points.
-    """
+def in_float32(findings: Findings, inputs: Inputs) -> Findings:
+    """The findings of widened `inputs`, in float32 and judged for what that type can hold."""
     xp, figures = namespace(findings.log_evidence), findings.diagnostics
     size = max(_LEAST_DRAWS, min(_MOST_DRAWS, _MOST_ENTRIES // inputs.space.layout.dim))
     points = draws_of(findings, size, sobol.derive(sobol.seed_from(inputs.key_data), -4))
-    shift, error = of_data(xp.where(xp.isfinite(points), points, inputs.starts[0])[:NUM_POINTS])
-    overflow: Any = 0
-    if points.dtype == np.float64:
-        gap, overflow = coarseness(inputs.space, points)
-        # Rounded draws pass for as long as no mean can move by more than the verdict allows.
-        error = xp.maximum(error, 2 * xp.maximum(gap, _gap_in_mixture(findings)) ** 2)
-        shift = xp.hypot(shift, 0.5 * float(np.finfo(np.float32).eps) * findings.log_evidence)
-    error = finite_or(error, 0.0)
+    gap, overflow = coarseness(inputs.space, points)
+    # Rounded draws pass for as long as no mean can move by more than the verdict allows.
+    error = finite_or(2 * xp.maximum(gap, _gap_in_mixture(findings)) ** 2, 0.0)
+    shift = 0.5 * float(np.finfo(np.float32).eps) * findings.log_evidence
     figures = figures._replace(
         rounding_error=xp.maximum(figures.rounding_error, error),
         edge_mass=xp.maximum(figures.edge_mass, overflow),

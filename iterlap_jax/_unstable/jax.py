@@ -92,6 +92,11 @@ def is_jaxs_own(equation: Any) -> bool:
     return all(_JAX_FOLDER in place and "custom_derivatives" not in place for place in places)
 
 
+def name_of_call(equation: Any) -> str:
+    """That of the function which a `jit` calls."""
+    return equation.params["name"]
+
+
 def depends_on_platform(equation: Any) -> bool:
     """Whether a `cond` is JAX's `platform_dependent`."""
     return equation.params.get("branches_platforms") is not None
