@@ -47,6 +47,20 @@ def mirrored_normals(seeds: Array, count: int, size: int, dtype: np.dtype) -> Ar
     return namespace(half).concatenate([half, -half], axis=1)
 
 
+def latin_hypercubes(seed: Array, numbers: Array, count: int, size: int) -> Array:
+    """Quantiles `[number, count, size]`. Each vector is uniform, and each entry evenly spread.
+
+    An entry falls once into each of `count` strata, in random order. From one number to the next,
+    its place within them advances by the golden ratio.
+    """
+    xp, mask = namespace(seed), np.uint32((1 << count.bit_length()) - 1)
+    keys = words(derive(seed, numbers), size * count).reshape(len(numbers), size, count)
+    strata = xp.sort(keys & ~mask | xp.arange(count, dtype=np.uint32), axis=-1) & mask
+    places = words(seed, size)[None] + numbers[:, None] * np.uint32(0x9E3779B9)
+    within = ((places >> 16).astype(np.float32) + 0.5) * 2.0**-16
+    return (strata.astype(np.float32).mT + within[:, None]) / count
+
+
 def rotations(seeds: Array, count: int, size: int, dtype: np.dtype) -> Array:
     """Uniform rotations `[seed, count, size, size]`, of the plane or of space.
 

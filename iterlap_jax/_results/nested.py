@@ -18,6 +18,7 @@ from iterlap_jax._results.table import count
 _ENTRIES_AT_ONCE = 2**19
 _ANCHOR_FIELDS = ("weights", "outer", "parents", "latent", "slopes", "step", "places")
 _TABLE_FIELDS = ("shapes", "spread")
+_OPTIONAL_FIELDS = ("offsets", *_TABLE_FIELDS)
 _FACTOR_FIELDS = ("coupling", "corner")
 
 
@@ -26,12 +27,16 @@ _FACTOR_FIELDS = ("coupling", "corner")
 class Nested(Held):
     """The outer mixture, and the anchors that correct it and hold the latent parameters."""
 
-    drawn_by, format_version = "nested", 2
+    drawn_by = "nested"
 
     outer: GaussianMixture
     anchors: Anchors
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     kind: Kind = dataclasses.field(metadata={"static": True})
+
+    @property
+    def format_version(self) -> int:
+        return 2 if self.anchors.offsets is None else 4
 
     @property
     def latent(self) -> tuple[str, ...]:
@@ -68,9 +73,9 @@ class Nested(Held):
 
     def stored(self) -> tuple[Arrays, Arrays]:
         anchors = self.anchors
-        tables = () if anchors.shapes is None else _TABLE_FIELDS
+        extras = tuple(name for name in _OPTIONAL_FIELDS if getattr(anchors, name) is not None)
         arrays = mixture_arrays("outer.", self.outer)
-        arrays |= named("anchors.", anchors, _ANCHOR_FIELDS + tables)
+        arrays |= named("anchors.", anchors, _ANCHOR_FIELDS + extras)
         if anchors.factor is not None:
             arrays |= named("factor.", anchors.factor, _FACTOR_FIELDS)
             for index, level in enumerate(anchors.factor.levels):
@@ -80,8 +85,10 @@ class Nested(Held):
     @classmethod
     def from_stored(cls, header: Arrays, arrays: Arrays, layout: Layout) -> "Nested":
         """The inverse of `stored`."""
-        factor, tables = None, [None, None]
-        if "mixture.weights" not in arrays:
+        offsets, factor, tables = None, None, [None, None]
+        if header["version"] >= 4:
+            (offsets,) = read(arrays, "anchors.", ("offsets",))
+        elif "mixture.weights" not in arrays:
             depth = sum(name.endswith(".whitener") for name in arrays)
             levels = [
                 read(arrays, f"factor.{index}.", Level._fields) for index in range(depth or 1)
@@ -91,10 +98,12 @@ class Nested(Held):
             )
             if header["conditional"] == "quadrature":
                 tables = read(arrays, "anchors.", _TABLE_FIELDS)
-        anchors = Anchors._make([*read(arrays, "anchors.", _ANCHOR_FIELDS), factor, *tables])
+        anchors = Anchors._make(
+            [*read(arrays, "anchors.", _ANCHOR_FIELDS), offsets, factor, *tables]
+        )
         if (
             anchors.places.shape[-1] != layout.dim
-            or anchors.latent.shape[:-1] != anchors.weights.shape
+            or (anchors.latent if offsets is None else offsets).shape[:-1] != anchors.weights.shape
         ):
             raise ValueError("the anchors' shapes do not match the parameters")
         names = tuple(header["latent"])

@@ -28,7 +28,11 @@ class Source(abc.ABC):
     """A pytree. Its methods are given the fit's mixture, which only some kinds need."""
 
     drawn_by: ClassVar[str]
-    format_version: ClassVar[int]
+
+    @property
+    @abc.abstractmethod
+    def format_version(self) -> int:
+        """The oldest that can hold it."""
 
     @property
     def latent(self) -> tuple[str, ...]:

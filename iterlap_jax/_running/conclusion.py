@@ -109,7 +109,7 @@ def conclude_nested(
     at_edges = in_chunks(
         lambda points, shares: edge_masses(space, points, xp.log(shares))[None],
         max(1, _ENTRIES_AT_ONCE // space.layout.dim) if xp is np else len(anchors.outer),
-        held_points(anchors._replace(latent=anchors.latent[:, :1]))[:, 0],
+        held_points(anchors._replace(latent=anchors.latent[:, :1], offsets=None))[:, 0],
         anchors.weights.sum(axis=1),
     )
     chosen = choose(anchors, whole.seed, num_bases(space.layout.dim))
@@ -130,10 +130,10 @@ def conclude_nested(
     )
     outer = findings.mixture
     mixture: Any = NoMixture()
-    if nesting.plan.keeps_draws:
+    if nesting.plan.is_small:
         rows = summarise(anchors, to_rows(outer))
         mixture = from_rows(
             rows._replace(mean=xp.where(is_failure(findings.status), np.nan, rows.mean))
         )
-    nested = Nested(outer, anchors, nesting.names, nesting.plan.kind)
+    nested = Nested(outer, anchors, nesting.names, found.kind)
     return dataclasses.replace(findings, mixture=mixture, _source=nested)

@@ -1,8 +1,8 @@
 """What a nested fit keeps, and draws from it. It holds only numbers, so it needs no model.
 
-A draw picks an anchor by its weight, then one of that anchor's latent draws or, for a large field,
-a new one from its conditional. A small step that leaves the outer mixture unchanged, and takes the
-latent parameters along, makes all draws distinct.
+A draw is one of the weighted draws that the verdict has judged. Only where a large field is exactly
+Gaussian is it a new one, from an anchor's conditional. A small step that leaves the outer mixture
+unchanged, and takes the latent parameters along, makes all draws distinct.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from iterlap_jax._fitting.nested.weighing import Shape, Weighed
+from iterlap_jax._fitting.nested.weighing import Weighed
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.components import pick, place
@@ -30,29 +30,29 @@ class Anchors(NamedTuple):
     weights: Array  # [anchor, draw]
     outer: Array
     parents: Array  # The component that each anchor came from.
-    latent: Array  # [anchor, draw, size]; with a `factor`, each anchor's one centre.
+    latent: Array  # [anchor, draw, size]; in a large fit, each anchor's one centre.
     slopes: Array  # [d, size], of the latent means.
     step: Array
     places: Array  # Of the model's entries in the working vector.
-    factor: Factor | None
-    shapes: Array | None  # [any, block, k]: a table of each block's noise, where not Gaussian.
-    spread: Array | None  # [block, k, k]: the root of that noise's covariance.
+    offsets: Array | None = None  # [anchor, draw, size], from the centres.
+    factor: Factor | None = None
+    # Only files of format 2 have these: a table `[any, block, k]` of each block's noise, and the
+    # root of its covariance.
+    shapes: Array | None = None
+    spread: Array | None = None
 
 
 def gather(found: Weighed, outer: Array, parents: Array, weights: Array, places: Array) -> Anchors:
     """The anchors of weighed draws, whose normalised `weights` are `[anchor, draw]`."""
     shares, centre = weights.sum(axis=1), finite_or(found.centre, 0.0)
     slopes, step = _follow(outer, centre, finite_or(found.widths, 1.0), shares)
-    if found.latent is not None:
-        latent = finite_or(found.latent, 0.0)
-        return Anchors(weights, outer, parents, latent, slopes, step, places, None, None, None)
-    factor = jax.tree.map(lambda leaf: finite_or(leaf, 0.0), found.factor)
-    if found.misfit is not None:
-        shift = namespace(outer).broadcast_to(shares @ found.misfit.shift, centre.shape)
-        centre = centre + factor.colour(shift[:, None])[:, 0]
-    tables = (None, None) if found.shape is None else _standardise(found.shape, shares)
+    latent = centre[:, None] if found.latent is None else found.latent
+    weights = weights if found.factor is None else shares[:, None]
+    if found.offsets is not None:
+        moves = found.offsets.shape[1] // weights.shape[1]
+        weights = namespace(weights).repeat(weights / moves, moves, axis=1)
     return Anchors(
-        shares[:, None], outer, parents, centre[:, None], slopes, step, places, factor, *tables
+        weights, outer, parents, latent, slopes, step, places, found.offsets, found.factor
     )
 
 
@@ -69,27 +69,12 @@ def _follow(outer: Array, centre: Array, widths: Array, shares: Array) -> tuple[
     return slopes, finite_or(xp.minimum(_MAX_STEP, _MAX_MISPLACEMENT / error), 0.0)
 
 
-def _standardise(shape: Shape, shares: Array) -> tuple[Array, Array]:
-    """One draw of each block from each anchor, given the exact mean and covariance."""
-    xp, (count, *_) = namespace(shares), shape.draw.shape
-    draws, covariances = (finite_or(part, 0.0) for part in shape)
-    draws = draws - draws.mean(axis=0)
-    covariance = xp.tensordot(shares.astype(draws.dtype), covariances, 1)
-    spread = _root(covariance)
-    whitener = inverse_cholesky(xp.einsum("abi,abj->bij", draws, draws) / count)
-    return apply_blocks((spread @ whitener)[None], draws[None])[0], spread
-
-
-def _root(covariances: Array) -> Array:
-    # The inverse factor times the matrix is the factor, transposed.
-    return (inverse_cholesky(covariances) @ covariances).mT
-
-
 def held_points(anchors: Anchors) -> Array:
     """The model's vectors `[anchor, draw, :]` of the draws or centres that are held."""
-    xp, (count, per_anchor, _) = namespace(anchors.outer), anchors.latent.shape
-    repeated = xp.broadcast_to(anchors.outer[:, None], (count, per_anchor, anchors.outer.shape[1]))
-    return xp.take(xp.concatenate([repeated, anchors.latent], axis=2), anchors.places, axis=2)
+    xp, latent = namespace(anchors.outer), anchors.latent
+    latent = latent if anchors.offsets is None else latent + anchors.offsets
+    repeated = xp.broadcast_to(anchors.outer[:, None], (*latent.shape[:2], anchors.outer.shape[1]))
+    return xp.take(xp.concatenate([repeated, latent], axis=2), anchors.places, axis=2)
 
 
 def choose(anchors: Anchors, seed: Array, size: int) -> tuple[Array, Array]:
@@ -111,7 +96,10 @@ def points_at(anchors: Anchors, means: Array, scales: Array, chosen: Array, seed
     kicks = anchors.step * noise.normals(sobol.derive(seeds, 0), outer.shape[1], dtype)
     towards_mean = (1 - xp.sqrt(1 - anchors.step**2)) * (means[parents] - outer)
     move = towards_mean + place(0 * means, scales, parents, kicks)
-    latent = anchors.latent.reshape(-1, size)[chosen] + move @ anchors.slopes
+    latent = anchors.latent.reshape(-1, size)[chosen if anchors.offsets is None else index]
+    latent = latent + move @ anchors.slopes
+    if anchors.offsets is not None:
+        latent = latent + anchors.offsets.reshape(-1, size)[chosen]
     if anchors.factor is not None:
         factor = jax.tree.map(lambda leaf: leaf[index], anchors.factor)
         latent = latent + factor.colour(_field_noise(anchors, seeds)[:, None])[:, 0]

@@ -3,8 +3,9 @@
 import numpy as np
 from jax import Array
 
-from iterlap_jax._diagnosis.verdict import ERROR_MARGIN
 from iterlap_jax._fitting.modes.waves import SAFE_OFFSET
+from iterlap_jax._fitting.nested import rays
+from iterlap_jax._fitting.nested.anchors import Anchors, choose, points_at
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.plan import Kind
@@ -13,6 +14,7 @@ from iterlap_jax._model.space import Space
 from iterlap_jax._model.symmetries import images_of
 from iterlap_jax._numerics import noise
 from iterlap_jax._numerics.arrays import argmax, finite_or, namespace, sigmoid
+from iterlap_jax._numerics.components import Gaussians
 from iterlap_jax._numerics.structured import factorise
 
 _MAX_STRUCTURE_ERROR = 0.05
@@ -20,39 +22,48 @@ _MAX_STRUCTURE_ERROR = 0.05
 _FAR_FROM_GAUSSIAN, _FAR_FROM_RAYS, _MINOR_DROP = 2.0, 6.0, 8.0
 _DISPERSAL = 8.0
 _MAX_IMAGES, _MAX_IMAGE_ENTRIES = 64, 2**19
+_LEAST_STEPPED, _MOST_STEPPED, _MAX_DROP = 16, 256, 0.15
+_MAX_GAP = 0.01
 
 
 def has_wrong_structure(marginal: Marginal, outer: Array, centre: Array, seed: Array) -> Array:
-    """Whether a random Hessian product at one anchor disagrees with the entries that were read."""
+    """Whether a random Hessian product at some anchors disagrees with the entries read."""
     joint = marginal.joint
-    factor = factorise(joint.precision(outer[None], centre[None]))
-    direction = noise.normals(seed, centre.size, centre.dtype)[None, None]
-    product = joint.products(outer[None], centre[None, None], factor.colour(direction))[1]
+    factor = factorise(joint.precision(outer, centre))
+    direction = noise.normals(noise.spawn(seed, len(outer)), centre.shape[1], centre.dtype)[:, None]
+    product = joint.products(outer, centre[:, None], factor.colour(direction))[1]
     return abs(factor.whiten(product) + direction).max() > _MAX_STRUCTURE_ERROR
 
 
 def other_mode(marginal: Marginal, outer: Array, centre: Array, seed: Array) -> Array:
-    """The model's vector at another mode of note, from dispersed starts at one anchor; or NaN."""
-    xp = namespace(outer)
-    first = marginal.search(outer[None], centre[None])
-    mode, widths = first.point.latent, first.widths
-    offsets = _DISPERSAL * first.factor.colour(
-        noise.normals(seed, centre.size, centre.dtype)[None, None]
+    """The model's vector at another mode of note, from dispersed starts at some anchors; or NaN."""
+    xp, joint, plan = namespace(outer), marginal.joint, marginal.plan
+    first = marginal.search(outer, centre)
+    mode, size, seeds = first.point.latent, centre.shape[1], noise.spawn(seed, len(outer))
+    offsets = _DISPERSAL * first.factor.colour(noise.normals(seeds, size, centre.dtype)[:, None])
+    starts = xp.concatenate([-mode, mode + offsets[:, 0], mode - offsets[:, 0]])
+    outers, modes, values, widths = (
+        xp.concatenate([part] * 3) for part in (outer, mode, first.point.value, first.widths)
     )
-    starts = xp.concatenate([-mode, mode + offsets[0], mode - offsets[0]])
-    others = marginal.search(xp.broadcast_to(outer, (len(starts), outer.size)), starts)
-    distances, drops = (
-        abs(others.point.latent - mode) / widths,
-        first.point.value - others.point.value,
-    )
-    if marginal.plan.kind is Kind.QUADRATURE:
+    others = marginal.search(outers, starts)
+    distances = (others.point.latent - modes) / widths
+    if plan.kind is Kind.QUADRATURE:
+        is_beyond = abs(distances) > _FAR_FROM_RAYS
+        if joint.split.block_size == 1:
+            # On a line, a mode that the rays reach is integrated with the first.
+            ends = rays.tabulate(joint, outer, mode, first.factor, seeds, plan.rule).warp.sum(
+                axis=2
+            )
+            ends = xp.pad(xp.concatenate([ends] * 3), ((0, 0), (0, 0), (0, joint.split.num_border)))
+            is_beyond = is_beyond & ((distances < -ends[:, 0]) | (distances > ends[:, 1]))
         # Each block that has moved adds a drop of its own.
-        moved = (distances > _FAR_FROM_RAYS).sum(axis=1).astype(drops.dtype)
+        moved = is_beyond.sum(axis=1).astype(values.dtype)
     else:
-        moved = (distances > _FAR_FROM_GAUSSIAN).any(axis=1).astype(drops.dtype)
-    matters = others.found & (moved > 0) & (drops < _MINOR_DROP * moved)
-    working = xp.concatenate([outer, others.point.latent[argmax(matters)]])
-    return xp.where(matters.any(), marginal.joint.to_points(working), np.nan)
+        moved = (abs(distances) > _FAR_FROM_GAUSSIAN).any(axis=1).astype(values.dtype)
+    matters = others.found & (moved > 0) & (values - others.point.value < _MINOR_DROP * moved)
+    best = argmax(matters)
+    working = xp.concatenate([outers[best], others.point.latent[best]])
+    return xp.where(matters.any(), joint.to_points(working), np.nan)
 
 
 def missed_image(joint: Joint, space: Space, centres: Array, shares: Array) -> Array:
@@ -79,36 +90,23 @@ def missed_image(joint: Joint, space: Space, centres: Array, shares: Array) -> A
     return xp.where(is_missed.any(), images[argmax(is_missed)], np.nan)
 
 
-def moment_errors(values: Array, weights: Array, proposed: Array) -> tuple[Array, Array]:
-    """The worst errors that weighting may add to a mean, in sds, and to an sd.
-
-    `weights[anchor, draw]` belong to `values[anchor, draw, :]`, and `proposed` are the weights
-    that an exact proposal would give. The draws of one anchor are not independent.
-    """
-    xp, gaps = namespace(values), (weights - proposed)[:, None]
-    offsets = values - (weights[:, None] @ values).sum(axis=0)
-    squares = finite_or(offsets**2, 0.0)
-    variances = (weights[:, None] @ squares).sum(axis=(0, 1))
-    of_means = ((gaps @ offsets) ** 2).sum(axis=(0, 1)) / variances
-    of_sds = ((gaps @ (squares - variances)) ** 2).sum(axis=(0, 1)) / (2 * variances) ** 2
-    worst = xp.where(variances > 0, xp.stack([of_means, of_sds]), 0).max(axis=1)
-    return ERROR_MARGIN * xp.sqrt(worst[0]), ERROR_MARGIN * xp.sqrt(worst[1])
+def smoothing_step(joint: Joint, anchors: Anchors, outer: Gaussians, seed: Array) -> Array:
+    """The step of `anchors`, cut until its draws are about as likely as those held."""
+    xp = namespace(seed)
+    size = min(max(_MAX_IMAGE_ENTRIES // len(anchors.places), _LEAST_STEPPED), _MOST_STEPPED)
+    rows = choose(anchors, seed, size)
+    pairs = (anchors._replace(step=step) for step in (0 * anchors.step, anchors.step))
+    points = xp.concatenate([points_at(one, outer.mean, outer.scale, *rows) for one in pairs])
+    before, after = joint.evaluator.gradients(points)[0].reshape(2, size)
+    drops = xp.where(xp.isfinite(before), before - after, 0)
+    # The drop grows as the square of the step. A draw of zero density leaves no step at all.
+    drop = xp.maximum(drops.mean() - drops.std() / size**0.5, _MAX_DROP)
+    return anchors.step * finite_or(xp.sqrt(_MAX_DROP / drop), 0.0)
 
 
-def field_errors(found: Weighed, shares: Array) -> tuple[Array, Array]:
-    """The worst errors of a large field's draws, whose means are corrected but not their sds."""
-    assert found.misfit is not None
-    xp, misfit = namespace(shares), found.misfit
-    variances = xp.maximum(shares @ misfit.variance, shares @ finite_or(found.widths, 0.0) ** 2)
-
-    def mean_and_error(values: Array) -> tuple[Array, Array]:
-        mean = shares @ values
-        return mean, xp.sqrt(shares**2 @ (values - mean) ** 2)
-
-    offset, offset_error = mean_and_error(misfit.offset)
-    excess, excess_error = mean_and_error(misfit.excess)
-    # Among thousands of estimates the worst is mostly noise, which is taken off.
-    beyond_noise = xp.maximum(abs(excess - offset**2) - 3 * excess_error, 0)
-    return ERROR_MARGIN * (offset_error / xp.sqrt(variances)).max(), (
-        0.5 * beyond_noise / variances
-    ).max()
+def is_not_gaussian(found: Weighed, shares: Array) -> Array:
+    """Whether the draws of a conditional that was taken to be exact have uneven weights."""
+    assert found.log_mass is not None
+    xp, log_mass = namespace(shares), found.log_mass[:, None]
+    gaps = abs(found.log_weights - log_mass) - 8 * np.finfo(shares.dtype).eps * abs(log_mass)
+    return shares @ xp.fmin(gaps, 1).mean(axis=1) > _MAX_GAP

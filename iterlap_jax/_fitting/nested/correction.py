@@ -14,17 +14,20 @@ from iterlap_jax._fitting.nested import checks
 from iterlap_jax._fitting.nested.anchors import Anchors, gather
 from iterlap_jax._fitting.nested.annealing import Schedule
 from iterlap_jax._fitting.nested.marginal import Marginal
+from iterlap_jax._fitting.nested.moments import moment_errors
 from iterlap_jax._fitting.nested.plan import LEAST_PARTICLES, Kind
+from iterlap_jax._fitting.nested.rules import is_too_coarse
 from iterlap_jax._fitting.nested.weighing import Weighed, weigh
 from iterlap_jax._model.space import Space, free_space
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
-from iterlap_jax._numerics.components import Components, log_normalise, log_sum
+from iterlap_jax._numerics.components import Components, log_normalise, log_sum, pick
 from iterlap_jax._numerics.linalg import inverse_cholesky
 from iterlap_jax._numerics.loops import take_block, take_row
 
 _MAX_FAILED_SHARE = 0.005
-_MAX_LEAK = 0.02
+_MAX_LEAK, _NEGLIGIBLE = 0.02, 1e-5
+_CHECKED_ANCHORS = 3
 # Anchors are added until the errors of the moments are under this, unless it is out of reach.
 _ERROR_GOAL = 0.075
 # More anchors do not mend weights that are more uneven than this.
@@ -47,7 +50,7 @@ class _Assessment(NamedTuple):
     draws: Draws
     comparison: Comparison
     log_weights: Array
-    weights: Array  # Calibrated and normalised.
+    anchors: Anchors  # Their weights are calibrated and normalised.
     proposed: Array  # Each anchor's weight, were the mixture exact.
 
 
@@ -77,28 +80,37 @@ def correct(
         parts.append(weigh(marginal, points, sobol.derive(seed, size), schedule))
         found = jax.tree.map(lambda *x: xp.concatenate(x), *parts) if size else parts[0]
         size, parts = size + count, [found]
-        result = _assess(found, take_block(proposals, 0, size), components, peak)
+        result = _assess(found, take_block(proposals, 0, size), components, peak, marginal, space)
         error = xp.maximum(result.comparison.mean_error, result.comparison.sd_error)
         if size == most or interrupted(result.comparison.l1_error, size):
             break
         shortfall = (error / _ERROR_GOAL) ** 2
-        is_scarce = plan.keeps_draws and result.log_weights.size < LEAST_PARTICLES
+        is_scarce = plan.is_small and result.log_weights.size < LEAST_PARTICLES
         is_wanted = shortfall > 1 or (is_scarce and size < plan.num_anchors)
         figures = result.comparison
         is_even = figures.relative_ess > _LEAST_ESS and figures.l1_error < _MAX_L1_ERROR
         if not (is_wanted and is_even and shortfall < 1.5 * most / size):
             break
-    draws = result.draws
-    anchors = gather(
-        found, draws.points, draws.parents, result.weights, marginal.joint.split.places
-    )
+    draws, anchors = result.draws, result.anchors
+    step = checks.smoothing_step(marginal.joint, anchors, components.rows, sobol.derive(seed, -2))
+    # Beside a hard edge, any step could cross it.
+    is_outside = (found.log_weights == -np.inf).any(axis=1) & ~found.has_failed
+    is_near_edge = result.proposed @ is_outside.astype(peak.dtype) > _NEGLIGIBLE
+    anchors = anchors._replace(step=xp.where(is_near_edge, 0, step))
     failed_share = result.proposed @ found.has_failed.astype(peak.dtype)
     faults, rival = _latent_faults(marginal, space, anchors, found, sobol.derive(seed, -1))
     fault = first_that_holds((failed_share > _MAX_FAILED_SHARE, Status.NO_LATENT_MODE), *faults)
     return Correction(draws, result.comparison, anchors, result.log_weights, fault, rival)
 
 
-def _assess(found: Weighed, draws: Draws, components: Components, peak: Array) -> _Assessment:
+def _assess(
+    found: Weighed,
+    draws: Draws,
+    components: Components,
+    peak: Array,
+    marginal: Marginal,
+    space: Space,
+) -> _Assessment:
     xp, per_anchor = namespace(peak), found.log_weights.shape[1]
     log_weights = found.log_weights - peak - draws.log_g[:, None]
     draws = draws._replace(log_p_over_g=log_sum(log_weights) - math.log(per_anchor))
@@ -106,7 +118,8 @@ def _assess(found: Weighed, draws: Draws, components: Components, peak: Array) -
     proposed = xp.exp(log_normalise(draws.log_q_over_g + adjustment))
     weights = xp.exp(log_normalise((log_weights + adjustment[:, None]).ravel()))
     weights = finite_or(weights, 0.0).reshape(log_weights.shape)
-    mean_error, sd_error = _errors(found, draws.points, weights, proposed)
+    anchors = gather(found, draws.points, draws.parents, weights, marginal.joint.split.places)
+    mean_error, sd_error = moment_errors(anchors, proposed, space)
     ideal, actual = (
         xp.exp(2 * log_normalise(part.ravel())).sum() for part in (draws.log_q_over_g, log_weights)
     )
@@ -115,7 +128,7 @@ def _assess(found: Weighed, draws: Draws, components: Components, peak: Array) -
         mean_error=mean_error,
         sd_error=sd_error,
     )
-    return _Assessment(draws, comparison, log_weights, weights, proposed)
+    return _Assessment(draws, comparison, log_weights, anchors, proposed)
 
 
 def _calibrate(draws: Draws, components: Components) -> Array:
@@ -139,33 +152,26 @@ def _calibrate(draws: Draws, components: Components) -> Array:
     return finite_or(xp.log(xp.clip(factors, 0.3, 3)), 0.0)
 
 
-def _errors(found: Weighed, outer: Array, weights: Array, proposed: Array) -> tuple[Array, Array]:
-    xp, shares = namespace(proposed), weights.sum(axis=1)
-    errors = [checks.moment_errors(outer[:, None], shares[:, None], proposed[:, None])]
-    if found.latent is not None:
-        each = proposed[:, None] / weights.shape[1]
-        errors.append(checks.moment_errors(finite_or(found.latent, 0.0), weights, each))
-    elif found.misfit is not None:
-        errors.append(checks.field_errors(found, shares))
-    worst = xp.asarray(errors, proposed.dtype).max(axis=0)
-    return worst[0], worst[1]
-
-
 def _latent_faults(
     marginal: Marginal, space: Space, anchors: Anchors, found: Weighed, seed: Array
 ) -> tuple[list[tuple[Array, Status]], Array]:
-    shares, kind = anchors.weights.sum(axis=1), marginal.plan.kind
-    best = argmax(shares)
-    anchor = marginal, anchors.outer[best], found.centre[best], seed
-    xp, faults = namespace(shares), []
+    shares, plan, xp = anchors.weights.sum(axis=1), marginal.plan, namespace(seed)
+    count = _CHECKED_ANCHORS - plan.is_frugal
+    chosen, faults = pick(shares, (xp.arange(count, dtype=shares.dtype) + 0.5) / count), []
+    some, kind = (marginal, anchors.outer[chosen], found.centre[chosen], seed), plan.kind
     rival = xp.full(space.layout.dim, np.nan, shares.dtype)
     if marginal.joint.split.num_products < marginal.joint.split.num_latent:
-        faults.append((checks.has_wrong_structure(*anchor), Status.WRONG_STRUCTURE))
+        faults.append((checks.has_wrong_structure(*some), Status.WRONG_STRUCTURE))
+    if plan.holds_factors:
+        faults.append((checks.is_not_gaussian(found, shares), Status.WRONG_STRUCTURE))
     if kind is not Kind.GAUSSIAN:
         centres = xp.concatenate([anchors.outer, found.centre], axis=1)
         image = checks.missed_image(marginal.joint, space, centres, shares)
-        rival = xp.where(xp.isnan(image).all(), checks.other_mode(*anchor), image)
+        rival = xp.where(xp.isnan(image).all(), checks.other_mode(*some), image)
         faults.append((~xp.isnan(rival).all(), Status.SEVERAL_LATENT_MODES))
     if kind is Kind.QUADRATURE:
         faults.append((shares @ finite_or(found.leak, 0.0) > _MAX_LEAK, Status.HEAVY_LATENT_TAILS))
+        # On NumPy, a trial has chosen the rule.
+        if xp is not np:
+            faults.append((is_too_coarse(*some), Status.HEAVY_LATENT_TAILS))
     return faults, rival

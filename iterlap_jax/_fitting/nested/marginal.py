@@ -1,6 +1,7 @@
 """The marginal density of the outer parameters, as a target for any method."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -82,9 +83,11 @@ class Marginal(Target):
         self._search_limit: float | None = None  # A share of the allowance.
         self._is_scouting = False
         self._is_single = start.dtype == np.float32
-        vectors = 2 * split.num_products + split.block_size + plan.draws_per_anchor
+        vectors = (
+            2 * split.num_products + split.block_size + plan.draws_per_anchor * plan.moves_per_draw
+        )
         if plan.kind is Kind.QUADRATURE:
-            vectors += rays.num_rays(split.block_size) * plan.num_nodes
+            vectors += rays.num_rays(split.block_size) * plan.rule.num_nodes
         self.width = max(1, _ENTRIES_AT_ONCE // (vectors * len(split.sources)))
         self._least = max(1, self.width * _ENTRIES_PER_THREAD // _ENTRIES_AT_ONCE)
         # On NumPy a search that has finished is still evaluated until the others have.
@@ -95,6 +98,11 @@ class Marginal(Target):
         other = Marginal(self.joint, plan, self._start, self._allowance)
         other._memory = self._memory
         return other
+
+    @functools.cached_property
+    def laplace(self) -> "Marginal":
+        """Without quadrature, which costs several times as much."""
+        return self.with_plan(dataclasses.replace(self.plan, kind=Kind.ANNEALING))
 
     def remember(self, outer: Array, latent: Array, is_usable: Array) -> None:
         """On NumPy, start the searches near each row of `outer` from its row of `latent`."""
@@ -211,7 +219,7 @@ class Marginal(Target):
         xp, joint, factor, centre = namespace(outer), self.joint, mode.factor, mode.point.latent
         # One seed for all rows keeps the marginal smooth.
         seeds = xp.zeros(len(outer), np.uint32)
-        table = rays.tabulate(joint, outer, centre, factor, seeds, self.plan.num_nodes)
+        table = rays.tabulate(joint, outer, centre, factor, seeds, self.plan.rule)
         # Where the polynomials fail, as they can far from the mass, they must not make a mode.
         log_mass = table.log_mass - 2 * xp.maximum(table.excess_error, 0)
         if not joint.split.num_border and not wants_gradient:

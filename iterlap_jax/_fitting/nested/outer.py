@@ -1,27 +1,33 @@
 """Fit a mixture to the marginal of the outer parameters. It is only a proposal."""
 
-import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
+from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds, is_failure
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._fitting.modes.search import Modes, SearchOptions, find_modes
 from iterlap_jax._fitting.modes.waves import Terrain
 from iterlap_jax._fitting.nested.joint import take_or_zero
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.nested.rules import choose_rule
 from iterlap_jax._fitting.nested.split import Split
 from iterlap_jax._fitting.outcome import Checkpoint, History, Problem, empty_history
 from iterlap_jax._model.region import Region
 from iterlap_jax._model.space import describe
-from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics.arrays import argmax, namespace
 from iterlap_jax._numerics.components import Components, Gaussians, heaviest, log_sum, normalise
+from iterlap_jax._numerics.loops import take_row
 
 _FRUGAL_CANDIDATES, _COSTLY_CANDIDATES = 4, 16
 _MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
+_MAX_BIAS = 0.15  # The sd of what Laplace's marginal would add to the log weights.
+_MAX_LOG_SKEW = 0.35  # Of the drop at 2 sds, over a Gaussian's.
 
 
 class OuterFit(NamedTuple):
@@ -42,28 +48,41 @@ def fit_outer(
     starts: Array,
     earlier: Gaussians | None,
     seed: Array,
-) -> tuple[Modes, OuterFit]:
-    """The modes of `marginal`, which is the problem's target, and the mixture."""
-    plan, options = marginal.plan, method._search_options
+) -> tuple[Marginal, Modes, OuterFit]:
+    """The marginal with the quadrature that it needs, its modes, and the mixture."""
+    plan, options, on_numpy = marginal.plan, method._search_options, namespace(starts) is np
     if method.num_scouts <= 2:
         options = options._replace(num_candidates=_FRUGAL_CANDIDATES)
     elif plan.kind is not Kind.GAUSSIAN:
         options = options._replace(num_candidates=_COSTLY_CANDIDATES)
-    if plan.kind is Kind.QUADRATURE and not plan.keeps_draws and namespace(starts) is np:
-        modes = _search_cheaply_first(marginal, terrain, starts, seed, options, problem.checkpoint)
+    search = functools.partial(_search, terrain, seed, problem.checkpoint)
+    if plan.kind is Kind.QUADRATURE and on_numpy:
+        marginal, target, modes = _search_cheaply_first(search, marginal, starts, options, seed)
     else:
-        modes = _search(marginal, terrain, starts, seed, options, problem.checkpoint)
-    if not (plan.is_frugal and method._chooses_route):
-        components, _, comparison, *rest = method._run_rounds(problem, modes, earlier)
-        return modes, OuterFit._make([components, comparison.log_evidence, *rest])
+        target, modes = marginal, search(marginal, starts, options)
+
     kept = heaviest(modes.rows, method.max_components, method.max_components)
-    return modes, OuterFit(
-        kept._replace(rows=normalise(kept.rows)),
-        log_sum(kept.rows.log_weight),
-        first_that_holds((modes.status != RUNNING, modes.status), (True, Status.CONVERGED)),
-        empty_history(1, modes.peak),
-        modes.num_evaluations,
-    )
+    kept = kept._replace(rows=normalise(kept.rows))
+    if plan.is_frugal and method._chooses_route and not (on_numpy and _is_skewed(target, modes)):
+        status = first_that_holds((modes.status != RUNNING, modes.status), (True, Status.CONVERGED))
+        history, log_mass = empty_history(1, modes.peak), log_sum(modes.rows.log_weight)
+        return marginal, modes, OuterFit(kept, log_mass, status, history, modes.num_evaluations)
+    outcome = method._run_rounds(problem._replace(target=target), modes, earlier)
+    components, _, comparison, *rest = outcome
+    if on_numpy and target.plan.kind is Kind.QUADRATURE and not is_failure(outcome.status):
+        # The mass may have turned out to lie far from where the rule was chosen.
+        marginal = choose_rule(marginal, components, sobol.derive(seed, -2))[0]
+    return marginal, modes, OuterFit._make([components, comparison.log_evidence, *rest])
+
+
+def _is_skewed(target: Marginal, modes: Modes) -> bool:
+    """Whether the highest mode is far from Gaussian along any axis, as a scale near zero is."""
+    if modes.status != RUNNING:
+        return False
+    top = take_row(modes.rows, argmax(modes.rows.log_weight))
+    offsets: Any = 2 * np.concatenate([top.scale.T, -top.scale.T, 0 * top.scale[:1]])
+    values = target.values(top.mean + offsets)
+    return not (abs(np.log((values[-1] - values[:-1]) / 2)) < _MAX_LOG_SKEW).all()
 
 
 def outer_terrain(whole: Terrain, latent: tuple[str, ...], split: Split) -> Terrain:
@@ -78,12 +97,12 @@ def outer_terrain(whole: Terrain, latent: tuple[str, ...], split: Split) -> Terr
 
 
 def _search(
-    marginal: Marginal,
     terrain: Terrain,
-    starts: Array,
     seed: Array,
-    options: SearchOptions,
     checkpoint: Checkpoint,
+    marginal: Marginal,
+    starts: Array,
+    options: SearchOptions,
     frames: Array | None = None,
 ) -> Modes:
     with marginal.searching():
@@ -103,26 +122,32 @@ def _search(
 
 
 def _search_cheaply_first(
+    search: Callable[..., Modes],
     marginal: Marginal,
-    terrain: Terrain,
     starts: Array,
-    seed: Array,
     options: SearchOptions,
-    checkpoint: Checkpoint,
-) -> Modes:
-    """Search Laplace's marginal, which costs a fraction as much, and go on from its modes."""
-    cheap = marginal.with_plan(dataclasses.replace(marginal.plan, kind=Kind.ANNEALING))
-    rough = _search(cheap, terrain, starts, seed, options, checkpoint)
+    seed: Array,
+) -> tuple[Marginal, Marginal, Modes]:
+    """The marginal with its rule; the one to fit, which is Laplace's if that will do; its modes."""
+    cheap = marginal.laplace
+    rough = search(cheap, starts, options)
     if rough.status != RUNNING:
-        return _search(marginal, terrain, starts, seed, options, checkpoint)
-    rows = heaviest(rough.rows, _MAX_POLISHED_MODES).rows
+        return marginal, marginal, search(marginal, starts, options)
+    rows, count = heaviest(rough.rows, _MAX_POLISHED_MODES)
+    marginal, bias = choose_rule(
+        marginal, Components(normalise(rows), count), sobol.derive(seed, -1)
+    )
+    if marginal is cheap or (bias < _MAX_BIAS and not marginal.plan.is_frugal):
+        return marginal, cheap, rough
     is_major = rows.log_weight > rows.log_weight.max() - _MINOR_LOG_MASS
     options = options._replace(num_scouts=0)
-    modes = _search(
-        marginal, terrain, rows.mean[is_major], seed, options, checkpoint, rows.scale[is_major]
-    )
-    return modes._replace(
-        exhausted=rough.exhausted,
-        num_bad_starts=rough.num_bad_starts,
-        num_evaluations=rough.num_evaluations + modes.num_evaluations,
+    modes = search(marginal, rows.mean[is_major], options, rows.scale[is_major])
+    return (
+        marginal,
+        marginal,
+        modes._replace(
+            exhausted=rough.exhausted,
+            num_bad_starts=rough.num_bad_starts,
+            num_evaluations=rough.num_evaluations + modes.num_evaluations,
+        ),
     )

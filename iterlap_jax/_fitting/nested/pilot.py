@@ -9,6 +9,7 @@ from jax import Array
 from iterlap_jax._diagnosis.comparison import propose
 from iterlap_jax._fitting.nested.annealing import FIRST_ANGLE, Schedule
 from iterlap_jax._fitting.nested.marginal import Marginal
+from iterlap_jax._fitting.nested.plan import NUM_LEAPS
 from iterlap_jax._fitting.nested.weighing import weigh
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import finite_or, namespace
@@ -23,6 +24,8 @@ _MAX_GROWTH = 4
 # In sds. Under the first the mixture is in place; the second is as far as a slope is trusted.
 _SETTLED_MOVE, _MAX_MOVE = 0.3, 2.5
 _LEAST_ACCEPTANCE = 0.7
+# With this mean square of its error in energy, four moves in five are accepted.
+_ENERGY_GOAL, _MAX_LEAPS = 0.3, 16
 
 
 class _Trial(NamedTuple):
@@ -35,7 +38,9 @@ class _Trial(NamedTuple):
 def no_annealing(like: Array) -> Schedule:
     """The schedule of plain importance sampling, for latent vectors `like`."""
     xp = namespace(like)
-    return Schedule(xp.zeros_like(like), xp.int32(0), xp.asarray(FIRST_ANGLE, like.dtype))
+    return Schedule(
+        xp.zeros_like(like), xp.int32(0), xp.asarray(FIRST_ANGLE, like.dtype), xp.int32(NUM_LEAPS)
+    )
 
 
 def tune(
@@ -53,7 +58,7 @@ def tune(
         own, schedule, rows = sobol.derive(seed, trial.index), trial.schedule, trial.components.rows
         draws = propose(trial.components, own, size)
         found = weigh(marginal, draws.points, sobol.derive(own, 0), schedule, is_pilot=True)
-        assert found.misfit is not None and found.log_mass is not None
+        assert found.pull is not None and found.log_mass is not None
         is_usable = xp.isfinite(found.log_weights).all(axis=1)
         shares = xp.exp(log_normalise(xp.where(is_usable, draws.log_q_over_g, -np.inf)))
         log_ratios = log_sum(found.log_weights) - draws.log_q_over_g - draws.log_g
@@ -74,12 +79,19 @@ def tune(
         )
         wanted = xp.minimum(wanted, plan.max_annealing_steps)
         is_stiff = shares @ finite_or(found.num_accepted, 0.0) < _LEAST_ACCEPTANCE * (steps - 1)
+        leaps = schedule.num_leaps
+        if found.energy_error is not None:
+            leaps = _leaps_for(leaps, shares @ found.energy_error)
+        is_short = 2 * leaps > 3 * schedule.num_leaps
         schedule = schedule._replace(
-            shift=schedule.shift + _credible_mean(found.misfit.shift, shares),
+            num_leaps=leaps,
+            shift=schedule.shift + _credible_mean(found.pull, shares),
             num_steps=wanted,
             angle=xp.where(is_stiff, 0.7, 1).astype(shares.dtype) * schedule.angle,
         )
-        is_settled = (move.length < _SETTLED_MOVE) & (wanted + 1 < 2 * steps) & ~is_stiff
+        is_settled = (
+            (move.length < _SETTLED_MOVE) & (wanted + 1 < 2 * steps) & ~is_stiff & ~is_short
+        )
         components = trial.components._replace(rows=rows._replace(mean=rows.mean + move.offset))
         return _Trial(trial.index + 1, components, schedule, is_settled | interrupted(trial.index))
 
@@ -89,6 +101,13 @@ def tune(
         _Trial(xp.int32(0), components, schedule, xp.bool_(False)),
     )
     return last.components, last.schedule
+
+
+def _leaps_for(num_leaps: Array, energy_error: Array) -> Array:
+    """The error falls as the fourth power of their number."""
+    xp = namespace(energy_error)
+    factor = finite_or((energy_error / _ENERGY_GOAL) ** 0.25, 1.0)
+    return xp.clip(xp.ceil(num_leaps.astype(factor.dtype) * factor), 1, _MAX_LEAPS).astype(np.int32)
 
 
 class _Move(NamedTuple):

@@ -5,11 +5,11 @@ import enum
 import math
 
 from iterlap_jax._fitting.method import Method, with_options
-from iterlap_jax._fitting.nested.rays import num_rays
+from iterlap_jax._fitting.nested.rays import Rule, num_rays
 from iterlap_jax._fitting.nested.split import Split
 from iterlap_jax._model.ledger import CALL_COST
 
-# Up to so many parameters, a fit holds weighted draws and a mixture over all of them.
+# Up to so many parameters, a fit has a mixture over all of them.
 MAX_WHOLE_DIM = 2000
 # Costs are roughly nanoseconds of one core. This is what the first anchors may take.
 _BUDGET = 10**9
@@ -17,6 +17,11 @@ _CHEAP_GRADIENT = 50_000
 _MAX_HELD = 2**26  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
 _NUM_PARTICLES = 8192
+# A larger fit holds so many numbers in its draws, within the limits on their count that follow.
+_LARGE_ENTRIES, _LEAST_LARGE_DRAWS, _MOST_LARGE_DRAWS = 2 * 10**7, 1024, 4096
+_HUGE_DIM = 2**18  # Beyond it, half the least.
+# From the cheapest on. The last two follow a ray far enough to meet another mode.
+RULES = Rule(3, 0), Rule(6, 2), Rule(8, 3), Rule(24, 5, 50.0), Rule(64, 6, 50.0)
 # A fit calls the density so often for each outer parameter, and a pilot settles on so many steps.
 _CALLS_IF_GAUSSIAN, _CALLS, _USUAL_STEPS = 250, 700, 16
 # Where annealing is needed, searches take longer and weights often stay uneven, but in a series.
@@ -44,22 +49,43 @@ class Plan:
     kind: Kind
     num_anchors: int
     max_anchors: int  # On NumPy, if their errors call for more.
-    draws_per_anchor: int
-    num_nodes: int  # On each ray of the quadrature.
+    held_per_anchor: int  # Draws.
+    rule: Rule  # Of the quadrature. On NumPy, a trial may choose another.
     max_annealing_steps: int
-    keeps_draws: bool  # Otherwise it keeps each anchor's conditional distribution.
+    is_small: bool  # Whether it has at most `MAX_WHOLE_DIM` parameters.
     transports: bool = False  # Whether a map that removes skew takes the place of annealing.
 
     @property
+    def holds_factors(self) -> bool:
+        """Whether it keeps each anchor's exact Gaussian in place of draws."""
+        return self.kind is Kind.GAUSSIAN and not self.is_small
+
+    @property
+    def draws_per_anchor(self) -> int:
+        """That are weighed. In a large fit, those of annealing then move on to make the rest."""
+        if self.kind is Kind.QUADRATURE or (self.is_small and self.kind is Kind.GAUSSIAN):
+            return self.held_per_anchor
+        return max(2, self.held_per_anchor // 4 * 2) if self.is_small else 2
+
+    @property
+    def moves_per_draw(self) -> int:
+        """How many are held for each draw that is weighed."""
+        return (
+            1
+            if self.is_small or self.holds_factors
+            else self.held_per_anchor // self.draws_per_anchor
+        )
+
+    @property
     def is_frugal(self) -> bool:
-        """Whether each anchor is so costly that the outer mixture is just its modes."""
+        """Whether each anchor is so costly that the outer mixture is just its modes, if it may."""
         return self.num_anchors < 2 * _MIN_ANCHORS
 
 
-def _gradients_per_anchor(kind: Kind, split: Split, num_nodes: int) -> int:
+def _gradients_per_anchor(kind: Kind, split: Split, rule: Rule) -> int:
     count = (1 if kind is Kind.GAUSSIAN else 2) * (split.num_products + 3)
     if kind is Kind.QUADRATURE:
-        count += (4 if split.num_border else 1) * num_rays(split.block_size) * (num_nodes + 2)
+        count += (4 if split.num_border else 1) * num_rays(split.block_size) * (rule.num_nodes + 2)
     return count
 
 
@@ -70,7 +96,7 @@ def least_cost(num_outer: int) -> int:
 
 def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, int]:
     """Roughly the evaluations of a fit, and its cost."""
-    each = _gradients_per_anchor(plan.kind, split, plan.num_nodes)
+    each = _gradients_per_anchor(plan.kind, split, plan.rule)
     each += split.operations_per_factor // gradient_cost
     count = each * plan.num_anchors * (1 + split.num_outer)
     overhead = least_cost(split.num_outer)
@@ -84,23 +110,37 @@ def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, in
 
 def make_plan(kind: Kind, split: Split, gradient: int, method: Method) -> Plan:
     """The plan for a structure that has been probed, and the cost of one `gradient`."""
-    keeps_draws, num_nodes = (
-        len(split.places) <= MAX_WHOLE_DIM,
-        8 if gradient < _CHEAP_GRADIENT else 6,
+    dim = len(split.places)
+    is_small, rule = dim <= MAX_WHOLE_DIM, RULES[2 if gradient < _CHEAP_GRADIENT else 1]
+    affordable = 2 ** round(
+        math.log2(_BUDGET / (gradient * _gradients_per_anchor(kind, split, rule)))
     )
-    num_gradients = _gradients_per_anchor(kind, split, num_nodes)
-    affordable = 2 ** round(math.log2(_BUDGET / (gradient * num_gradients)))
-    least, most = (2 * _MIN_ANCHORS, _MAX_ANCHORS) if keeps_draws else (_MIN_ANCHORS, _MIN_ANCHORS)
+    least, most = (2 * _MIN_ANCHORS, _MAX_ANCHORS) if is_small else (_MIN_ANCHORS, _MIN_ANCHORS)
     num_anchors = _scaled(max(min(max(affordable, least), most), 8 * split.num_outer), method)
-    per_anchor = max(4, min(16, _NUM_PARTICLES // num_anchors // 2 * 2)) if keeps_draws else 2
-    if kind is Kind.ANNEALING:
-        per_anchor = max(2, per_anchor // 4 * 2)
-    held = per_anchor if keeps_draws else 4 + split.block_size + split.num_border // 2
-    max_anchors = max(num_anchors, min(8 * num_anchors, _MAX_HELD // (held * len(split.sources))))
-    steps = 8 * _BUDGET // (NUM_LEAPS * gradient * num_anchors * per_anchor)
-    max_steps = min(max(steps, 32), 256) if kind is Kind.ANNEALING else 0
-    sizes = num_anchors, min(max_anchors, max(num_anchors, 4 * _MAX_ANCHORS)), per_anchor
-    return Plan(kind, *sizes, num_nodes, max_steps, keeps_draws)
+    # Quadrature spreads its draws evenly, so it needs fewer.
+    thinning = 2 if kind is Kind.QUADRATURE else 1
+    per_anchor = numbers = max(4, min(16, _NUM_PARTICLES // thinning // num_anchors // 2 * 2))
+    if not is_small:
+        total = _LARGE_ENTRIES // thinning // dim
+        total = min(max(total, _LEAST_LARGE_DRAWS // (1 + (dim > _HUGE_DIM))), _MOST_LARGE_DRAWS)
+        per_anchor = max(4, 2 ** round(math.log2(total / num_anchors)))
+        numbers = 2 + per_anchor // 2  # Each draw is held in 32 bits.
+        if kind is Kind.GAUSSIAN:
+            numbers = 4 + split.block_size + split.num_border // 2
+    max_anchors = min(
+        8 * num_anchors, _MAX_HELD // (numbers * len(split.sources)), 4 * _MAX_ANCHORS
+    )
+    plan = Plan(kind, num_anchors, max(num_anchors, max_anchors), per_anchor, rule, 0, is_small)
+    draws = num_anchors * dataclasses.replace(plan, kind=Kind.ANNEALING).draws_per_anchor
+    steps = min(max(8 * _BUDGET // (NUM_LEAPS * gradient * draws), 32), 256)
+    return dataclasses.replace(plan, max_annealing_steps=steps)
+
+
+def with_rule(plan: Plan, rule: Rule) -> Plan:
+    """The plan for another quadrature. A costlier one starts with fewer anchors."""
+    count = plan.num_anchors * min(1, 2 * plan.rule.num_nodes / rule.num_nodes)
+    least = min(plan.num_anchors, 2 * _MIN_ANCHORS)
+    return dataclasses.replace(plan, rule=rule, num_anchors=max(least, int(count)))
 
 
 def within(plan: Plan, share: float) -> Plan:
@@ -127,7 +167,7 @@ def with_transport(plan: Plan, split: Split, tries_needed: float) -> Plan:
 def blind_plan(method: Method) -> Plan:
     """The plan under a transformation, where no value can be seen."""
     num_anchors = _scaled(_MAX_ANCHORS, method)
-    return Plan(Kind.ANNEALING, num_anchors, num_anchors, 2, 0, 32, True)
+    return Plan(Kind.ANNEALING, num_anchors, num_anchors, 4, RULES[0], 32, True)
 
 
 def _scaled(num_anchors: int, method: Method) -> int:

@@ -22,13 +22,20 @@ from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.structured import Factor, apply_blocks
 
 MAX_BLOCK_SIZE = 3
-# Rays end where the log density has dropped by this much: 6 sds of a Gaussian.
-_DROP = 18.0
+_LEAST_PLACES = 16
 _HARMLESS_ERROR = 0.005  # For each block. The weights correct it.
-_GAUSSIAN_REACH = math.sqrt(2 * _DROP)
+_GAUSSIAN_REACH = 6.0  # In sds.
 
 
-class _Rule(NamedTuple):
+class Rule(NamedTuple):
+    """How finely and how far each ray is followed."""
+
+    num_nodes: int
+    num_probes: int  # For its end. Without any, that is where a Gaussian's would be.
+    drop: float = 0.5 * _GAUSSIAN_REACH**2  # Of the log density at the end.
+
+
+class _Nodes(NamedTuple):
     """Places run from 0 at the centre to 1 at the end of a ray."""
 
     nodes: np.ndarray  # Where slopes are taken.
@@ -38,18 +45,30 @@ class _Rule(NamedTuple):
     to_values: np.ndarray  # From the slopes to their integral at `places`.
     to_nodes: np.ndarray  # The same at the nodes after the first.
     nearest: np.ndarray  # [node, place]: one where that node, after the first, is the nearest.
+    # A cell is as long as the weight of the place in it. From the places' shares of the mass:
+    to_cells: np.ndarray  # each cell's share,
+    to_leans: np.ndarray  # and that times the offset of its mean from its middle, in its lengths.
 
 
 @functools.cache
-def _rule(num_nodes: int, dtype: np.dtype) -> _Rule:
+def _nodes(num_nodes: int, dtype: np.dtype) -> _Nodes:
     nodes = -np.cos(np.pi * np.arange(num_nodes + 1) / num_nodes)
     series = 0.5 * chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(nodes, num_nodes)), lbnd=-1)
-    places, weights = legendre.leggauss(2 * num_nodes + 4)
+    places, weights = legendre.leggauss(max(_LEAST_PLACES, 2 * num_nodes + 4))
     to_values = chebyshev.chebvander(places, num_nodes + 1) @ series
     to_nodes = chebyshev.chebvander(nodes[1:], num_nodes + 1) @ series
     nearest = np.eye(num_nodes)[:, abs(nodes[1:, None] - places).argmin(axis=0)]
     parts = (nodes + 1) / 2, series, (places + 1) / 2, weights / 2, to_values, to_nodes, nearest
-    return _Rule(*(part.astype(dtype) for part in parts))
+    return _Nodes(*(part.astype(dtype) for part in (*parts, *_cell_integrals(places, weights))))
+
+
+def _cell_integrals(places: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the polynomial through the places. Even cells would bias a sum of thousands of blocks."""
+    degree, (inner, shares) = len(places) - 1, legendre.leggauss(6)
+    points = (np.cumsum(weights) - 1 - weights / 2)[:, None] + weights[:, None] / 2 * inner
+    values = legendre.legvander(points, degree) @ np.linalg.inv(legendre.legvander(places, degree))
+    masses = values * (weights[:, None, None] / 2 / weights)
+    return shares @ masses, shares * inner / 2 @ masses
 
 
 def _lines(size: int) -> np.ndarray:
@@ -127,10 +146,11 @@ def _directions(seeds: Array, count: int, width: int, dtype: np.dtype) -> Array:
 
 
 def tabulate(
-    joint: Joint, outer: Array, centre: Array, factor: Factor, seeds: Array, num_nodes: int
+    joint: Joint, outer: Array, centre: Array, factor: Factor, seeds: Array, choice: Rule
 ) -> Rays:
     """Integrate all blocks around `centre`, whose border stays fixed."""
-    xp, rule, whitener = namespace(outer), _rule(num_nodes, outer.dtype), factor.levels[0].whitener
+    xp, whitener = namespace(outer), factor.levels[0].whitener
+    rule = _nodes(choice.num_nodes, outer.dtype)
     rows, count, width, _ = whitener.shape
     units = _directions(seeds, count, width, outer.dtype)
     steps = apply_blocks(whitener.mT, units)
@@ -140,14 +160,14 @@ def tabulate(
         values, _, gradients = joint.gradients(outer, latent)
         return values.reshape(shape), _project(gradients.reshape(*shape, -1), steps)
 
-    # The log density falls roughly as a power of the distance, which two probes estimate.
-    reach = xp.full((rows, units.shape[1], 1, count), _GAUSSIAN_REACH, outer.dtype)
+    # The log density falls roughly as a power of the distance, which probes estimate.
+    reach = xp.full((rows, units.shape[1], 1, count), math.sqrt(2 * choice.drop), outer.dtype)
     last_reach, last_fall = xp.ones_like(reach), xp.ones_like(reach)
-    for _ in range(2 if num_nodes < 8 else 3):
+    for _ in range(choice.num_probes):
         fall = xp.maximum(finite_or(-reach * evaluate(reach)[1], 1e30), 0.1)
         power = finite_or(xp.log(fall / last_fall) / xp.log(reach / last_reach), 2.0)
         power = xp.clip(power, 1, 12)
-        stretch = xp.clip((_DROP * power / fall) ** (1 / power), 0.3, 3)
+        stretch = xp.clip((choice.drop * power / fall) ** (1 / power), 0.3, 3)
         is_apart = abs(stretch - 1) > 0.05
         last_reach = xp.where(is_apart, reach, last_reach)
         last_fall = xp.where(is_apart, fall, last_fall)
@@ -178,7 +198,7 @@ def tabulate(
 def log_mass_gradients(joint: Joint, outer: Array, rays: Rays) -> tuple[Array, Array]:
     """The derivatives of `log_mass` with respect to the outer parameters and the border."""
     xp, size = namespace(outer), rays.centre.shape[1]
-    rule = _rule(rays.slopes.shape[2] - 1, outer.dtype)
+    rule = _nodes(rays.slopes.shape[2] - 1, outer.dtype)
     influence = (rule.to_values.T @ rays.shares) * _speeds(rays.warp, rule.nodes)
     at_centre = _along(rays.steps, influence[:, :, :1], size).sum(axis=1, keepdims=True)
     directions = xp.concatenate([at_centre, _along(rays.steps, influence[:, :, 1:], size)], axis=1)
@@ -190,29 +210,35 @@ def log_mass_gradients(joint: Joint, outer: Array, rays: Rays) -> tuple[Array, A
 
 
 def moments(rays: Rays) -> tuple[Array, Array]:
-    """Each block's mean `[row, block, k]` and covariance, in sds."""
-    rule = _rule(rays.slopes.shape[2] - 1, rays.centre.dtype)
+    """Each block's mean `[row, block, k]` in sds, and its mean squared distance from that."""
+    rule = _nodes(rays.slopes.shape[2] - 1, rays.centre.dtype)
     linear, cubic = rays.warp[:, :, 0], rays.warp[:, :, 1]
     powers = np.stack([rule.places**power for power in (1, 3, 2, 4, 6)]) @ rays.shares
     first = linear * powers[:, :, 0] + cubic * powers[:, :, 1]
     second = linear * (linear * powers[:, :, 2] + 2 * cubic * powers[:, :, 3])
     mean = (first[..., None] * rays.units).sum(axis=1)
-    scaled = (second + cubic**2 * powers[:, :, 4])[..., None] * rays.units
-    square = (scaled[..., :, None] * rays.units[..., None, :]).sum(axis=1)
-    return mean, square - mean[..., :, None] * mean[..., None, :]
+    return mean, (second + cubic**2 * powers[:, :, 4]).sum(axis=1) - (mean**2).sum(axis=-1)
 
 
-def invert(rays: Rays, quantiles: Array) -> tuple[Array, Array, Array]:
-    """Draws at `quantiles[row, any, block]`.
+def draw(joint: Joint, outer: Array, rays: Rays, quantiles: Array) -> tuple[Array, Array]:
+    """Latent vectors at `quantiles[row, any, block]`, and their log weights."""
+    latent, predicted = _invert(rays, quantiles)
+    return latent, rays.log_mass[:, None] + joint.gradients(outer, latent)[0] - predicted
 
-    Returns the latent vectors, their blocks in sds, and the log density that the rays predict.
-    """
-    xp, rule = namespace(quantiles), _rule(rays.slopes.shape[2] - 1, rays.centre.dtype)
+
+def _invert(rays: Rays, quantiles: Array) -> tuple[Array, Array]:
+    """With the log density that the rays predict."""
+    xp, rule = namespace(quantiles), _nodes(rays.slopes.shape[2] - 1, rays.centre.dtype)
     rows, num_rays, num_places, count = rays.shares.shape
-    # The first half of the rays run inwards, so that on a line the quantiles are in order.
     half = num_rays // 2
-    shares = xp.concatenate([rays.shares[:, :half, ::-1], rays.shares[:, half:]], axis=1)
-    shares = shares.reshape(rows, -1, count)
+
+    def in_order(parts: Array, sign: int) -> Array:
+        # The first half of the rays run inwards, so that on a line the quantiles are in order.
+        ordered = xp.concatenate([sign * parts[:, :half, ::-1], parts[:, half:]], axis=1)
+        return ordered.reshape(rows, -1, count)
+
+    shares = in_order(xp.maximum(rule.to_cells @ rays.shares, 0), 1)
+    leans = in_order(rule.to_leans @ rays.shares, -1)
     # As a product this is ten times faster than NumPy's running sum along a middle axis.
     cumulative = np.tri(shares.shape[1], dtype=shares.dtype) @ shares
     cells = (cumulative[:, None, :-1] < quantiles[:, :, None]).sum(axis=2, dtype=np.int16)
@@ -222,8 +248,10 @@ def invert(rays: Rays, quantiles: Array) -> tuple[Array, Array, Array]:
         flat = (xp.arange(rows)[:, None, None] * length + index) * count + xp.arange(count)
         return lambda table: xp.take(table.reshape(-1, *table.shape[3:]), flat, axis=0)
 
-    share, upper = map(chooser(cells, num_rays * num_places), (shares, cumulative))
+    share, lean, upper = map(chooser(cells, num_rays * num_places), (shares, leans, cumulative))
     fraction = xp.clip(finite_or(1 - (upper - quantiles) / share, 0.5), 0, 1)
+    tilt = xp.clip(finite_or(6 * lean / share, 0.0), -1, 1)
+    fraction = fraction + tilt * fraction * (1 - fraction)
     ends = np.cumsum(rule.weights)
     starts = np.repeat([ends[::-1], ends - rule.weights], half, axis=0).ravel()
     lengths = np.repeat([-rule.weights[::-1], rule.weights], half, axis=0).ravel()
@@ -238,5 +266,4 @@ def invert(rays: Rays, quantiles: Array) -> tuple[Array, Array, Array]:
         last, before = on_ray(term) + twice * last - before, last
     rise = (on_ray(series[0]) + 0.5 * twice * last - before).sum(axis=-1)
     offsets = _along(on_ray(rays.steps), radii[:, :, None], rays.centre.shape[1])
-    blocks = radii[..., None] * on_ray(rays.units)
-    return rays.centre[:, None] + offsets, blocks, rays.value[:, None] + rise
+    return rays.centre[:, None] + offsets, rays.value[:, None] + rise

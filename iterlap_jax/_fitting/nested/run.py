@@ -45,6 +45,7 @@ class NestedOutcome(NamedTuple):
     max_components: int
     point: Array  # The heaviest anchor, or if there is none the best start, as the model's vector.
     rival: Array  # Such a vector in another mode of the latent parameters, or NaN.
+    kind: Kind  # A trial may have found that quadrature will not do.
 
 
 def fit_nested(
@@ -77,14 +78,14 @@ def fit_nested(
     space = free_space(outer)
     problem = Problem(marginal, space, sobol.derive(seed, 0), method.diagnostic_draws, checkpoint)
     known = outer_terrain(terrain, names, joint.split)
-    modes, outcome = fit_outer(
+    marginal, modes, outcome = fit_outer(
         problem, marginal, known, method, outer, earlier, sobol.derive(seed, 1)
     )
     components, count = outcome.components, outcome.components.count
     # Before pilots move the mixture away from the modes of Laplace's marginal.
     missed = missed_mass(modes, components, outcome.log_evidence)
     schedule = no_annealing(latent[0])
-    if plan.kind is Kind.ANNEALING and (xp is not np or not is_failure(outcome.status)):
+    if marginal.plan.kind is Kind.ANNEALING and (xp is not np or not is_failure(outcome.status)):
         if xp is np:
             own = sobol.derive(sobol.derive(seed, 2), -2)
             marginal, schedule = choose_transport(marginal, components, schedule, own)
@@ -116,7 +117,7 @@ def fit_nested(
         per_draw = (1 + schedule.num_steps) * gradients_per_transport(joint.split)
     spent = outcome.num_evaluations + log_weights.size * per_draw
     history = outcome.history
-    if plan.is_frugal and method._chooses_route:
+    if plan.is_frugal and method._chooses_route and (xp is not np or not history.num_rounds):
         log_evidence = modes.peak + comparison.log_evidence
         history = record_round(history, count, comparison.l1_error, log_evidence, spent)
     checkpoint(count, comparison.l1_error, spent)
@@ -125,7 +126,15 @@ def fit_nested(
     point = joint.to_points(xp.concatenate([anchors.outer[best], anchors.latent[best, 0]]))
     point = xp.where(xp.isfinite(point).all(), point, starts[argmax(values)])
     return NestedOutcome(
-        modes, result, anchors, log_weights.ravel(), missed, method.max_components, point, rival
+        modes,
+        result,
+        anchors,
+        log_weights.ravel(),
+        missed,
+        method.max_components,
+        point,
+        rival,
+        marginal.plan.kind,
     )
 
 
