@@ -152,12 +152,16 @@ class _Call:
         if count > self._evaluations_allowed and self._situation.chains is not False:
             cost = math.inf
         return Prospect(
-            cost, structure.split.is_dense, structure.is_quick, structure.split.is_chain
+            cost,
+            structure.split.is_dense,
+            structure.is_quick,
+            structure.split.is_chain,
+            structure.is_concave,
         )
 
     def _plan(self, names: Names) -> tuple[plans.Plan, int, float]:
         """With its expected evaluations and cost."""
-        (split, kind), gradient_cost = self._structures[names], self._ledger.gradient_cost
+        (split, kind, _), gradient_cost = self._structures[names], self._ledger.gradient_cost
         plan = plans.make_plan(kind, split, gradient_cost, self._inputs.method)
         return plan, *plans.expected_work(plan, split, gradient_cost)
 
@@ -179,7 +183,7 @@ class _Call:
             return Allowance(ledger, cost, evaluations, True, situation.search_patience)
         cost = max(_NESTED_COST, _NESTED_GRADIENTS * ledger.gradient_cost)
         if yields and (prospect := self._probed[step.names]):
-            cost = situation.chains_cost * prospect.favour
+            cost = situation.chains_cost * situation.favour(prospect)
         return Allowance(ledger, cost, evaluations, yields)
 
     def _approximate(self, step: Step) -> None:

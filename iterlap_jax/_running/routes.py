@@ -16,6 +16,7 @@ _MAX_FALLBACK_DIM, _MAX_DIM_BEFORE_CHAINS = 200, 32
 # gradients in 100 dimensions, and more as the fourth root of that.
 _COMPILING_COST, _CHAIN_GRADIENTS = 3e9, 60_000
 _FUNNEL = 2  # A factor on those, where a scale governs the priors of other parameters.
+_DEEP_FUNNEL = 4
 
 
 class Way(enum.Enum):
@@ -59,11 +60,7 @@ class Prospect(NamedTuple):
     is_dense: bool = False
     is_quick: bool = False  # Exact, with few outer parameters.
     is_series: bool = False
-
-    @property
-    def favour(self) -> float:
-        """A factor on the cost of chains, which are slow along a series under a scale."""
-        return _FUNNEL if self.is_series else 1
+    is_concave: bool = False
 
 
 class Situation(NamedTuple):
@@ -86,6 +83,15 @@ class Situation(NamedTuple):
             _CHAIN_GRADIENTS * (self.dim / 100) ** 0.25 * (_FUNNEL if self.is_centred else 1)
         )
         return _COMPILING_COST + gradients * self.gradient_cost
+
+    def favour(self, prospect: Prospect) -> float:
+        """A factor on that, for latent parameters that chains may well fail on.
+
+        They are slow along a series, and seldom mix under a scale that nears zero.
+        """
+        if self.is_centred:
+            return _DEEP_FUNNEL * (2 if prospect.is_concave else 1)
+        return _FUNNEL if prospect.is_series else 1
 
     @property
     def search_patience(self) -> float:
@@ -160,7 +166,7 @@ def _next_approximation(
     steps = [
         step
         for step in steps
-        if is_open(step, prospects[step.names].cost / prospects[step.names].favour)
+        if is_open(step, prospects[step.names].cost / situation.favour(prospects[step.names]))
     ]
     if steps:
         return situation.wanted if situation.wanted in steps else steps[0]

@@ -26,7 +26,7 @@ from iterlap_jax._numerics.loops import take_row
 
 _FRUGAL_CANDIDATES, _COSTLY_CANDIDATES = 4, 16
 _MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
-_MAX_BIAS = 0.15  # The sd of what Laplace's marginal would add to the log weights.
+_MAX_BIAS = 0.25  # The sd of what Laplace's marginal would add to the log weights.
 _MAX_LOG_SKEW = 0.35  # Of the drop at 2 sds, over a Gaussian's.
 
 

@@ -16,7 +16,7 @@ _BUDGET = 10**9
 _CHEAP_GRADIENT = 50_000
 _MAX_HELD = 2**26  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
-_NUM_PARTICLES = 8192
+_NUM_PARTICLES, _MAX_COMPONENTS = 8192, 8
 # A larger fit holds so many numbers in its draws, within the limits on their count that follow.
 _LARGE_ENTRIES, _LEAST_LARGE_DRAWS, _MOST_LARGE_DRAWS = 2 * 10**7, 1024, 4096
 _HUGE_DIM = 2**18  # Beyond it, half the least.
@@ -96,9 +96,13 @@ def least_cost(num_outer: int) -> int:
 
 def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, int]:
     """Roughly the evaluations of a fit, and its cost."""
-    each = _gradients_per_anchor(plan.kind, split, plan.rule)
-    each += split.operations_per_factor // gradient_cost
-    count = each * plan.num_anchors * (1 + split.num_outer)
+    # Laplace's marginal mostly serves for the outer mixture.
+    kinds = plan.kind, Kind.ANNEALING if plan.kind is Kind.QUADRATURE else plan.kind
+    each, cheaply = (
+        _gradients_per_anchor(kind, split, plan.rule) + split.operations_per_factor // gradient_cost
+        for kind in kinds
+    )
+    count = plan.num_anchors * (each + cheaply * split.num_outer)
     overhead = least_cost(split.num_outer)
     if plan.kind is not Kind.GAUSSIAN:
         overhead = _CALLS * split.num_outer * CALL_COST
@@ -179,6 +183,6 @@ def outer_method(method: Method, plan: Plan) -> Method:
     options: dict[str, object] = {"diagnostic_draws": min(512, max(128, plan.num_anchors // 2))}
     if plan.num_anchors < _MAX_ANCHORS // 2:
         options["num_scouts"] = min(method.num_scouts, 2)
-    slack = 1 if plan.num_anchors >= _MAX_ANCHORS else 2
-    options |= method._for_proposal(8 if plan.num_anchors > 512 else 4, slack)
+    slack = 1 if plan.num_anchors >= _MAX_ANCHORS else 1.5
+    options |= method._for_proposal(_MAX_COMPONENTS, slack)
     return with_options(method, options)

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.plan import Kind
 from iterlap_jax._fitting.nested.rays import MAX_BLOCK_SIZE
 from iterlap_jax._fitting.nested.split import Split, split_for
 from iterlap_jax._model.evaluator import Evaluator
 from iterlap_jax._numerics.sparsity import MAX_BLOCK, dense_arrangement, find_arrangement
+from iterlap_jax._numerics.structured import factorise
 
 _BLOCKS_PER_BORDER = 20
 _FEW_OUTER = 16
@@ -19,6 +21,7 @@ class Structure(NamedTuple):
 
     split: Split
     kind: Kind
+    is_concave: bool = True  # Not where latent parameters multiply each other.
 
     @property
     def is_quick(self) -> bool:
@@ -57,7 +60,11 @@ def probe(evaluator: Evaluator, starts: Any, is_latent: np.ndarray) -> Structure
     # A border is taken to be Gaussian, which it is only if many blocks inform each entry.
     is_separable = not split.is_chain and split.block_size <= MAX_BLOCK_SIZE
     is_separable = is_separable and len(split.colours) >= _BLOCKS_PER_BORDER * split.num_border
-    return Structure(split, Kind.QUADRATURE if is_separable else Kind.ANNEALING)
+    if is_separable:
+        return Structure(split, Kind.QUADRATURE)
+    joint = Joint(evaluator, split)
+    factor = factorise(joint.precision(*joint.from_points(points)))
+    return Structure(split, Kind.ANNEALING, bool(np.isfinite(factor.log_determinant).all()))
 
 
 def _generic_point(evaluator: Evaluator, starts: Any, random: np.random.Generator) -> Any:
