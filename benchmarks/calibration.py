@@ -18,6 +18,7 @@ import iterlap_jax as il
 from benchmarks import common
 from benchmarks.targets import FAMILIES, examples
 from benchmarks.targets.case import Answer, mixed
+from iterlap_jax._results.source import FromMixture
 
 OUTCOMES = ("right and reliable", "right but flagged", "wrong and flagged", "wrong and reliable")
 _NUM_DRAWS = 40_000
@@ -33,7 +34,7 @@ class Trial(NamedTuple):
 
 def weighted_draws(fit: Any) -> tuple[Any, Any]:
     """Flat draws and their weights. Each component gets some, since a light far one moves an sd."""
-    if fit.drawn_by != "mixture":
+    if not isinstance(fit._source, FromMixture):
         draws, weights = fit.sample(jax.random.key(0), _NUM_DRAWS), np.ones(_NUM_DRAWS)
     else:
         mixture, random = jax.device_get(fit.mixture), np.random.default_rng(0)

@@ -77,3 +77,42 @@ MANY_SCORES = 1.5 * np.random.default_rng(0).normal(size=2500)
 @functools.cache
 def large_fit():
     return il.fit_numpyro(funnel_model, args=(MANY_SCORES,))
+
+
+def groups(likelihood, size, spread=2):
+    """A model of groups z ~ N(mean, scale), whose data are given by `likelihood(z)`."""
+    mean = numpyro.sample("mean", dist.Normal(0, 2))
+    scale = numpyro.sample("scale", dist.HalfNormal(spread))
+    likelihood(numpyro.sample("z", dist.Normal(mean, scale).expand([size])))
+
+
+def poisson_groups(y, exposure=1, spread=2):
+    def likelihood(z):
+        numpyro.sample("y", dist.Poisson(exposure * jnp.exp(z)[:, None]), obs=y)
+
+    groups(likelihood, len(y), spread)
+
+
+def groups_answer(log_likelihoods, z, means, scales, spread=2):
+    """From `log_likelihoods[group, z]` on even grids: log Z, and each group's weights on `z`."""
+    mean, scale = (axis.reshape(-1, 1) for axis in np.meshgrid(means, scales))
+    step, peaks = z[1] - z[0], log_likelihoods.max(axis=1, keepdims=True)
+    # The grid cannot hold a narrower prior.
+    priors = step * stats.norm.pdf(z, mean, np.maximum(scale, 0.6 * step))
+    likelihoods = np.exp(log_likelihoods - peaks)
+    masses = priors @ likelihoods.T + 1e-300
+    terms = stats.norm.logpdf(mean, 0, 2) + stats.halfnorm.logpdf(scale, 0, spread)
+    terms = terms[:, 0] + np.log(masses).sum(axis=1) + peaks.sum()
+    cell = (means[1] - means[0]) * (scales[1] - scales[0])
+    weights = likelihoods * ((special.softmax(terms)[:, None] / masses).T @ priors)
+    return special.logsumexp(terms) + np.log(cell), weights
+
+
+def moments_on(weights, values):
+    mean = weights @ values
+    return mean, np.sqrt(weights @ values**2 - mean**2)
+
+
+def assert_evidence(fit, log_z):
+    assert fit.reliable, fit.summary()
+    assert abs(float(fit.log_evidence) - log_z) < max(0.05, 4 * fit.log_evidence_error) < 0.5

@@ -136,6 +136,7 @@ def _dataset(title: str, group: Group, record: Record, coords: Group, dims: Grou
         name: _dims_of(name, values.shape[2 * has_draws :], record, dims, known)
         for name, values in group.items()
     }
+    _check_names(group, own_dims, has_draws)
     lazy = {name: values for name, values in group.items() if isinstance(values, DerivedArray)}
     group = group | {name: np.broadcast_to(0.0, values.shape) for name, values in lazy.items()}
     argument = "default_dims" if arviz.__version__.startswith("0.") else "sample_dims"
@@ -149,6 +150,20 @@ def _dataset(title: str, group: Group, record: Record, coords: Group, dims: Grou
         dataset[name] = values.as_variable(dataset[name].dims)
     # ArviZ 0.23 gives a scalar an axis. PyMC takes that for new data, and predicts from the prior.
     return dataset.assign({name: ((), value) for name, value in group.items() if not value.ndim})
+
+
+def _check_names(group: Group, dims: dict[str, list[str]], has_draws: bool) -> None:
+    """Raise for a variable that xarray would drop in silence, or cannot hold."""
+    taken = {dim for axes in dims.values() for dim in axes} | set(_SAMPLE_DIMS)
+    for name in group:
+        # Data may well be the labels of their own dimension.
+        if name in taken and has_draws:
+            raise ValueError(
+                f"ArviZ cannot hold a variable named {name!r}, since a dimension has that name. "
+                "Rename one of them"
+            )
+        if "/" in name and not require("arviz", "arviz").__version__.startswith("0."):
+            raise ValueError(f"ArviZ cannot hold a name with a slash: rename {name!r}")
 
 
 def _dims_of(

@@ -10,17 +10,18 @@ from jax import Array
 
 from iterlap_jax._adapters.model import TracedModel, Values
 from iterlap_jax._adapters.model_space import Computed, model_space
-from iterlap_jax._adapters.numpyro_record import record_of
+from iterlap_jax._adapters.numpyro_record import known_parts, record_of
 from iterlap_jax._adapters.numpyro_sites import (
     Model,
     Site,
     constraint_of,
     continuous_sites,
     deterministic_sites,
-    is_improper,
+    has_discrete_sites,
     log_joint,
     lookup,
     run_model,
+    switches_of,
 )
 from iterlap_jax._checks import is_traced
 from iterlap_jax._model.arguments import Call, trace_call
@@ -30,6 +31,7 @@ from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.program import Program, trace
 from iterlap_jax._model.region import MAX_SWEPT_SIZE, Region, region_of_prior
 from iterlap_jax._running.choice import Guess, guess_latent
+from iterlap_jax._unstable.numpyro import is_imputed
 
 
 class _Survey(NamedTuple):
@@ -76,15 +78,41 @@ def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
     def constraints_for(position: Values) -> tuple[Constraint, ...]:
         return _constraints(sites_for(position), layout.names)
 
+    if survey.constraints is None and has_discrete_sites(survey.sites):
+        _check_supports(model, layout)
     constraints = survey.constraints or Computed(constraints_at, constraints_for)
     return survey, TracedModel(
         model_space(layout, constraints, derive if deterministic else None),
         trace(lambda at: log_joint(model, at, survey.sites), position),
-        tuple(name for name in layout.names if is_improper(survey.sites[name])),
+        _improper(model, survey.sites, position),
         lambda: survey.starts.call_compiled(np.zeros((), layout.dtype)),
         functools.partial(_guess_latent, model, survey, position),
         functools.partial(record_of, model, survey.sites, position),
     )
+
+
+def _improper(model: Model, sites: dict[str, Site], position: Values) -> tuple[str, ...]:
+    # What `obs_mask` leaves without a density, `log_joint` gives one.
+    names = [name for name in position if not is_imputed(name, sites)]
+    switches = known_parts(model, sites, names, position, switches_of)
+    return tuple(name for name in names if not all(map(np.all, switches[name])))
+
+
+def _check_supports(model: Model, layout: Layout) -> None:
+    """Raise if one moves with a site that is summed out. A map to the real line cannot follow."""
+
+    def supports(label: Array) -> dict[str, list[Array]]:
+        ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), layout.types)
+        sites = run_model(model, functools.partial(lookup, ones), label)
+        return {name: jax.tree.leaves(constraint_of(sites[name])) for name in layout.names}
+
+    code = trace(supports, np.int32(0)).code
+    for name, varies in code.output_structure.unflatten(code.varying_outputs()).items():
+        if any(varies):
+            raise ValueError(
+                f"the support of site {name!r} depends on a discrete site, which is summed out. "
+                "Give it a fixed support, and scale or shift it afterwards"
+            )
 
 
 def _guess_latent(model: Model, survey: _Survey, position: Values) -> Guess:

@@ -35,7 +35,7 @@ def record_of(model: Model, sites: dict[str, Site], position: Values) -> Record:
         found = run_model(model, functools.partial(lookup, position))
         return {name: found[name] for name in names}
 
-    data = _data_of({name: sites[name] for name in names}, sites_at, position)
+    data = known_parts(model, sites, names, position, lambda s: [s["value"], *unmask(s["fn"])[1]])
     observed = {name: parts[0] for name, parts in data.items() if parts[0] is not None}
     # ArviZ cannot leave out a row that has no likelihood, so masked rows are dropped.
     kept = {}
@@ -59,14 +59,20 @@ def record_of(model: Model, sites: dict[str, Site], position: Values) -> Record:
     return Record(dims, coords, observed, {}, log_likelihood, dims_are_plates=True)
 
 
-def _data_of(
-    sites: dict[str, Site], sites_at: Callable[[Values], dict[str, Site]], position: Values
+def known_parts(
+    model: Model,
+    sites: dict[str, Site],
+    names: list[str],
+    position: Values,
+    parts_of: Callable[[Site], list[Any]],
 ) -> dict[str, list[Any]]:
-    """The value and then the masks of each site; None for one that depends on the parameters."""
+    """The values of some parts of some sites; None for one that depends on the parameters."""
 
     def parts(sites: dict[str, Site]) -> dict[tuple[str, int], Any]:
-        listed = {name: [site["value"], *unmask(site["fn"])[1]] for name, site in sites.items()}
-        return {(name, at): part for name, row in listed.items() for at, part in enumerate(row)}
+        return {(name, at): x for name in names for at, x in enumerate(parts_of(sites[name]))}
+
+    def sites_at(position: Values) -> dict[str, Site]:
+        return run_model(model, functools.partial(lookup, position))
 
     data = parts(sites)
     if computed := [key for key, part in data.items() if is_traced(part)]:
@@ -74,8 +80,8 @@ def _data_of(
         zeros = {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in position.items()}
         results = program.call_compiled(zeros), program.code.varying_outputs()
         for key, value, varies in zip(computed, *results, strict=True):
-            data[key] = None if varies else value
-    found: dict[str, list[Any]] = {name: [] for name in sites}
+            data[key] = None if varies or is_traced(value) else value
+    found: dict[str, list[Any]] = {name: [] for name in names}
     for (name, _), part in data.items():
         found[name].append(None if part is None else np.array(part))
     return found

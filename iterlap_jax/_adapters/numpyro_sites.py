@@ -13,9 +13,20 @@ from jax.scipy.stats import norm
 from iterlap_jax._adapters.model import Values
 from iterlap_jax._checks import require
 from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex, Transformed
+from iterlap_jax._unstable.numpyro import (
+    RUNNING_A_MODEL,
+    Site,
+    is_centring,
+    is_factor,
+    is_imputed,
+    is_reversed,
+    is_stacked,
+    marking_reversals,
+    mask_of,
+    step_of,
+)
 
 Model = Callable[[], Any]
-Site = dict[str, Any]
 
 
 def _numpyro() -> Any:
@@ -38,16 +49,17 @@ def has_discrete_sites(trace: dict[str, Site]) -> bool:
 def is_observation(site: Site) -> bool:
     """Whether a site holds data. A `factor` holds none."""
     is_observed = site["type"] == "sample" and site["is_observed"]
-    return is_observed and not site["infer"].get("is_auxiliary")
+    return is_observed and not is_factor(site)
 
 
-def is_improper(site: Site) -> bool:
-    """Whether a site's prior is flat."""
-    prior = site["fn"]
-    while getattr(prior, "_mask", True) is not False and hasattr(prior, "base_dist"):
+def switches_of(site: Site) -> list[Any]:
+    """Flags that all hold if a site's prior integrates to one: it is not flat, masked or scaled."""
+    kinds, prior = _numpyro().distributions, site["fn"]
+    flags = [] if site["scale"] is None else [site["scale"] == 1]
+    while hasattr(prior, "base_dist"):
+        flags += [mask_of(prior)] if isinstance(prior, kinds.MaskedDistribution) else []
         prior = prior.base_dist
-    is_masked = getattr(prior, "_mask", True) is False
-    return is_masked or isinstance(prior, _numpyro().distributions.ImproperUniform)
+    return [*flags, not isinstance(prior, kinds.ImproperUniform)]
 
 
 def constraint_of(site: Site) -> Constraint:
@@ -62,7 +74,8 @@ def constraint_of(site: Site) -> Constraint:
             return constraint()
     is_bounded = isinstance(support, (kinds.greater_than, kinds.less_than, kinds.interval))
     if is_bounded and type(support) is not type(kinds.softplus_positive):
-        return Bounds(getattr(support, "lower_bound", None), getattr(support, "upper_bound", None))
+        limits = (getattr(support, side, None) for side in ("lower_bound", "upper_bound"))
+        return Bounds(*(_along_steps(limit, site) for limit in limits))
     try:
         return Transformed(distributions.biject_to(support))
     except NotImplementedError as error:
@@ -71,25 +84,40 @@ def constraint_of(site: Site) -> Constraint:
         ) from error
 
 
-def run_model(model: Model, value_at: Callable[[Site], Any]) -> dict[str, Site]:
-    """The model's trace, with `value_at(site)` at its continuous latent sites."""
+def _along_steps(limit: Any, site: Site) -> Any:
+    """NumPyro's `scan` stacks a bound, but does not line its steps up with those of the value."""
+    if not (is_stacked(site) and np.ndim(limit)):
+        return limit
+    missing = np.ndim(site["value"]) - np.ndim(limit)
+    return limit.reshape(len(limit), *[1] * missing, *limit.shape[1:])
+
+
+def run_model(model: Model, value_at: Callable[[Site], Any], label: Any = 0) -> dict[str, Site]:
+    """The model's trace, with `value_at(site)` at its continuous latent sites.
+
+    Each discrete one takes the first of its values, plus `label`.
+    """
     handlers = _numpyro().handlers
 
     def substitute(site: Site) -> Any:
         _check_site(site)
         if _is_discrete(site):
             # Any value will do: the density sums over them, and the draws leave them out.
-            first = site["fn"].enumerate_support(expand=False)[0]
+            first = site["fn"].enumerate_support(expand=False)[0] + label
             return jnp.broadcast_to(first, site["fn"].shape(site["kwargs"]["sample_shape"]))
         return value_at(site) if _is_latent(site) else None
 
-    seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=substitute)
-    return handlers.trace(seeded).get_trace()
+    seeded = handlers.substitute(
+        handlers.seed(marking_reversals(model), 0), substitute_fn=substitute
+    )
+    with RUNNING_A_MODEL:
+        return handlers.trace(seeded).get_trace()
 
 
 def _check_site(site: Site) -> None:
     name, problem = site.get("name"), None
-    if site["type"] in ("param", "mutable"):
+    # As in NumPyro's samplers, a reparametrisation keeps its first degree of centring.
+    if site["type"] == "mutable" or (site["type"] == "param" and not is_centring(site)):
         problem = f"is a {site['type']} site: give it a prior with numpyro.sample, or a constant"
     elif site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
         problem = "is a subsampled plate, which makes the density random: use all the data"
@@ -103,8 +131,8 @@ def _check_site(site: Site) -> None:
 
 def lookup(values: Values, site: Site) -> Any:
     """A site's entry; inside NumPyro's `scan`, that of the current step."""
-    step = site["infer"].get("_scan_current_index")
-    return values[site["name"]] if step is None else jnp.asarray(values[site["name"]])[step]
+    step, value = step_of(site), values[site["name"]]
+    return value if step is None else jnp.asarray(value)[-1 - step if is_reversed(site) else step]
 
 
 def log_joint(model: Model, position: Values, trace: dict[str, Site]) -> Array:
@@ -112,12 +140,10 @@ def log_joint(model: Model, position: Values, trace: dict[str, Site]) -> Array:
 
     `trace` is any earlier trace of the model.
     """
-    total = _log_density(model, position, trace)
-    filled = [
-        name
-        for name in trace
-        if name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in trace
-    ]
+    in_steps = {name: x[::-1] if is_reversed(trace[name]) else x for name, x in position.items()}
+    with RUNNING_A_MODEL:
+        total = _log_density(model, in_steps, trace)
+    filled = [name for name in trace if is_imputed(name, trace)]
     sites = run_model(model, functools.partial(lookup, position)) if filled else {}
     return sum((_log_fillers(sites[name]) for name in filled if _is_latent(sites[name])), total)
 
@@ -155,7 +181,7 @@ def _check_plates(site: Site, discrete: str) -> None:
         return
     shape, plated = batch_shape_of(site), {frame.dim for frame in site["cond_indep_stack"]}
     # The first axis of a site inside `scan` counts its steps.
-    for axis in range(site.get("_control_flow_done", False) - len(shape), 0):
+    for axis in range(is_stacked(site) - len(shape), 0):
         if shape[axis] > 1 and axis not in plated:
             raise ValueError(
                 f"site {site['name']!r} has the batch shape {shape}, but no plate for axis {axis}. "
@@ -168,7 +194,9 @@ def unmask(distribution: Any) -> tuple[Any, Any]:
     """A distribution without its masks, and the masks. An entry counts where all of them hold."""
     kinds, masks = _numpyro().distributions, []
     while isinstance(distribution, kinds.MaskedDistribution | kinds.ExpandedDistribution):
-        masks.append(getattr(distribution, "_mask", True))
+        masks += (
+            [mask_of(distribution)] if isinstance(distribution, kinds.MaskedDistribution) else []
+        )
         distribution = distribution.base_dist
     return distribution, masks
 

@@ -1,67 +1,17 @@
 """PyTensor's graphs as JAX functions, with no trace left in JAX's settings."""
 
 import contextlib
-import importlib
-import sys
-import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 
 from iterlap_jax._adapters.pymc_operations import jax_form, shield_branches
-
-_BACKEND = "pytensor.link.jax.dispatch"
-_OWN_MODULES: dict[str, ModuleType] = {}
-_LOCK = threading.RLock()
+from iterlap_jax._unstable.pytensor import jax_backend, simplify, to_python, without_compilers
 
 Variable = Any  # Of a PyTensor graph.
-
-
-@contextlib.contextmanager
-def _jax_backend() -> Iterator[None]:
-    """PyTensor's JAX backend, for the duration.
-
-    Its first import sets x64 for the whole process. We undo that, but PyMC's own JAX samplers rely
-    on it. So unless the user has imported the backend, we keep our copy out of `sys.modules`, and
-    their import will still be the first. `pymc.sampling.jax` would also rewrite `XLA_FLAGS`.
-    """
-    with _LOCK:
-        if _BACKEND in sys.modules:
-            yield
-            return
-        sys.modules.update(_OWN_MODULES)
-        try:
-            if _BACKEND not in sys.modules:
-                _import_backend()
-            yield
-        finally:
-            names = [name for name in list(sys.modules) if name.startswith(_BACKEND)]
-            _OWN_MODULES.update({name: sys.modules.pop(name) for name in names})
-            if parent := sys.modules.get("pytensor.link.jax"):
-                vars(parent).pop("dispatch", None)
-
-
-def _import_backend() -> None:
-    # A new thread sees the global setting, whatever context this one is in.
-    settings: list[bool] = []
-    reader = threading.Thread(target=lambda: settings.append(jax.config.jax_enable_x64))
-    reader.start()
-    reader.join()
-    try:
-        importlib.import_module(_BACKEND)
-    finally:
-        jax.config.update("jax_enable_x64", *settings)
-
-
-def _without_compilers() -> Any:
-    """PyTensor's take seconds, and here would save microseconds."""
-    import pytensor
-
-    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 
 def unmasked(value: Any) -> Any:
@@ -89,14 +39,14 @@ def evaluate(outputs: list[Variable]) -> list[np.ndarray]:
     """The values of graphs without inputs, by Python alone and from a fixed seed."""
     from pymc.pytensorf import compile, replace_rng_nodes
 
-    with _without_compilers():
+    with without_compilers():
         function = compile([], replace_rng_nodes(outputs), random_seed=0, mode="FAST_COMPILE")
         return [np.asarray(value) for value in function()]
 
 
 def name_impossible(model: Any) -> str:
     """A sentence on the variables that rule out the initial point, if any do."""
-    with _without_compilers(), np.errstate(all="ignore"):
+    with without_compilers(), np.errstate(all="ignore"):
         names = [repr(name) for name, term in model.point_logps().items() if not np.isfinite(term)]
     if not names:
         return ""
@@ -112,17 +62,13 @@ class Graphs:
     A key is a tuple whose first item is the name of the variable that its expression belongs to.
     """
 
-    def __init__(self, outputs: dict[Any, Variable], inputs: dict[Variable, Variable]) -> None:
-        from pytensor.compile.mode import JAX, Mode
+    def __init__(
+        self, outputs: dict[Any, Variable], inputs: dict[Variable, Variable], checks_bounds: bool
+    ) -> None:
         from pytensor.graph import FunctionGraph
 
         graph = FunctionGraph(outputs=frozen_graphs(list(outputs.values()), inputs), clone=True)
-        # As in PyMC's default samplers, a parameter out of range gives a density of zero.
-        rewrites = JAX.provided_optimizer.including("local_check_parameter_to_ninf_switch")
-        # Fused operations would pass `jax_form` by, and XLA fuses them anyway.
-        rewrites = rewrites.excluding("fusion")
-        with _jax_backend(), _without_compilers():
-            Mode(JAX.linker, rewrites).optimizer.rewrite(graph)
+        simplify(graph, checks_bounds)
         self._outputs = dict(zip(outputs, graph.outputs, strict=True))
         self._functions: dict[Hashable, tuple[Callable[..., Any], list[str]]] = {}
 
@@ -146,7 +92,7 @@ class Graphs:
         # PyTensor's code broadcasts freely.
         with (
             _naming_the_variable(keys, lambda key: self([key], inputs)),
-            _jax_backend(),
+            jax_backend(),
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
         ):
@@ -154,7 +100,7 @@ class Graphs:
 
     def _function(self, keys: tuple[Any, ...]) -> tuple[Callable[..., Any], list[str]]:
         if keys not in self._functions:
-            with _naming_the_variable(keys, lambda key: self._function((key,))), _jax_backend():
+            with _naming_the_variable(keys, lambda key: self._function((key,))), jax_backend():
                 self._functions[keys] = _to_jax([self._outputs[key] for key in keys])
         return self._functions[keys]
 
@@ -174,8 +120,6 @@ def _naming_the_variable(keys: Sequence[Any], try_alone: Callable[[Any], Any]) -
 
 def _to_jax(outputs: list[Variable]) -> tuple[Callable[..., Any], list[str]]:
     from pytensor.graph import FunctionGraph
-    from pytensor.link.jax.dispatch import jax_typify
-    from pytensor.link.utils import fgraph_to_python
     from pytensor.tensor.random.type import RandomType
 
     graph = FunctionGraph(outputs=outputs, clone=True)
@@ -186,12 +130,12 @@ def _to_jax(outputs: list[Variable]) -> tuple[Callable[..., Any], list[str]]:
         )
     shield_branches(graph)
     with warnings.catch_warnings():
-        # These check shapes, which are known by now, and which JAX checks itself.
+        # Within a `scan`, PyTensor converts the operations itself, and drops its checks of shapes.
         warnings.filterwarnings("ignore", "Skipping .* Op")
         try:
             # The graph's constants must be known arrays even while a caller is being traced.
             with jax.ensure_compile_time_eval():
-                function = fgraph_to_python(graph, jax_form, type_conversion_fn=jax_typify)
+                function = to_python(graph, jax_form)
         except NotImplementedError as error:
             raise NotImplementedError(f"one of its operations has no JAX form. {error}") from error
     return function, [str(variable.name) for variable in graph.inputs]

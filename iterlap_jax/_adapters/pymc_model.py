@@ -11,7 +11,14 @@ from jax import Array
 from iterlap_jax._adapters.model import TracedModel, Values
 from iterlap_jax._adapters.model_space import Computed, ModelSpace, model_space
 from iterlap_jax._adapters.pymc_backend import Graphs, Variable, evaluate, unmasked
-from iterlap_jax._adapters.pymc_priors import initial_values, is_improper, parents_of, prior_spread
+from iterlap_jax._adapters.pymc_priors import (
+    check_has_density,
+    initial_values,
+    integrals,
+    is_improper,
+    parents_of,
+    prior_spread,
+)
 from iterlap_jax._adapters.pymc_supports import Support
 from iterlap_jax._checks import is_traced
 from iterlap_jax._model.constraints import Bounds, Constraint
@@ -55,8 +62,15 @@ def _observed_and_constants(model: Any) -> tuple[Values, Values]:
 
 def trace_model(model: Any) -> TracedModel:
     """The model with its data as they are now."""
+    for variable in model.free_RVs:
+        check_has_density(model, variable)
     frozen = _Frozen(model)
-    layout, improper = frozen.layout, [v.name for v in model.free_RVs if is_improper(model, v)]
+    layout = frozen.layout
+    improper = [
+        variable.name
+        for variable in model.free_RVs
+        if is_improper(model, variable, functools.partial(frozen.prior_masses, variable))
+    ]
     space = model_space(layout, frozen.constraints, frozen.derive if model.deterministics else None)
     return TracedModel(
         space,
@@ -88,7 +102,9 @@ class _Frozen:
             for name, variable in self._variables.items()
         }
         expressions = _expressions(model, values, self._supports)
-        self._graphs = Graphs(expressions, {v: _shaped_like(v, x) for v, x in examples.items()})
+        self._graphs = Graphs(
+            expressions, {v: _shaped_like(v, x) for v, x in examples.items()}, model.check_bounds
+        )
 
         names = tuple(sorted(values))
         self._kinds, self._known = self._survey(names)
@@ -136,6 +152,21 @@ class _Frozen:
         # Inside its support only rounding makes a prior infinite, as far out in an LKJ one.
         prior = jnp.where(prior == jnp.inf, jnp.nan, prior)
         return jnp.asarray(sum(sums.values(), prior), self.layout.dtype)
+
+    def prior_masses(self, variable: Variable) -> np.ndarray | None:
+        """For each entry, over the range of its transform. None unless they are independent."""
+        name, constraint = variable.name, self._known.get(variable.name)
+        start = {key: value.astype(self.layout.dtype) for key, value in self._start.items()}
+        term = trace(
+            lambda own: self._values([variable], _TERM, start | {name: own})[name], start[name]
+        )
+        if (
+            type(constraint) not in (Constraint, Bounds)
+            or term.code.outputs.shape != start[name].shape
+        ):
+            return None
+        assert constraint is not None
+        return integrals(term.map, constraint, start[name])
 
     def derive(self, position: Values) -> Values:
         """The deterministics."""

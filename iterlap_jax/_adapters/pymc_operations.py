@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy import special, stats
 
 from iterlap_jax._checks import is_traced
+from iterlap_jax._unstable.pytensor import ASSERTIONS, INDEXING, name_of
 
 
 def _erfcx(x: Array) -> Array:
@@ -57,29 +58,45 @@ _OWN_FORMS: dict[str, Callable[..., Array]] = {
     "Softplus": jax.nn.softplus,
     "ZeroGrad": jax.lax.stop_gradient,
 }
-_INDEXING = (
-    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
-    *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"),
-)
-
-
-def _name_of(operation: Any) -> str:
-    return type(getattr(operation, "scalar_op", operation)).__name__
 
 
 def jax_form(operation: Any, node: Any = None, **options: Any) -> Callable[..., Any]:
     """Like PyTensor's `jax_funcify`."""
     from pytensor.link.jax.dispatch import jax_funcify
 
-    if _name_of(operation) in _OWN_FORMS:
-        return _OWN_FORMS[_name_of(operation)]
+    if name_of(operation) in _OWN_FORMS:
+        return _OWN_FORMS[name_of(operation)]
+    if name_of(operation) in ASSERTIONS and _reads_values(node.inputs[1:]):
+        return functools.partial(_asserting, operation.exc_type, operation.msg)
     function = jax_funcify(operation, node=node, **options)
-    return _with_checked_indices(function, node) if _name_of(operation) in _INDEXING else function
+    return _with_checked_indices(function, node) if name_of(operation) in INDEXING else function
+
+
+def _reads_values(conditions: list[Any]) -> bool:
+    """Whether they depend on the values of a graph's inputs. Shapes are constants by now."""
+    from pytensor.graph import Constant, graph_inputs
+
+    return not all(isinstance(source, Constant) for source in graph_inputs(conditions))
+
+
+def _asserting(kind: type[Exception], message: str, value: Array, *conditions: Array) -> Array:
+    """PyTensor's form drops an assertion. This one raises, and so counts as a solver that fails."""
+
+    def check(holds: Any) -> np.float32:
+        if not np.all(holds):
+            raise kind(message)
+        return np.float32(0)
+
+    holds = jnp.stack([jnp.all(condition) for condition in conditions]).all()
+    zero = jax.pure_callback(
+        check, jax.ShapeDtypeStruct((), np.float32), holds, vmap_method="sequential"
+    )
+    return value + zero.astype(jnp.result_type(value))
 
 
 def _with_checked_indices(function: Callable[..., Any], node: Any) -> Callable[..., Any]:
     """Raise for an index out of range, as when groups count from 1. JAX would take the nearest."""
-    num_arrays = 2 if "Inc" in _name_of(node.op) else 1
+    num_arrays = 2 if "Inc" in name_of(node.op) else 1
 
     def checked(*inputs: Any) -> Any:
         arrays, indices = inputs[:num_arrays], inputs[num_arrays:]
@@ -117,7 +134,7 @@ def _is_choice(node: Any) -> bool:
     """Whether it is a switch, but for one that rules out parameters: they need no gradient."""
     from pytensor.graph import Constant
 
-    if _name_of(node.op) != "Switch":
+    if name_of(node.op) != "Switch":
         return False
     condition, *branches = node.inputs
     rules_out = any(isinstance(x, Constant) and np.all(x.data == -np.inf) for x in branches)

@@ -94,23 +94,25 @@ def _rows(packed: Array) -> list[Array]:
 
 
 def _own_constraint(transform: Any) -> Constraint | None:
-    from pymc.distributions import transforms
-    from pymc.logprob import transforms as basic
-
-    if type(transform) is transforms.Ordered:
+    # By name, since `pymc.dims` has classes of its own. A user's subclass may compute anything.
+    kind = type(transform)
+    name = kind.__name__ if kind.__module__.startswith(("pymc.", "builtins")) else None
+    if name == "Ordered":
         return Ordered() if transform.ascending and not transform.positive else None
     positive = Bounds(np.zeros(()), None)
+    # The core dimension of `pymc.dims` need not be the last.
+    simplex = None if kind.__module__.startswith("pymc.dims") else Simplex()
     return {
-        type(None): Constraint(),
-        basic.LogTransform: positive,
-        transforms.LogExpM1: positive,
-        basic.LogOddsTransform: Bounds(np.zeros(()), np.ones(())),
-        basic.SimplexTransform: Simplex(),
-        transforms.SumTo1: Simplex(),
-        transforms.CholeskyCovPacked: _CovarianceFactor(),
+        "NoneType": Constraint(),
+        "LogTransform": positive,
+        "LogExpM1": positive,
+        "LogOddsTransform": Bounds(np.zeros(()), np.ones(())),
+        "SimplexTransform": simplex,
+        "SumTo1": simplex,
+        "CholeskyCovPacked": _CovarianceFactor(),
         # PyMC wraps the real line around the circle, which repeats every mode without end.
-        basic.CircularTransform: Bounds(np.array(-math.pi), np.array(math.pi)),
-    }.get(type(transform))
+        "CircularTransform": Bounds(np.array(-math.pi), np.array(math.pi)),
+    }.get(name or "")
 
 
 class Support:

@@ -39,6 +39,7 @@ class Diagnostics(NamedTuple):
             draws behind the verdict.
         r_hat: Of chains, the worst rank-normalised R-hat. Otherwise 1.
         num_divergences: Transitions of chains whose energy ran away, even at the smallest step.
+        outside_mass: The share of `sample`'s draws that lie where the density is zero.
     """
 
     l1_error: Array
@@ -57,6 +58,7 @@ class Diagnostics(NamedTuple):
     ess: Array
     r_hat: Array
     num_divergences: Array
+    outside_mass: Array
 
 
 class Fault(enum.Enum):
@@ -67,6 +69,7 @@ class Fault(enum.Enum):
     MANY_MODES = enum.auto()
     LEFT_OUT = enum.auto()
     SHAPE = enum.auto()
+    OUTSIDE = enum.auto()
     DIVERGENCES = enum.auto()
     MIXING = enum.auto()
     TAILS = enum.auto()
@@ -82,6 +85,7 @@ class Check(NamedTuple):
 
 MAX_ROUNDING_ERROR = 0.05
 MAX_MOMENT_ERROR = 0.08
+MAX_OUTSIDE_MASS = 1e-5
 _MAX_L1_ERROR, _LEAST_RELATIVE_ESS = 0.5, 0.3
 ERROR_MARGIN = 1.5  # The standard errors in the error of a moment that is only noisy.
 LEAST_ESS = 400
@@ -139,6 +143,11 @@ _OF_WEIGHTS = (
         lambda d: d.sd_error < MAX_MOMENT_ERROR,
         Fault.SHAPE,
         "an sd is off (by about {sd_error:.0%})",
+    ),
+    Check(
+        lambda d: d.outside_mass < MAX_OUTSIDE_MASS,
+        Fault.OUTSIDE,
+        "{outside_mass:.2%} of the draws have zero density",
     ),
 )
 _OF_CHAINS = (

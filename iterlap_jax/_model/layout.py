@@ -128,7 +128,12 @@ def entry_name(name: str, index: tuple[int, ...], labels: Labels = ()) -> str:
     """The name of one entry of a leaf, such as `beta[0,1]` or `beta[Oslo,1]`."""
     pairs = itertools.zip_longest(index, labels)
     inner = ",".join(str(at if axis is None else axis[at]) for at, axis in pairs)
-    return f"{name}[{inner}]" if index else name
+    return on_one_line(f"{name}[{inner}]" if index else name)
+
+
+def on_one_line(text: str) -> str:
+    """With a newline, or any other character that does not print, spelt out as Python would."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 def named_columns(draws: Any) -> dict[str, np.ndarray]:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.components import pick
 from iterlap_jax._numerics.sobol import derive
 
 
@@ -39,6 +40,12 @@ def normals(seeds: Array, size: int, dtype: DTypeLike) -> Array:
 def spawn(seeds: Array, count: int) -> Array:
     """`count` unrelated seeds for each."""
     return words(derive(seeds, -1), count)
+
+
+def resample(weights: Array, seed: Array, size: int) -> Array:
+    """Indices that are spread evenly over the weights, in random order, so as few repeat as can."""
+    ranks = namespace(seed).argsort(words(derive(seed, 0), size), stable=True).astype(weights.dtype)
+    return pick(weights, (ranks + uniforms(derive(seed, 1), size).astype(weights.dtype)) / size)
 
 
 def mirrored_normals(seeds: Array, count: int, size: int, dtype: np.dtype) -> Array:

@@ -1,9 +1,11 @@
 """Named arrays in one .npz file, written atomically and read with suspicion."""
 
+import contextlib
 import math
 import os
 import uuid
 import zipfile
+import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,8 +19,9 @@ def write_arrays(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
     destination = Path(path).resolve()
     if not destination.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: there is no folder {destination.parent}")
+    prefix = f".{zlib.crc32(os.fsencode(destination.name)):08x}."
     older = destination.stat() if destination.is_file() else None
-    temporary = destination.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = destination.with_name(f"{prefix}{uuid.uuid4().hex}.tmp")
     # What will be private must not be readable meanwhile.
     mode = 0o666 if older is None else 0o600
     try:
@@ -29,6 +32,15 @@ def write_arrays(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
         if older is not None:
             _take_permissions(temporary, older)
         temporary.replace(destination)
+    except FileNotFoundError:
+        # Another save to this path has ended meanwhile, and counts as the later one.
+        if not destination.is_file():
+            raise
+    else:
+        # A save that was killed has left its temporary file.
+        for litter in destination.parent.glob(f"{prefix}*.tmp"):
+            with contextlib.suppress(OSError):
+                litter.unlink()
     finally:
         temporary.unlink(missing_ok=True)
 

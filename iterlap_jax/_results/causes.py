@@ -149,6 +149,7 @@ _TROUBLES_OF = {
     Fault.MANY_MODES: (Trouble.EDGE, Trouble.SCATTER),
     Fault.LEFT_OUT: (Trouble.PERIOD, Trouble.SCATTER),
     Fault.SHAPE: (Trouble.FUNNEL, Trouble.EDGE, Trouble.HEAVY_TAILS, Trouble.MISFIT),
+    Fault.OUTSIDE: (Trouble.EDGE,),
     Fault.DIVERGENCES: (Trouble.HEAVY_TAILS, Trouble.DIVERGENCES),
     Fault.MIXING: (Trouble.HEAVY_TAILS, Trouble.UNMIXED),
     Fault.TAILS: (Trouble.HEAVY_TAILS, Trouble.SCATTER, Trouble.ROUGH_SDS),

@@ -25,6 +25,7 @@ from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.nested import Nested, NoMixture
 from iterlap_jax._results.precision import in_own_precision, kept_in_float64, local_x64
+from iterlap_jax._results.resampled import Resampled
 from iterlap_jax._results.result import Fit
 from iterlap_jax._results.source import (
     FromMixture,
@@ -160,6 +161,7 @@ def _read_diagnostics(arrays: dict[str, np.ndarray]) -> Diagnostics:
         with np.errstate(all="ignore"):
             ess = 0 * ess + 1 / (arrays["anchors.weights"].sum(axis=-1) ** 2).sum(axis=-1)
     older = {"ess": ess, "r_hat": 0 * ess + 1, "num_divergences": np.zeros(ess.shape, np.int32)}
+    older["outside_mass"] = 0 * ess
     known = {f"diagnostics.{name}": figure for name, figure in older.items()} | arrays
     return Diagnostics(*read(known, "diagnostics.", Diagnostics._fields))
 
@@ -196,7 +198,9 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
             raise ValueError(f"a parameter's shapes {shape} and {free} do not match")
     drawn_by = header.get("drawn_by", "nested" if "latent" in header else "mixture")
     source: Source = FromMixture()
-    if drawn_by != source.drawn_by:
+    if "resampled.points" in arrays:
+        source = Resampled.from_stored(header, arrays, layout)
+    elif drawn_by != source.drawn_by:
         source = _HELD[drawn_by].from_stored(header, arrays, layout)
     mixture: Any = NoMixture()
     if isinstance(source, FromMixture) or "mixture.weights" in arrays:

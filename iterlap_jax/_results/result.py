@@ -25,7 +25,6 @@ from iterlap_jax._results.mixture import GaussianMixture, from_rows, log_density
 from iterlap_jax._results.nested import NoMixture
 from iterlap_jax._results.precision import X64_ADVICE, in_own_precision, lacks_x64
 from iterlap_jax._results.record import NO_RECORD, Record
-from iterlap_jax._results.source import FromMixture
 from iterlap_jax._results.table import tabulate
 
 _SUMMARY_DRAWS, _LARGE_SUMMARY_DRAWS = 4000, 1000
@@ -163,7 +162,7 @@ class Fit(Findings):
         layout, table = self._space.layout, ""
         if not is_failure(jax.device_get(self.status)):
             chunks = self._draws_by_name(key, size)
-            whole = layout.names if isinstance(self._source, FromMixture) else ()
+            whole = layout.names if self.drawn_by == "mixture" else ()
             table = tabulate(chunks, whole, self.latent, self._labels(), max_rows)
         return summary.describe(self, self._method_name, layout, self._improper, self._tried, table)
 

@@ -9,7 +9,7 @@ import numpy as np
 from iterlap_jax._diagnosis.clues import Clues
 from iterlap_jax._diagnosis.comparison import tail_errors
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR
+from iterlap_jax._diagnosis.verdict import MAX_OUTSIDE_MASS, MAX_ROUNDING_ERROR
 from iterlap_jax._fitting.modes.records import TWIN_GAP
 from iterlap_jax._numerics.linalg import invert_lower
 from iterlap_jax._results.chains import Chains
@@ -110,7 +110,8 @@ def _of_the_mixture(fit: Findings, clues: Clues) -> Scores:
         # The mode's word comes first: far along a ridge, rounding tilts a component any way.
         Trouble.RIDGE: _leading(slack[is_flat.argmax()], 0.01) * is_flat.any(),
         Trouble.ROUNDING: _leading(abs(clues.modes[top]) / given_the_rest[0], 0.1),
-        Trouble.EDGE: at_edge * (clues.outside > _EDGE_MASS),
+        Trouble.EDGE: at_edge
+        * ((clues.outside > _EDGE_MASS) | (fit.diagnostics.outside_mass > MAX_OUTSIDE_MASS)),
         Trouble.HEAVY_TAILS: heavy_tails,
         Trouble.MISFIT: _leading(clues.misfit, 0.7),
     }

@@ -77,6 +77,7 @@ def conclude_chains(
         ess=figures.ess,
         r_hat=figures.r_hat,
         num_divergences=record.num_divergences.sum(dtype=np.int32),
+        outside_mass=xp.zeros_like(figures.ess),
     )
     if before is not None:
         measured = _with_search(measured, before, guide)

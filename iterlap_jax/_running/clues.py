@@ -73,7 +73,7 @@ def gather_clues(
     has_no_room = xp.where(has_failed, probed.noise, rounding_in_sds(top).max()) > _NO_ROOM
     has_collapsed = (probed.has_collapsed | (probed.is_scale & has_no_room)) & is_unreliable
 
-    outside, at_edge, at_infinity = _beyond_the_finite(outcome.draws)
+    outside, at_edge, at_infinity = beyond_the_finite(outcome.draws)
     is_infinite = stray.value == np.inf
     clues = Clues(
         modes.rows.mean,
@@ -102,7 +102,7 @@ def gather_clues(
     return clues, status, spent, probed.data_shift
 
 
-def _beyond_the_finite(draws: Draws) -> tuple[Array, Array, Array]:
+def beyond_the_finite(draws: Draws) -> tuple[Array, Array, Array]:
     """The mixture's mass where the density is 0, and each entry's offset there and at +inf."""
     xp = namespace(draws)
     shares = xp.exp(log_normalise(draws.log_q_over_g))

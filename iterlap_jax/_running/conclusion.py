@@ -27,7 +27,7 @@ from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import from_rows, to_rows
 from iterlap_jax._results.nested import Nested, NoMixture
 from iterlap_jax._results.source import FromMixture
-from iterlap_jax._running.clues import WholeDensity, gather_clues
+from iterlap_jax._running.clues import WholeDensity, beyond_the_finite, gather_clues
 from iterlap_jax._running.inputs import Nesting
 
 _ENTRIES_AT_ONCE = 2**20
@@ -71,6 +71,8 @@ def conclude(
         ess=ess,
         r_hat=xp.ones_like(ess),
         num_divergences=xp.int32(0),
+        # A nested fit holds only draws that were weighed.
+        outside_mass=beyond_the_finite(outcome.draws)[0] * (whole.point is None),
     )
     clues, status, spent, shift = gather_clues(whole, modes, outcome, measured, edge_masses[:-1])
     rounding = xp.maximum(measured.rounding_error, clues.noise)

@@ -11,6 +11,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -24,6 +25,7 @@ from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._model.ledger import Allowance, Ledger, cost_of_algebra
 from iterlap_jax._model.program import Program
 from iterlap_jax._model.target import CompiledTarget, compile_programs
+from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.blas import one_blas_thread
 from iterlap_jax._numerics.compiling import (
     WHOLE_FITS,
@@ -34,6 +36,7 @@ from iterlap_jax._numerics.compiling import (
 from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running import progress
+from iterlap_jax._running.edges import within_edges
 from iterlap_jax._running.guidance import USABLE_ERROR, Approximation
 from iterlap_jax._running.inputs import Inputs, Options
 from iterlap_jax._running.last_stage import chains_on_numpy
@@ -90,10 +93,23 @@ def approximate(
         found = _run_at_once(inputs, options.shows_bar, allowance, evaluator)
         usage.num_fits += 1
         usage.num_evaluations += int(found.findings.diagnostics.num_evaluations)
-        return found
-    found = jax.device_get(_run_compiled(inputs, options.shows_bar))
-    allowance.ledger.charge(found.findings.diagnostics.num_evaluations)
-    return found
+    else:
+        found = jax.device_get(_run_compiled(inputs, options.shows_bar))
+        allowance.ledger.charge(found.findings.diagnostics.num_evaluations)
+    target = functools.partial(_target_of, inputs, allowance.ledger, evaluator, inputs.density)
+    with np.errstate(all="ignore"):
+        seed = sobol.derive(sobol.seed_from(jax.device_get(inputs.key_data)), -5)
+        return found._replace(findings=within_edges(found.findings, target, allowance.ledger, seed))
+
+
+def _target_of(
+    inputs: Inputs, ledger: Ledger, evaluator: CompiledEvaluator | None, density: Program
+) -> CompiledTarget:
+    """For the density of `inputs`, or one with other data. It shares an `evaluator`'s programs."""
+    layout = inputs.space.layout
+    if evaluator is None:
+        return CompiledTarget(density, layout.dim, compile_programs(density, layout.origin), ledger)
+    return CompiledTarget(density, layout.dim, evaluator.with_data(density).programs(), ledger)
 
 
 def run_chains(
@@ -175,14 +191,7 @@ def _run_at_once(
             with one_blas_thread():
                 return fit_integrating_out(inputs, evaluator, checkpoint, allowance)
 
-        def target_of(density: Program) -> CompiledTarget:
-            programs = (
-                compile_programs(density, layout.origin)
-                if evaluator is None
-                else evaluator.with_data(density).programs()
-            )
-            return CompiledTarget(density, layout.dim, programs, ledger)
-
+        target_of = functools.partial(_target_of, inputs, ledger, evaluator)
         found = fit_mixture(inputs, target_of, checkpoint)[0]
         charge_mixture(0, found.findings.diagnostics.num_evaluations)
         return found

@@ -42,7 +42,8 @@ def overlay(
     ax.plot(values, fitted, color=FIT, linewidth=1, label="fit")
     ax.plot(values, target - fitted, color="tab:purple", linewidth=1, label="residual")
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    ax.set(xlabel=name, ylabel="density")
+    ax.set_xlabel(name, parse_math=False)
+    ax.set_ylabel("density")
     ax.legend(frameon=False)
     return ax
 
@@ -70,7 +71,9 @@ def contours(
         ax.plot([], [], color=color, linewidth=width, label=label)
     means = named_columns(fit._showing(()).constrain(fit.mixture.trim().means))
     ax.plot(*means.values(), "x", color=ACCENT, markersize=5, label="component means")
-    ax.set(xlabel=names[0], ylabel=names[1], xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]])
+    ax.set_xlabel(names[0], parse_math=False)
+    ax.set_ylabel(names[1], parse_math=False)
+    ax.set(xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]])
     ax.legend(frameon=False)
     return ax
 

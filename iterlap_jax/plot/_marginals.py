@@ -61,8 +61,8 @@ def corner(fit: Fit, names: Sequence[str] | None = None, *, axes: Any = None) ->
         ax.set_xlim(ranges[column])
         ax.locator_params("x", nbins=3)
         ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
-        ax.set_xlabel(labels[column] if row == size - 1 else "")
-        ax.set_ylabel(labels[row] if column == 0 and row else "")
+        ax.set_xlabel(labels[column] if row == size - 1 else "", parse_math=False)
+        ax.set_ylabel(labels[row] if column == 0 and row else "", parse_math=False)
     return axes
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from iterlap_jax._fitting.nested.weighing import Weighed
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import finite_or, namespace
-from iterlap_jax._numerics.components import pick, place
+from iterlap_jax._numerics.components import place
 from iterlap_jax._numerics.linalg import inverse_cholesky
 from iterlap_jax._numerics.structured import Factor, apply_blocks
 
@@ -78,14 +78,8 @@ def held_points(anchors: Anchors) -> Array:
 
 
 def choose(anchors: Anchors, seed: Array, size: int) -> tuple[Array, Array]:
-    """Indices into the flat weights, and a seed for each draw.
-
-    They are spread evenly over the weights, in random order, so as few repeat as can.
-    """
-    xp, dtype = namespace(seed), anchors.weights.dtype
-    ranks = xp.argsort(noise.words(sobol.derive(seed, 0), size), stable=True).astype(dtype)
-    quantiles = (ranks + noise.uniforms(sobol.derive(seed, 1), size).astype(dtype)) / size
-    return pick(anchors.weights.ravel(), quantiles), noise.spawn(seed, size)
+    """Indices into the flat weights, and a seed for each draw."""
+    return noise.resample(anchors.weights.ravel(), seed, size), noise.spawn(seed, size)
 
 
 def points_at(anchors: Anchors, means: Array, scales: Array, chosen: Array, seeds: Array) -> Array:

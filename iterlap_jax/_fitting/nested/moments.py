@@ -38,7 +38,12 @@ def moment_errors(anchors: Anchors, proposed: Array, space: Space) -> tuple[Arra
         own = [leaf for kind, leaf in pairs if kind is not Constraint]
         return join_rows([rows, *own]).reshape(*points.shape[:2], -1) if own else points
 
-    held = anchors.outer, anchors.latent, anchors.offsets
+    # Given the others, a field that is drawn from its exact Gaussian has no error.
+    held = (
+        anchors.outer,
+        anchors.latent if anchors.factor is None else 0 * anchors.latent,
+        anchors.offsets,
+    )
     # A rough centre and unit let one pass, in float32, give every sum.
     chosen = largest(anchors.weights.sum(axis=1), min(count, _PIVOT_ANCHORS))
     some = [part if part is None else part[chosen, :1] for part in held[1:]]

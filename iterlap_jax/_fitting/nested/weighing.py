@@ -138,9 +138,11 @@ def _from_states(
     return found._replace(pull=(weights[:, None] @ finite_or(state.pull, 0.0))[:, 0])
 
 
-def _by_quadrature(marginal: Marginal, outer: Array, mode: Mode, *noises: Array) -> Weighed:
-    rule = marginal.plan.rule
-    found, is_rough = _by_rule(marginal, rule, outer, mode, *noises)
+def _by_quadrature(
+    marginal: Marginal, outer: Array, mode: Mode, seeds: Array, quantiles: Array
+) -> Weighed:
+    rule, given = marginal.plan.rule, (outer, mode, seeds, quantiles)
+    found, is_rough = _by_rule(marginal, rule, *given)
     if namespace(outer) is not np or rule == RULES[-1]:
         return found
     # In the tails of the outer parameters, a rule that suits their bulk can fail.
@@ -148,7 +150,7 @@ def _by_quadrature(marginal: Marginal, outer: Array, mode: Mode, *noises: Array)
     return update_rows(
         mode.found & is_rough,
         lambda rows: (_by_rule(marginal, finer, *rows[1])[0], rows[1]),
-        (found, (outer, mode, *noises)),
+        (found, given),
     )[0]
 
 
