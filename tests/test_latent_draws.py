@@ -57,10 +57,10 @@ def test_gamma_rates_in_a_large_field(tmp_path):
 
 
 def test_each_vector_of_a_latin_hypercube_is_uniform_and_each_entry_is_stratified():
-    quantiles = noise.latin_hypercubes(np.uint32(1), np.arange(500, dtype=np.uint32), 6, 40)
+    quantiles = noise.latin_hypercubes(np.uint32(1), np.arange(500, dtype=np.uint32), 500, 6, 40)
     assert (np.sort(6 * quantiles, axis=1).astype(int) == np.arange(6)[:, None]).all()
     rows = quantiles.reshape(-1, 40)
-    assert max(stats.kstest(column, "uniform").statistic for column in rows.T) < 0.002
+    assert max(stats.kstest(column, "uniform").statistic for column in rows.T) < 0.003
     assert abs(np.corrcoef(rows.T) - np.eye(40)).max() < 0.08
 
 

@@ -83,7 +83,7 @@ def test_the_default_reparametrisation():
 
 def bounded_by_data():
     x = numpyro.sample("x", dist.LogNormal())
-    numpyro.sample("y", dist.Uniform(0, x), obs=np.array([0.3, 0.9, 1]))
+    numpyro.sample("y", dist.Uniform(0, x), obs=jnp.array([0.3, 0.9, 1]))
 
 
 def test_no_draw_has_zero_density(tmp_path):

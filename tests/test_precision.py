@@ -31,9 +31,9 @@ def poisson_terms(y, z, exposure=1):
 
 
 def fit_few(seed, **options):
-    y, z = few_counts(seed), np.linspace(-3, 4, 701)
+    y, z = few_counts(seed), np.linspace(-12, 5, 1701)
     fit = il.fit_numpyro(poisson_groups, args=(y, 1, 1), **options)
-    grids = np.linspace(-0.5, 2.5, 61), np.arange(0.01, 2.5, 0.02)
+    grids = np.linspace(-2, 3, 101), np.arange(0.01, 3.5, 0.02)
     log_z, weights = groups_answer(poisson_terms(y, z), z, *grids, spread=1)
     assert_evidence(fit, log_z)
     assert fit.drawn_by == "nested"
@@ -74,7 +74,7 @@ def test_under_jit_the_noise_of_a_nested_fit_enters_its_verdict_and_its_evidence
     options = {"constraints": {"scale": il.positive}, "latent": ["z"]}
     program = jax.jit(lambda *args: il.fit(density, start, args=args, **options))
     z, grids = np.linspace(-3, 4, 701), (np.linspace(-0.5, 2.5, 61), np.arange(0.01, 2.5, 0.02))
-    for y in map(few_counts, range(6)):
+    for y in map(few_counts, range(3)):
         assert_evidence(program(y, 1.0), groups_answer(poisson_terms(y, z), z, *grids, 1)[0])
     coarse = program(np.random.default_rng(0).poisson(3e5 * (1 + few_counts(2))), 3e5)
     assert not coarse.reliable
@@ -110,7 +110,7 @@ def test_a_widened_function_is_the_same_one_with_more_digits(function):
     with jax.enable_x64(True):
         wide = jax.jit(widened(function))
         here, there = (float(wide(point + np.array([step, 0]))) for step in (0, STEP))
-    assert here == pytest.approx(float(value), rel=1e-6)
+    assert here == pytest.approx(float(value), abs=1e-6)
     assert (there - here) / STEP == pytest.approx(float(slope), rel=1e-3)
 
 

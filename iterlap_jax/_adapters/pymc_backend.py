@@ -46,7 +46,9 @@ def evaluate(outputs: list[Variable]) -> list[np.ndarray]:
 
 def name_impossible(model: Any) -> str:
     """A sentence on the variables that rule out the initial point, if any do."""
-    with without_compilers(), np.errstate(all="ignore"):
+    names = []
+    # The fit's own error quotes an assertion that fails.
+    with without_compilers(), np.errstate(all="ignore"), contextlib.suppress(AssertionError):
         names = [repr(name) for name, term in model.point_logps().items() if not np.isfinite(term)]
     if not names:
         return ""

@@ -4,6 +4,7 @@ On NumPy, Threefry with the inverse error function is several times slower, and 
 the time of a large field's draws. Each seed of `seeds[...]` gives its own `[..., size]` numbers.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -54,17 +55,21 @@ def mirrored_normals(seeds: Array, count: int, size: int, dtype: np.dtype) -> Ar
     return namespace(half).concatenate([half, -half], axis=1)
 
 
-def latin_hypercubes(seed: Array, numbers: Array, count: int, size: int) -> Array:
+def latin_hypercubes(seed: Array, numbers: Array, total: int, count: int, size: int) -> Array:
     """Quantiles `[number, count, size]`. Each vector is uniform, and each entry evenly spread.
 
-    An entry falls once into each of `count` strata, in random order. From one number to the next,
-    its place within them advances by the golden ratio.
+    An entry falls once into each of `count` strata, in random order. Over `total` numbers, its
+    places within them are a random permutation of finer strata.
     """
     xp, mask = namespace(seed), np.uint32((1 << count.bit_length()) - 1)
     keys = words(derive(seed, numbers), size * count).reshape(len(numbers), size, count)
     strata = xp.sort(keys & ~mask | xp.arange(count, dtype=np.uint32), axis=-1) & mask
-    places = words(seed, size)[None] + numbers[:, None] * np.uint32(0x9E3779B9)
-    within = ((places >> 16).astype(np.float32) + 0.5) * 2.0**-16
+    prime = next(
+        n for n in itertools.count(total) if all(n % d for d in range(2, math.isqrt(n) + 1))
+    )
+    stride, first = words(seed, 2 * size).reshape(2, 1, size)
+    places = (numbers[:, None] * (1 + stride % (prime - 1)) + first % prime) % prime
+    within = (places.astype(np.float32) + uniforms(derive(seed, ~numbers), size)) / prime
     return (strata.astype(np.float32).mT + within[:, None]) / count
 
 

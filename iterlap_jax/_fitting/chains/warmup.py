@@ -34,6 +34,7 @@ _ENOUGH_ESS = 16.0
 _DURATION, _MAX_DURATION = 2.3, 30.0
 _FEWEST_STEPS, _FIRST_STEPS, _MAX_STEPS = 3, 8, 1024  # Of a trajectory, before it is refined.
 _MOST_BLOCKED = 0.1
+_LEAST_STEP, _STEP_OVER_BEND = 0.2, 5.0
 _RUNAWAY, _HOPELESS_ROUNDING = 1e9, 0.25
 
 
@@ -55,6 +56,7 @@ class _Window(NamedTuple):
     index: Array  # type: ignore[assignment]
     is_last: Array
     is_done: Array
+    has_steps: Array  # Whether the density has been seen to jump.
 
 
 def warm_up(
@@ -86,7 +88,7 @@ def warm_up(
     most = max(_LAST_TRANSITIONS, min(_MAX_DRAWS, _ENTRIES_PER_CHAIN // like.size))
 
     def run_window(window: _Window) -> _Window:
-        tuned, index, is_last, _ = window
+        tuned, index, is_last, _, has_steps = window
         length = xp.where(is_last, _LAST_TRANSITIONS, xp.asarray(_WINDOWS)[index])
         size = min(int(length), most) if xp is np else _TRACED_DRAWS
         thinning = xp.maximum(length // size, 1)
@@ -108,11 +110,13 @@ def warm_up(
         spent = tuned.spent + totals.num_gradients.sum(dtype=like.dtype)
         tuned = tuned._replace(chains=chains, spent=spent)
         if xp is np and is_last:
-            return _Window(tuned, index, is_last, is_last)
+            return _Window(tuned, index, is_last, is_last, has_steps)
 
         transitions = (NUM_CHAINS * size * thinning).astype(like.dtype)
         # No step is small enough for an edge. With few steps, the trajectory shrinks with them.
+        has_steps = has_steps | _shows_steps(record)
         meets_edges = totals.num_blocked.sum(dtype=like.dtype) > _MOST_BLOCKED * transitions
+        meets_edges = meets_edges | has_steps
         used = xp.minimum(tuned.duration * xp.exp(-chains.log_step.mean()), tuned.max_steps)
         max_steps = xp.where(meets_edges, used / 4, 2 * tuned.max_steps)
         learned, ess = _learn(runner, tuned, record, modes, index, meets_edges)
@@ -142,7 +146,11 @@ def warm_up(
             spent + ahead * steps_per_transition(chains, tuned.duration, learned.max_steps) > limit
         )
         return _Window(
-            select(is_last, tuned, learned), following, ends, is_last | is_far.any() | is_coarse
+            select(is_last, tuned, learned),
+            following,
+            ends,
+            is_last | is_far.any() | is_coarse,
+            has_steps,
         )
 
     initial = _Window(
@@ -150,8 +158,24 @@ def warm_up(
         xp.where(start.is_guided, _BURN_IN, 0).astype(np.int32),
         xp.bool_(False),
         xp.bool_(False),
+        xp.bool_(False),
     )
     return while_loop(lambda window: ~window.is_done, run_window, initial).tuned
+
+
+def _shows_steps(record: Record) -> Array:
+    """Whether the log density often changes between draws that its gradient cannot tell apart.
+
+    Such steps, as at a change point, shorten a trajectory however finely it is followed.
+    """
+    assert record.gradient is not None
+    xp = namespace(record)
+    moves, rises, bends = (
+        xp.diff(x, axis=1) for x in (record.position, record.value, record.gradient)
+    )
+    unexplained = abs(rises - (moves * record.gradient[:, 1:]).sum(axis=2))
+    is_step = unexplained > _LEAST_STEP + _STEP_OVER_BEND * abs(moves * bends).sum(axis=2)
+    return (is_step.sum() >= 4) & (is_step.mean() > 0.5 * _MOST_BLOCKED)
 
 
 def _learn(

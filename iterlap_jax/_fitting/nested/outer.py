@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds, is_failure
-from iterlap_jax._fitting.method import Method
+from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
+from iterlap_jax._fitting.method import Method, with_options
 from iterlap_jax._fitting.modes.search import Modes, SearchOptions, find_modes
 from iterlap_jax._fitting.modes.waves import Terrain
 from iterlap_jax._fitting.nested.joint import take_or_zero
@@ -22,11 +22,12 @@ from iterlap_jax._model.space import describe
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import argmax, namespace
 from iterlap_jax._numerics.components import Components, Gaussians, heaviest, log_sum, normalise
-from iterlap_jax._numerics.loops import take_row
+from iterlap_jax._numerics.loops import take_block, take_row
 
 _FRUGAL_CANDIDATES, _COSTLY_CANDIDATES = 4, 16
 _MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
 _MAX_BIAS = 0.25  # The sd of what Laplace's marginal would add to the log weights.
+_POOR_FIT, _HOPELESS_FIT, _GROWTH = 0.3, 0.8, 4  # L1 errors, and a factor on the components.
 _MAX_LOG_SKEW = 0.35  # Of the drop at 2 sds, over a Gaussian's.
 
 
@@ -68,10 +69,15 @@ def fit_outer(
         history, log_mass = empty_history(1, modes.peak), log_sum(modes.rows.log_weight)
         return marginal, modes, OuterFit(kept, log_mass, status, history, modes.num_evaluations)
     outcome = method._run_rounds(problem._replace(target=target), modes, earlier)
+    is_poor = on_numpy and _POOR_FIT < outcome.comparison.l1_error < _HOPELESS_FIT
+    is_poor = is_poor and _GROWTH * marginal.share_of_work < 0.5
+    if is_poor and method._chooses_route and outcome.status == Status.MAX_COMPONENTS:
+        # Two scales that trade off, as of an effect for each row and of the noise, make a bend.
+        larger = with_options(method, {"max_components": _GROWTH * method.max_components})
+        earlier = take_block(outcome.components.rows, 0, int(outcome.components.count))
+        modes = modes._replace(num_evaluations=outcome.num_evaluations)
+        outcome = larger._run_rounds(problem._replace(target=target), modes, earlier)
     components, _, comparison, *rest = outcome
-    if on_numpy and target.plan.kind is Kind.QUADRATURE and not is_failure(outcome.status):
-        # The mass may have turned out to lie far from where the rule was chosen.
-        marginal = choose_rule(marginal, components, sobol.derive(seed, -2))[0]
     return marginal, modes, OuterFit._make([components, comparison.log_evidence, *rest])
 
 
@@ -133,21 +139,34 @@ def _search_cheaply_first(
     rough = search(cheap, starts, options)
     if rough.status != RUNNING:
         return marginal, marginal, search(marginal, starts, options)
-    rows, count = heaviest(rough.rows, _MAX_POLISHED_MODES)
-    marginal, bias = choose_rule(
-        marginal, Components(normalise(rows), count), sobol.derive(seed, -1)
-    )
-    if marginal is cheap or (bias < _MAX_BIAS and not marginal.plan.is_frugal):
+    options, modes = options._replace(num_scouts=0), rough
+
+    def choose(marginal: Marginal) -> tuple[Marginal, float]:
+        rows, count = heaviest(modes.rows, _MAX_POLISHED_MODES)
+        return choose_rule(marginal, Components(normalise(rows), count), sobol.derive(seed, -1))
+
+    def polish(marginal: Marginal) -> Modes:
+        rows = heaviest(modes.rows, _MAX_POLISHED_MODES).rows
+        is_major = rows.log_weight > rows.log_weight.max() - _MINOR_LOG_MASS
+        found = search(marginal, rows.mean[is_major], options, rows.scale[is_major])
+        spent = modes.num_evaluations + found.num_evaluations
+        return found._replace(
+            exhausted=rough.exhausted, num_bad_starts=rough.num_bad_starts, num_evaluations=spent
+        )
+
+    if not marginal.plan.is_frugal:
+        marginal, bias = choose(marginal)
+        if marginal.plan.kind is not Kind.QUADRATURE or bias < _MAX_BIAS:
+            return marginal, cheap, rough
+    # The mass may lie far from Laplace's, and need another rule.
+    modes, first = polish(marginal), marginal.plan.rule
+    if modes.status != RUNNING:
+        modes = rough
+    marginal = choose(marginal)[0]
+    if marginal.plan.kind is not Kind.QUADRATURE:
         return marginal, cheap, rough
-    is_major = rows.log_weight > rows.log_weight.max() - _MINOR_LOG_MASS
-    options = options._replace(num_scouts=0)
-    modes = search(marginal, rows.mean[is_major], options, rows.scale[is_major])
     return (
         marginal,
         marginal,
-        modes._replace(
-            exhausted=rough.exhausted,
-            num_bad_starts=rough.num_bad_starts,
-            num_evaluations=rough.num_evaluations + modes.num_evaluations,
-        ),
+        polish(marginal) if marginal.plan.rule > first or modes is rough else modes,
     )

@@ -131,7 +131,7 @@ def fit_nested(
         anchors,
         log_weights.ravel(),
         missed,
-        method.max_components,
+        max(method.max_components, int(count)) if xp is np else method.max_components,
         point,
         rival,
         marginal.plan.kind,

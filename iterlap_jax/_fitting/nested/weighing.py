@@ -46,11 +46,11 @@ def weigh(
     marginal: Marginal, outer: Array, seed: Array, schedule: Schedule, is_pilot: bool = False
 ) -> Weighed:
     """Results for the anchors `outer[n, d]`."""
-    xp, plan = namespace(outer), marginal.plan
+    xp, plan, total = namespace(outer), marginal.plan, len(outer)
 
     def weigh_some(outer: Array, mode: Mode, seeds: Array, numbers: Array) -> Weighed:
         if plan.kind is Kind.QUADRATURE:
-            shape = plan.draws_per_anchor, mode.factor.levels[0].whitener.shape[1]
+            shape = total, plan.draws_per_anchor, mode.factor.levels[0].whitener.shape[1]
             quantiles = noise.latin_hypercubes(sobol.derive(seed, -2), numbers, *shape)
             found = _by_quadrature(marginal, outer, mode, seeds, quantiles.astype(outer.dtype))
         else:
