@@ -17,7 +17,7 @@ from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import map_in_chunks, put_row, repeat, take_row
 
 _ENTRIES_PER_GROUP, _MAX_WIDTH = 2**17, 16
-_INPUTS_PER_CALL, _MAX_GROUPS = 2**17, 32
+_INPUTS_PER_CALL, _MAX_GROUPS = 2**18, 32
 _MIN_DIRECTIONS, _MAX_DIRECTIONS = 3, 16
 
 

@@ -7,8 +7,9 @@ routines take one matrix, do not trace, and lack the entries of the inverse that
 Matrices have one leading axis. Vectors are `[matrices, any number, n]`, with the border last.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from iterlap_jax._numerics.arrays import namespace
@@ -126,9 +127,10 @@ def add_to_diagonal(matrix: Precision, amounts: Array) -> Precision:
 
 def apply_blocks(blocks: Array, vectors: Array) -> Array:
     """`blocks[:, count, k, k]` times `vectors[:, any, count, k]`."""
-    xp, width = namespace(blocks, vectors), blocks.shape[-1]
+    width = blocks.shape[-1]
     if width == 1:
         return blocks[:, None, :, 0] * vectors
+    xp = namespace(blocks, vectors)
     if width > _MAX_UNROLLED_SIZE:
         return xp.moveaxis(xp.moveaxis(vectors, 1, 2) @ blocks.mT, 2, 1)
     rows = [
@@ -144,6 +146,8 @@ def _product(left: Array, right: Array) -> Array:
 
 def _window(values: Array, axis: int, start: int, size: int) -> Array:
     """`size` entries along `axis` from `start` on, with zeros beyond both ends."""
+    if not start and size == values.shape[axis]:
+        return values
     xp = namespace(values)
     kept = values[(slice(None),) * axis + (slice(max(start, 0), start + size),)]
     before = min(size, max(-start, 0))
@@ -159,6 +163,11 @@ def _window(values: Array, axis: int, start: int, size: int) -> Array:
 
 def _interleave(even: Array, odd: Array, axis: int) -> Array:
     count = even.shape[axis]
+    if namespace(even, odd) is np:
+        shape = (*even.shape[:axis], count + odd.shape[axis], *even.shape[axis + 1 :])
+        whole: Any = np.empty(shape, even.dtype)
+        whole[*[slice(None)] * axis, ::2], whole[*[slice(None)] * axis, 1::2] = even, odd
+        return whole
     pairs = namespace(even).stack([even, _window(odd, axis, 0, count)], axis=axis + 1)
     merged = pairs.reshape(*even.shape[:axis], 2 * count, *even.shape[axis + 1 :])
     return _window(merged, axis, 0, count + odd.shape[axis])
@@ -175,13 +184,22 @@ def _reduce(blocks: Array, links: Array | None) -> tuple[Level, ...]:
     return Level(whitener, left, right), *_reduce(remaining, bridges)
 
 
+def _less(whole: Array, part: Array, start: int) -> Array:
+    """`whole`, with `part` taken from its blocks from `start` on. NumPy changes `whole` itself."""
+    place = np.s_[:, :, start : start + part.shape[2]]
+    if namespace(whole, part) is not np:
+        return whole - _window(part, 2, -start, whole.shape[2])
+    np.subtract(whole[place], part, out=whole[place])  # type: ignore[call-overload]
+    return whole
+
+
 def _forward(levels: tuple[Level, ...], vectors: Array) -> Array:
     leading, solved = vectors.shape[:2], []
     rest = vectors.reshape(*leading, -1, levels[0].whitener.shape[-1])
     for whitener, left, right in levels[:-1]:
         even, count = apply_blocks(whitener, rest[:, :, ::2]), left.shape[1]
         rest = rest[:, :, 1::2] - apply_blocks(left, even[:, :, :count])
-        rest = rest - apply_blocks(right, _window(even, 2, 1, count))
+        rest = _less(rest, apply_blocks(right[:, : even.shape[2] - 1], even[:, :, 1:]), 0)
         solved.append(even)
     last = apply_blocks(levels[-1].whitener, rest)
     whole = namespace(last).concatenate([*solved, last], axis=2) if solved else last
@@ -195,7 +213,7 @@ def _backward(levels: tuple[Level, ...], noise: Array) -> Array:
     for whitener, left, right in reversed(levels[:-1]):
         count = whitener.shape[1]
         even = noise[:, :, end - count : end] - _window(apply_blocks(left.mT, odd), 2, 0, count)
-        even = even - _window(apply_blocks(right.mT, odd), 2, -1, count)
+        even = _less(even, apply_blocks(right.mT[:, : count - 1], odd[:, :, : count - 1]), 1)
         odd, end = _interleave(apply_blocks(whitener.mT, even), odd, 2), end - count
     return odd.reshape(*odd.shape[:2], -1)
 

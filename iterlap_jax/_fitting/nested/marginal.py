@@ -83,13 +83,13 @@ class Marginal(Target):
         self._search_limit: float | None = None  # A share of the allowance.
         self._is_scouting = False
         self._is_single = start.dtype == np.float32
-        vectors = (
-            2 * split.num_products + split.block_size + plan.draws_per_anchor * plan.moves_per_draw
-        )
+        vectors = 2 * split.num_products + split.block_size + plan.draws_per_anchor
         if plan.kind is Kind.QUADRATURE:
             vectors += rays.num_rays(split.block_size) * plan.rule.num_nodes
-        self.width = max(1, _ENTRIES_AT_ONCE // (vectors * len(split.sources)))
-        self._least = max(1, self.width * _ENTRIES_PER_THREAD // _ENTRIES_AT_ONCE)
+        entries = vectors * len(split.sources)
+        # NumPy pays for every operation, and a trace may be mapped over many members.
+        self.width = max(1, _ENTRIES_AT_ONCE * (4 if on_numpy else 1) // entries)
+        self._least = max(1, _ENTRIES_PER_THREAD // entries)
         # On NumPy a search that has finished is still evaluated until the others have.
         self.num_searches = min(self._least, 32) if on_numpy else min(self.width, 4)
 
@@ -133,9 +133,10 @@ class Marginal(Target):
         return self.at_modes(functools.partial(self._evaluate, True), points, is_exact=True)
 
     def _values(self, points: Array) -> Array:
-        # A search compares values one sd apart, which the sum of many rough modes would blur.
+        # A search compares values one sd apart, and thousands of rough modes blur any comparison.
+        is_exact = self._search_limit is not None or not self.plan.is_small
         evaluate = functools.partial(self._evaluate, False)
-        return self.at_modes(evaluate, points, is_exact=self._search_limit is not None)[0]
+        return self.at_modes(evaluate, points, is_exact=is_exact)[0]
 
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> tuple[Array, ...]:
         xp, signs = namespace(point), np.sign(np.arange(len(directions) + 1), dtype=point.dtype)

@@ -20,15 +20,15 @@ from iterlap_jax._fitting.outcome import Checkpoint, History, Problem, empty_his
 from iterlap_jax._model.region import Region
 from iterlap_jax._model.space import describe
 from iterlap_jax._numerics import sobol
-from iterlap_jax._numerics.arrays import argmax, namespace
+from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.components import Components, Gaussians, heaviest, log_sum, normalise
-from iterlap_jax._numerics.loops import take_block, take_row
+from iterlap_jax._numerics.loops import put_row, take_block, take_row
 
 _FRUGAL_CANDIDATES, _COSTLY_CANDIDATES = 4, 16
 _MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
 _MAX_BIAS = 0.25  # The sd of what Laplace's marginal would add to the log weights.
 _POOR_FIT, _HOPELESS_FIT, _GROWTH = 0.3, 0.8, 4  # L1 errors, and a factor on the components.
-_MAX_LOG_SKEW = 0.35  # Of the drop at 2 sds, over a Gaussian's.
+_MAX_LOG_SKEW = 0.5  # Of the drop at 2 sds, over a Gaussian's.
 
 
 class OuterFit(NamedTuple):
@@ -62,16 +62,18 @@ def fit_outer(
     else:
         target, modes = marginal, search(marginal, starts, options)
 
-    kept = heaviest(modes.rows, method.max_components, method.max_components)
-    kept = kept._replace(rows=normalise(kept.rows))
-    if plan.is_frugal and method._chooses_route and not (on_numpy and _is_skewed(target, modes)):
+    kept: Components | None = None
+    if plan.is_frugal and method._chooses_route:
+        rows, count = heaviest(modes.rows, method.max_components, method.max_components)
+        kept = Components(normalise(rows), count)
+        kept = _at_mean(target, kept) if on_numpy and modes.status == RUNNING else kept
+    if kept is not None:
         status = first_that_holds((modes.status != RUNNING, modes.status), (True, Status.CONVERGED))
         history, log_mass = empty_history(1, modes.peak), log_sum(modes.rows.log_weight)
         return marginal, modes, OuterFit(kept, log_mass, status, history, modes.num_evaluations)
     outcome = method._run_rounds(problem._replace(target=target), modes, earlier)
-    is_poor = on_numpy and _POOR_FIT < outcome.comparison.l1_error < _HOPELESS_FIT
-    is_poor = is_poor and _GROWTH * marginal.share_of_work < 0.5
-    if is_poor and method._chooses_route and outcome.status == Status.MAX_COMPONENTS:
+    can_grow = on_numpy and method._chooses_route and _GROWTH * marginal.share_of_work < 0.5
+    if can_grow and _POOR_FIT < outcome.comparison.l1_error < _HOPELESS_FIT:
         # Two scales that trade off, as of an effect for each row and of the noise, make a bend.
         larger = with_options(method, {"max_components": _GROWTH * method.max_components})
         earlier = take_block(outcome.components.rows, 0, int(outcome.components.count))
@@ -81,14 +83,19 @@ def fit_outer(
     return marginal, modes, OuterFit._make([components, comparison.log_evidence, *rest])
 
 
-def _is_skewed(target: Marginal, modes: Modes) -> bool:
-    """Whether the highest mode is far from Gaussian along any axis, as a scale near zero is."""
-    if modes.status != RUNNING:
-        return False
-    top = take_row(modes.rows, argmax(modes.rows.log_weight))
+def _at_mean(target: Marginal, modes: Components) -> Components | None:
+    """The modes, with the heaviest moved to its mean along each axis, to first order in the skew.
+
+    None if that is far from Gaussian, as a scale near zero is.
+    """
+    top = take_row(modes.rows, 0)
     offsets: Any = 2 * np.concatenate([top.scale.T, -top.scale.T, 0 * top.scale[:1]])
     values = target.values(top.mean + offsets)
-    return not (abs(np.log((values[-1] - values[:-1]) / 2)) < _MAX_LOG_SKEW).all()
+    drops = (values[-1] - values[:-1]).reshape(2, -1)
+    if not (abs(np.log(drops / 2)) < _MAX_LOG_SKEW).all():
+        return None
+    moved = top._replace(mean=top.mean + top.scale @ (drops[1] - drops[0]) * (3 / 16))
+    return modes._replace(rows=put_row(modes.rows, moved, np.int32(0)))  # type: ignore[arg-type]
 
 
 def outer_terrain(whole: Terrain, latent: tuple[str, ...], split: Split) -> Terrain:

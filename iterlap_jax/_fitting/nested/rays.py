@@ -230,18 +230,24 @@ def _invert(rays: Rays, quantiles: Array) -> tuple[Array, Array]:
     """With the log density that the rays predict."""
     xp, rule = namespace(quantiles), _nodes(rays.slopes.shape[2] - 1, rays.centre.dtype)
     rows, num_rays, num_places, count = rays.shares.shape
-    half = num_rays // 2
+    half, dtype = num_rays // 2, rays.centre.dtype
 
-    def in_order(parts: Array, sign: int) -> Array:
-        # The first half of the rays run inwards, so that on a line the quantiles are in order.
-        ordered = xp.concatenate([sign * parts[:, :half, ::-1], parts[:, half:]], axis=1)
-        return ordered.reshape(rows, -1, count)
-
-    shares = in_order(xp.maximum(rule.to_cells @ rays.shares, 0), 1)
-    leans = in_order(rule.to_leans @ rays.shares, -1)
+    # Quantiles have only 32 bits, and these tables take most of the time.
+    single, quantiles = rays.shares.astype(np.float32), quantiles.astype(np.float32)
+    # The first half of the rays run inwards, so that on a line the quantiles are in order.
+    to_cells, to_leans = rule.to_cells.astype(np.float32), rule.to_leans.astype(np.float32)
+    shares, leans = (
+        (np.repeat([sign * table[::-1], table], half, axis=0) @ single).reshape(rows, -1, count)
+        for sign, table in ((1, to_cells), (-1, to_leans))
+    )
+    shares = xp.maximum(shares, 0)
     # As a product this is ten times faster than NumPy's running sum along a middle axis.
     cumulative = np.tri(shares.shape[1], dtype=shares.dtype) @ shares
-    cells = (cumulative[:, None, :-1] < quantiles[:, :, None]).sum(axis=2, dtype=np.int16)
+    quantiles = quantiles * cumulative[:, -1:]
+    is_past = (cumulative[:, None, :-1] < quantiles[:, :, None]).view(np.uint8)
+    cells = is_past.sum(axis=2, dtype=np.uint8 if shares.shape[1] < 256 else np.int16).astype(
+        np.int32
+    )
 
     def chooser(index: Array, length: int) -> Callable[[Array], Array]:
         """Takes `[row, length, block, ...]` at `index`, faster than `take_along_axis` does."""
@@ -255,7 +261,7 @@ def _invert(rays: Rays, quantiles: Array) -> tuple[Array, Array]:
     ends = np.cumsum(rule.weights)
     starts = np.repeat([ends[::-1], ends - rule.weights], half, axis=0).ravel()
     lengths = np.repeat([-rule.weights[::-1], rule.weights], half, axis=0).ravel()
-    places = xp.take(starts, cells) + fraction * xp.take(lengths, cells)
+    places = xp.take(starts, cells) + fraction.astype(dtype) * xp.take(lengths, cells)
     on_ray = chooser(cells // num_places, num_rays)
 
     radii = (on_ray(rays.warp[:, :, 0]) + on_ray(rays.warp[:, :, 1]) * places**2) * places
