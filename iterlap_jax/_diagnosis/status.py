@@ -67,33 +67,20 @@ _MESSAGES = {
         "start outside the support, such as the log of a negative number"
     ),
     Status.NO_MODE: (
-        "the density has no usable mode: it keeps rising, or stays flat, in some direction. "
-        "Check that every parameter has a proper prior"
+        "the density has no usable mode: it keeps rising, or stays flat, in some direction"
     ),
     Status.NO_LATENT_MODE: (
         "Newton's method found no mode of the latent parameters for some values of the others, as "
-        "at a kink, a flat direction or an undeclared bound. Leave such parameters, and scales, "
-        "out of `latent`"
+        "at a kink, a flat direction or an undeclared bound"
     ),
     Status.WRONG_STRUCTURE: (
         "the latent parameters are linked in other ways near the mass than at the start, as by a "
-        "`where` or a `clip`. Give a `position` near the mass"
+        "`where` or a `clip`"
     ),
-    Status.SEVERAL_LATENT_MODES: (
-        "the latent parameters have several modes, given the others. Remove the symmetry, by "
-        "ordering labels or fixing a sign"
-    ),
-    Status.HEAVY_LATENT_TAILS: (
-        "the latent parameters have tails too heavy to integrate. Give them a prior with lighter "
-        "tails"
-    ),
-    Status.TOO_COSTLY: (
-        "the search for modes used up the work allowed. Raise `max_evaluations`, or give a "
-        "`position` near the mass"
-    ),
-    Status.SOLVER_FAILS: (
-        "a solver raises, or gives NaN, within the posterior's mass. Let it solve there"
-    ),
+    Status.SEVERAL_LATENT_MODES: "the latent parameters have several modes, given the others",
+    Status.HEAVY_LATENT_TAILS: "some latent parameters have mass too far out for quadrature",
+    Status.TOO_COSTLY: "the search for modes used up the work allowed",
+    Status.SOLVER_FAILS: "a solver raises, or gives NaN, within the posterior's mass",
 }
 
 

@@ -87,6 +87,8 @@ MAX_ROUNDING_ERROR = 0.05
 MAX_MOMENT_ERROR = 0.08
 MAX_OUTSIDE_MASS = 1e-5
 _MAX_L1_ERROR, _LEAST_RELATIVE_ESS = 0.5, 0.3
+# An approximation with a larger L1 error than this may sit in the neck of a funnel.
+USABLE_ERROR = 1.5
 ERROR_MARGIN = 1.5  # The standard errors in the error of a moment that is only noisy.
 LEAST_ESS = 400
 # By noise alone, four chains of that ESS have an R-hat of 1.01.

@@ -8,127 +8,132 @@ import numpy as np
 from iterlap_jax._diagnosis.status import CANNOT_START, Status, is_failure
 from iterlap_jax._diagnosis.verdict import Fault, failed_checks
 from iterlap_jax._model.layout import Layout, entry_name
+from iterlap_jax._results.advice import Advice, Circumstances, advise
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.suspects import Trouble, find_suspects
 
-_MAX_NAMES = 4
-_ENABLE_X64 = 'Enable x64 with jax.config.update("jax_enable_x64", True), and give float64 inputs'
-_MORE_COMPONENTS = "Use RefinedIterLap with more max_components"
-_OTHER_FORM = "Try the other of the centred and non-centred forms"
+_MAX_NAMES, _LARGE = 4, 1e8
+_FOR_A_FUNNEL = Advice.NAME_LATENT, Advice.CHAINS, Advice.NON_CENTRE, Advice.OTHER_FORM
+_FOR_CHAINS = Advice.RAISE_LIMIT, Advice.MORE_WORK, Advice.NON_CENTRE, Advice.OTHER_FORM
 
 
 class Cause(NamedTuple):
-    """Two sentences without their stops. `what` may have a place for the parameters' names."""
+    """`what` is a sentence without its stop, and may have a place for the parameters' names."""
 
     what: str
-    advice: str
-    advice_in_float32: str | None = None
+    advice: tuple[Advice, ...]  # The best first.
 
 
 _CAUSES = {
     Trouble.NAN_GRADIENT: Cause(
         "the log density is finite, but its gradient in {names} is NaN. The usual cause is NaN or "
         "inf in data that a mask or jnp.where removes only after it has been used",
-        "Replace those values before they meet a parameter, as with np.nan_to_num",
+        (Advice.FILL_NAN,),
     ),
     Trouble.SOLVER_FAILS: Cause(
         "a solver raises, or gives NaN, at values of {names} that the posterior reaches",
-        "Let it solve there, as with a higher max_steps",
+        (Advice.LET_SOLVE,),
     ),
     Trouble.COLLAPSE: Cause(
         "the scale {names} ran to zero, where the density keeps rising, and the fit collapsed",
-        "Integrate out the parameters that it scales, by naming them in `latent`",
+        _FOR_A_FUNNEL,
     ),
     Trouble.IGNORED: Cause(
-        "the density does not depend on {names}, so the posterior is improper",
-        "Remove that from the model, or give it a proper prior",
+        "the density does not depend on {names}, so the posterior is improper", (Advice.REMOVE,)
     ),
     Trouble.INFINITE: Cause(
         "the log density is +inf at some values of {names}, as when a divisor underflows",
-        "Compute it in logs throughout, as with logcdf and logsumexp",
-        _ENABLE_X64,
+        (Advice.ENABLE_X64, Advice.USE_LOGS),
     ),
     Trouble.ROUNDING: Cause(
         "floating-point rounding is too coarse for the density, at the values of {names}",
-        "Centre and rescale the data and parameters, or tighten a solver's tolerance",
-        _ENABLE_X64,
+        (Advice.ENABLE_X64, Advice.CENTRE),
     ),
     Trouble.UNBOUNDED: Cause(
         "the density keeps rising, or stays flat, along {names}, so it is probably improper",
-        "Put a proper prior there",
+        (Advice.PROPER_PRIOR,),
     ),
     Trouble.RIDGE: Cause(
         "the density is flat, or nearly so, along a combination of {names}",
-        "Drop one of them, or give it a proper prior",
-        "Centre the predictors or enable x64, unless one of them is redundant",
+        (Advice.CENTRE_OR_X64, Advice.DROP_ONE),
     ),
     Trouble.HEAVY_TAILS: Cause(
-        "the tails of {names} reach far beyond the mode, and may have no end",
-        "Put a proper prior with lighter tails there, or on the scale that governs them",
+        "the tails of {names} reach far beyond the mode",
+        (Advice.LIGHTER_PRIOR, Advice.CHAINS, *_FOR_CHAINS),
     ),
     Trouble.FLOAT_LIMITS: Cause(
-        "{names} runs to the limits of floating point, so the posterior is probably improper",
-        "Put a prior with lighter tails there",
+        "{names} runs to the limits of floating point, as it would if the posterior were improper",
+        (Advice.LIGHTER_PRIOR,),
     ),
     Trouble.PERIOD: Cause(
-        "the density repeats in {names}, so its modes never end",
-        "Bound each angle to one turn; in NumPyro, drop CircularReparam",
+        "the density repeats in {names}, so its modes never end", (Advice.BOUND_ANGLE,)
     ),
     Trouble.SWAPS: Cause(
         "the labels of {names} can be swapped, which gives more modes than a fit holds",
-        "Order one of them, with il.ordered or NumPyro's OrderedTransform",
+        (Advice.ORDER,),
     ),
     Trouble.SIGNS: Cause(
         "the signs of {names} can be flipped, which gives more modes than a fit holds",
-        "Make one entry positive for each free sign",
+        (Advice.FIX_SIGN,),
     ),
     Trouble.TWINS: Cause(
         "many values of {names} fit equally well, so the model does not identify them",
-        "Fix or bound one of them",
+        (Advice.FIX_ONE,),
     ),
     Trouble.SCATTER: Cause(
         "there are more modes in {names} than the mixture holds, and even light ones bear on an sd",
-        "Narrow the prior or the bounds there",
+        (Advice.NARROW_PRIOR,),
     ),
     Trouble.FUNNEL: Cause(
-        "the scale {names} is tiny at the mode, so the density is a funnel",
-        "Integrate out the parameters that it scales, by naming them in `latent`",
+        "the scale {names} is tiny at the mode, so the density is a funnel", _FOR_A_FUNNEL
     ),
     Trouble.EDGE: Cause(
         "the density ends at a hard edge in {names}, which Gaussians cannot follow",
-        "Declare the edge as a bound, in `constraints` or in the prior's support",
+        (Advice.DECLARE_EDGE,),
     ),
     Trouble.MISFIT: Cause(
-        "the mixture misses the target's shape, most of all in {names}", _MORE_COMPONENTS
+        "the mixture misses the target's shape, most of all in {names}",
+        (Advice.MORE_COMPONENTS, Advice.CHAINS),
     ),
     Trouble.DIVERGENCES: Cause(
         "the chains diverge near some values of {names}, as in the neck of a deep funnel",
-        "Integrate out what a scale governs, by naming it in `latent`, or use the non-centred form",
+        _FOR_A_FUNNEL,
     ),
     Trouble.ROUGH_SDS: Cause(
         "the sds of {names} rest on values that the chains seldom reach",
-        "Put a prior with lighter tails there, or raise `max_evaluations`",
+        (Advice.RAISE_LIMIT, Advice.MORE_WORK, Advice.LIGHTER_PRIOR),
     ),
-    Trouble.UNMIXED: Cause(
-        "the chains have not mixed, least of all in {names}",
-        "Give those a tighter prior or another parameterisation, or raise `max_evaluations`",
-    ),
+    Trouble.UNMIXED: Cause("the chains have not mixed, least of all in {names}", _FOR_CHAINS),
 }
 _CAUSES[Trouble.DEEP_FUNNEL] = _CAUSES[Trouble.FUNNEL]
 _LEFT_OUT = Cause(
-    "the mixture leaves out modes that were seen, which differ in {names}", _MORE_COMPONENTS
+    "the mixture leaves out modes that were seen, which differ in {names}",
+    (Advice.MORE_COMPONENTS, Advice.CHAINS),
 )
 _UNREACHED = Cause(
     "the chains seldom or never cross between modes, which differ in {names}",
-    "Rule out all but one, by a prior or a bound",
+    (Advice.NARROW_PRIOR,),
 )
 _CUT_SHORT = Cause(
     "the work allowed ran out before the draws of {names} passed their checks",
-    "Raise `max_evaluations`",
+    (Advice.RAISE_LIMIT, Advice.CHAINS, *_FOR_CHAINS),
 )
-_LATENT_MISFIT = Cause(
-    "the parameters that were integrated out are far from Gaussian, given the others", _OTHER_FORM
+_UNEVEN = Cause("the weights of the draws are uneven, most of all in {names}", (Advice.CHAINS,))
+_STEPS = Cause(
+    "the log density has steps that its gradient does not show, as at a change point",
+    (Advice.CHAINS, Advice.CENTRE),
 )
+_OVERFLOW = Cause("the draws of {names} are too large for float32", (Advice.ENABLE_X64,))
+# For a status that no clue explains further.
+_AFTER_STATUS = {
+    Status.NO_MODE: (Advice.PROPER_PRIOR,),
+    Status.NO_LATENT_MODE: (Advice.UNNAME_LATENT, Advice.CHAINS),
+    Status.WRONG_STRUCTURE: (Advice.CHAINS,),
+    Status.SEVERAL_LATENT_MODES: (Advice.CHAINS,),
+    Status.HEAVY_LATENT_TAILS: (Advice.LIGHTER_PRIOR, Advice.CHAINS),
+    Status.TOO_COSTLY: (Advice.RAISE_LIMIT, Advice.CHAINS),
+    Status.SOLVER_FAILS: (Advice.LET_SOLVE,),
+}
 
 # Whatever checks failed, these explain them.
 _ROOT_TROUBLES = (
@@ -204,23 +209,34 @@ def _likeliest(fit: Findings) -> tuple[Trouble | None, Any]:
     return trouble, suspects.get(trouble, ())  # type: ignore[arg-type]
 
 
-def explain(fit: Findings, layout: Layout) -> str:
+def explain(fit: Findings, layout: Layout, call: Circumstances) -> str:
     """What is wrong with one unreliable fit, and what to try. Its arrays are NumPy's."""
-    trouble, entries = _likeliest(fit)
-    if trouble is None:
-        return f"{Status(int(fit.status)).message}."
-    cause = _CAUSES[trouble]
-    if trouble is Trouble.SCATTER and fit.diagnostics.modes_exhausted:
-        cause = _LEFT_OUT
-    if trouble is Trouble.SCATTER and fit._by_chains:
-        cause = _UNREACHED if fit.diagnostics.modes_exhausted else cause
-    if trouble is Trouble.MISFIT and fit._source.latent:
-        cause = _LATENT_MISFIT
-    if trouble in (Trouble.MISFIT, Trouble.UNMIXED) and fit.status == Status.MAX_EVALUATIONS:
-        cause = _CUT_SHORT
-    in_float32 = layout.dtype == np.float32 if fit._clues is None else fit._clues.in_float32
-    advice = (in_float32 and cause.advice_in_float32) or cause.advice
+    (trouble, entries), status = _likeliest(fit), Status(int(fit.status))
+    in_float32 = bool(layout.dtype == np.float32 if fit._clues is None else fit._clues.in_float32)
+    if trouble is None and status not in _AFTER_STATUS:
+        return f"{status.message}."
+    cause = Cause(status.message, _AFTER_STATUS.get(status, ()))
+    if trouble is not None:
+        cause = _cause_of(trouble, fit, in_float32)
+    advice = advise(cause.advice, fit, call, in_float32)
     return f"{cause.what.format(names=_names(entries, layout))}. {advice}."
+
+
+def _cause_of(trouble: Trouble, fit: Findings, in_float32: bool) -> Cause:
+    figures, clues = fit.diagnostics, fit._clues
+    if trouble is Trouble.SCATTER and figures.modes_exhausted:
+        return _UNREACHED if fit._by_chains else _LEFT_OUT
+    if trouble in (Trouble.MISFIT, Trouble.UNMIXED) and fit.status == Status.MAX_EVALUATIONS:
+        return _CUT_SHORT
+    if trouble is Trouble.MISFIT and fit._source.latent:
+        return _UNEVEN
+    if trouble is Trouble.FLOAT_LIMITS and in_float32 and clues and not clues.at_limits.any():
+        return _OVERFLOW
+    # Rounding of float64 so large would show in the size of the value or of a parameter.
+    if trouble is Trouble.ROUNDING and clues and not in_float32:
+        sizes = abs(clues.point).max(), np.nan_to_num(abs(fit.log_evidence))
+        return _STEPS if max(sizes) < _LARGE else _CAUSES[trouble]
+    return _CAUSES[trouble]
 
 
 def _names(entries: Any, layout: Layout) -> str:

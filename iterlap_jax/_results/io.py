@@ -20,6 +20,7 @@ from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import has_x64
+from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.archive import read_arrays, write_arrays
 from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.mixture import GaussianMixture
@@ -142,6 +143,7 @@ def _to_arrays(fit: Fit) -> dict[str, Any]:
         "version": fit._source.format_version,
         "drawn_by": fit._source.drawn_by,
         "tried": fit._tried,
+        "call": fit._circumstances._asdict(),
         "method": fit._method_name,
         "dtype": layout.dtype.name,
         "structure": _encode(layout.structure),
@@ -212,6 +214,9 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         _space=Space(constraints, layout),
         _source=source,
         _tried=tuple(header.get("tried", ())),
+        _circumstances=Circumstances(
+            *(header.get("call", {}).get(*pair) for pair in Circumstances()._asdict().items())
+        ),
         _clues=_read_clues(arrays, layout),
         _method_name=header["method"],
         _improper=tuple(header.get("improper", ())),

@@ -38,7 +38,7 @@ def kept_in_float64(fit: T) -> T:
     """`fit` as such a fit."""
     changed: Any = _in_numpy(fit)
     # These are no part of the pytree.
-    dropped = {name: vars(fit)[name] for name in ("_record", "_tried")}
+    dropped = {name: vars(fit)[name] for name in ("_record", "_tried", "_circumstances")}
     return dataclasses.replace(changed, _needs_x64=True, **dropped)
 
 

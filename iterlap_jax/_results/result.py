@@ -12,13 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import is_traced
-from iterlap_jax._diagnosis.status import is_failure
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.layout import named_leaves
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import bounded_jit
 from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._results import summary
+from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import GaussianMixture, from_rows, log_density, to_rows
@@ -41,6 +41,7 @@ class Account(NamedTuple):
     tried: tuple[str, ...] = ()
     improper: tuple[str, ...] = ()
     record: Record | None = None
+    circumstances: Circumstances = Circumstances()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +70,7 @@ class Fit(Findings):
     _needs_x64: bool = False  # See `precision`.
     _record: Record | None = None
     _tried: tuple[str, ...] = ()  # In words, the approximations that did not make the draws.
+    _circumstances: Circumstances = Circumstances()
 
     @property
     def drawn_by(self) -> Any:
@@ -153,18 +155,22 @@ class Fit(Findings):
     @in_own_precision
     def _describe(self, max_rows: int | None) -> str:
         if self.status.ndim:
-            return summary.describe_batch(self, self._method_name, self._space.layout)
+            return summary.describe_batch(
+                self, self._method_name, self._space.layout, self._circumstances
+            )
         # These are the words of key 0, which `jax.random.key` would have to compile.
         key: Any = np.zeros(2, np.uint32)
         size = _LARGE_SUMMARY_DRAWS if isinstance(self.mixture, NoMixture) else _SUMMARY_DRAWS
         if isinstance(self._source, Chains):
             size = self._source.log_densities.size
         layout, table = self._space.layout, ""
-        if not is_failure(jax.device_get(self.status)):
+        if summary.has_estimates(self):
             chunks = self._draws_by_name(key, size)
             whole = layout.names if self.drawn_by == "mixture" else ()
             table = tabulate(chunks, whole, self.latent, self._labels(), max_rows)
-        return summary.describe(self, self._method_name, layout, self._improper, self._tried, table)
+        return summary.describe(
+            self, self._method_name, layout, self._improper, self._tried, self._circumstances, table
+        )
 
     def _labels(self) -> dict[str, list[Any]]:
         """The model's labels, for each axis of all that a draw holds."""
@@ -204,7 +210,7 @@ jax.tree_util.register_dataclass(
     Fit,
     data_fields=[*(field.name for field in dataclasses.fields(Findings)), "_space"],
     meta_fields=["_method_name", "_improper", "_needs_x64"],
-    drop_fields=["_record", "_tried"],
+    drop_fields=["_record", "_tried", "_circumstances"],
 )
 
 
@@ -220,6 +226,7 @@ def whole_fit(findings: Findings, space: Space, account: Account) -> Fit:
         _improper=account.improper,
         _record=account.record,
         _tried=account.tried,
+        _circumstances=account.circumstances,
     )
 
 

@@ -8,14 +8,15 @@ import jax
 import numpy as np
 
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._diagnosis.verdict import failed_checks
+from iterlap_jax._diagnosis.verdict import USABLE_ERROR, failed_checks
 from iterlap_jax._model.layout import Layout
+from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.causes import explain
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.table import count
 
 _LINE_WIDTH = 88
-_ROUGH_EVIDENCE = 1.0
+_ROUGH_EVIDENCE, _FEWEST_DRAWS = 1.0, 3
 _MAX_LISTED_MEMBERS = 20
 
 
@@ -32,16 +33,16 @@ def describe(
     layout: Layout,
     improper: tuple[str, ...],
     tried: tuple[str, ...],
+    call: Circumstances,
     table: str,
 ) -> str:
-    """The summary of one fit. A failed one needs no `table`."""
+    """The summary of one fit. It needs a `table` only if it `has_estimates`."""
     # On NumPy values, none of what follows compiles.
     fit = jax.device_get(fit)
     before = f"Tried first: {'; '.join(tried)}. " if tried else ""
     if is_failure(fit.status):
-        return wrap(
-            f"{before}{'Chains' if fit._by_chains else method_name} failed. {verdict(fit, layout)}"
-        )
+        failed = "Chains" if fit._by_chains else method_name
+        return wrap(f"{before}{failed} failed. {verdict(fit, layout, call)}")
     lines = _headline(fit, method_name)
     drawn_by = fit._source.describe(layout) or ("Drawn from the mixture." if tried else "")
     if drawn_by:
@@ -52,7 +53,15 @@ def describe(
         )
     if improper:
         lines.append(wrap(f"The evidence cannot compare models: {name_improper(improper)}."))
-    return "\n".join([*lines, "", table, "", wrap(verdict(fit, layout))])
+    parts = "\n".join(lines), table, wrap(verdict(fit, layout, call))
+    return "\n\n".join(filter(None, parts))
+
+
+def has_estimates(fit: Findings) -> bool:
+    """Whether its draws say anything. Those of a collapsed fit would only look precise."""
+    status, figures = jax.device_get((fit.status, fit.diagnostics))
+    is_near = figures.l1_error < USABLE_ERROR and figures.ess > _FEWEST_DRAWS
+    return not is_failure(status) and bool(fit._by_chains or is_near)
 
 
 def _headline(fit: Findings, method_name: str) -> list[str]:
@@ -79,14 +88,14 @@ def name_improper(names: tuple[str, ...]) -> str:
     return f"the prior of {', '.join(names)} is improper or not normalised"
 
 
-def verdict(fit: Findings, layout: Layout) -> str:
+def verdict(fit: Findings, layout: Layout, call: Circumstances) -> str:
     """Whether one fit is reliable; if not, the likeliest cause, what to try, and the checks."""
     fit = jax.device_get(fit)
     status, figures = fit.status, fit.diagnostics
     failed = [] if is_failure(status) else failed_checks(figures, fit._by_chains)
     text = "Reliable: the fit passed every check."
     if failed or is_failure(status):
-        text = f"NOT RELIABLE: {explain(fit, layout)}{_name_latent(fit)}"
+        text = f"NOT RELIABLE: {explain(fit, layout, call)}{_name_latent(fit)}"
     if failed and not np.isnan(figures.ess if fit._by_chains else figures.l1_error):
         complaints = (check.complaint.format(**figures._asdict()) for check in failed)
         text += f" Failed checks: {'; '.join(complaints)}."
@@ -99,7 +108,7 @@ def _name_latent(fit: Findings) -> str:
     return f" Integrated out: {', '.join(fit._source.latent)}." if fit._source.latent else ""
 
 
-def describe_batch(fit: Findings, method_name: str, layout: Layout) -> str:
+def describe_batch(fit: Findings, method_name: str, layout: Layout, call: Circumstances) -> str:
     """How many fits of a batch are reliable, and which are not, by cause."""
     reliable, rows = jax.device_get((fit.reliable, fit.batch_index))
     if not reliable.all():
@@ -110,7 +119,7 @@ def describe_batch(fit: Findings, method_name: str, layout: Layout) -> str:
     for index in map(tuple, np.argwhere(~reliable).tolist()):
         own = jax.tree.map(operator.itemgetter(index), fit)
         label = rows[index] if numbered else index[0] if len(index) == 1 else index
-        members[explain(own, layout)].append(str(label))
+        members[explain(own, layout, call)].append(str(label))
     lines = [f"{method_name}: {reliable.sum():,} of {count(reliable.size, 'fit')} reliable."]
     lines[0] += _name_latent(fit)
     for cause, labels in members.items():

@@ -23,6 +23,7 @@ _RUNAWAY, _MAX_GROWTH = 1e9, 10.0
 _DEEP_LOG = 10.0
 _MAX_REACH = 30.0  # Of the farthest draw, over most. A Gaussian's is about 4.
 _NUM_TWINS = 8
+_MAX_SLIDING, _RIDGE_WIDTH = 16, 1e-3  # The second is relative to its length.
 _FEW_STEPS = 16  # From one floating-point number to the next.
 _APART, _ALIKE = 2.0, 0.5  # In sds.
 
@@ -129,12 +130,23 @@ def _of_the_chains(fit: Findings, clues: Clues) -> Scores:
     return {
         Trouble.SOLVER_FAILS: at_edge * (fit.status == Status.SOLVER_FAILS),
         Trouble.UNBOUNDED: clues.openness,
+        Trouble.RIDGE: _on_a_ridge(points, worst),
         Trouble.ROUNDING: _leading(abs(clues.point) / clues.top_scale, 0.1),
         Trouble.DIVERGENCES: at_edge,
         Trouble.UNMIXED: worst,
         Trouble.HEAVY_TAILS: _leading(reach, 0.1) * (reach.max() > _MAX_REACH),
         Trouble.ROUGH_SDS: worst,
     }
+
+
+def _on_a_ridge(points: Any, scores: Any) -> Any:
+    """Among the entries that mix worst, those that have slid together in a straight line."""
+    chosen, found = np.argsort(-scores)[: min(_MAX_SLIDING, np.count_nonzero(scores))], 0 * scores
+    correlations = np.corrcoef(points[:, chosen].T.astype(float))
+    if len(chosen) > 1 and np.isfinite(correlations).all():
+        values, vectors = np.linalg.eigh(correlations)
+        found[chosen] = _leading(abs(vectors[:, 0]), 0.1) * (values[0] < _RIDGE_WIDTH**2)
+    return found
 
 
 def _norms(rows: Any) -> Any:

@@ -24,6 +24,7 @@ from iterlap_jax._model.program import Program, trace
 from iterlap_jax._model.space import Space, describe
 from iterlap_jax._numerics.hardware import widths_for
 from iterlap_jax._results import summary
+from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.result import Account, Fit, UnreliableFitWarning, whole_fit
 from iterlap_jax._running.choice import read_latent
 from iterlap_jax._running.driver import for_tracing
@@ -100,11 +101,11 @@ def fit_batch(
         if chunk_size is None:
             chunk_size = _default_chunk_size(density, space, method)
         chunk_size = min(check_integer("chunk_size", chunk_size, 1), size)
-        result = whole_fit(
-            run_batch(Batch(shared, members, chunk_size), progress), space, Account(method)
-        )
+        known = Circumstances(names_latent=bool(names), limits_work=max_evaluations is not None)
+        found = run_batch(Batch(shared, members, chunk_size), progress)
+        result = whole_fit(found, space, Account(method, circumstances=known))
     if not is_traced(result) and not np.asarray(result.reliable).all():
-        text = summary.describe_batch(result, type(method).__name__, space.layout)
+        text = summary.describe_batch(result, type(method).__name__, space.layout, known)
         warnings.warn(text, UnreliableFitWarning, stacklevel=2)
     return result
 

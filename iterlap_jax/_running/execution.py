@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from iterlap_jax._checks import inside_transformation
-from iterlap_jax._diagnosis.verdict import LEAST_ESS
+from iterlap_jax._diagnosis.verdict import LEAST_ESS, USABLE_ERROR
 from iterlap_jax._fitting.chains.runner import compile_kernel
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.evaluator import CompiledEvaluator
@@ -37,7 +37,7 @@ from iterlap_jax._numerics.hardware import compiler_options, on_cpu
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running import progress
 from iterlap_jax._running.edges import within_edges
-from iterlap_jax._running.guidance import USABLE_ERROR, Approximation
+from iterlap_jax._running.guidance import Approximation
 from iterlap_jax._running.inputs import Inputs, Options
 from iterlap_jax._running.last_stage import chains_on_numpy
 from iterlap_jax._running.members import Batch, fit_members, fit_on_devices

@@ -24,10 +24,11 @@ from iterlap_jax._model.region import Region, region_of_bounds
 from iterlap_jax._model.space import Space, describe
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._results import summary
+from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.record import Record
 from iterlap_jax._results.result import Account, Fit, UnreliableFitWarning, check_single, whole_fit
 from iterlap_jax._running.choice import Guess, Names, read_latent
-from iterlap_jax._running.driver import drive
+from iterlap_jax._running.driver import INTEGRATING_OUT, drive
 from iterlap_jax._running.inputs import Inputs, Options, read_options
 from iterlap_jax._running.meshes import gathered, on_one_device, outside_meshes
 
@@ -185,11 +186,21 @@ def execute(
     if status in CANNOT_START:
         message = f"Cannot fit: {status.message}.{_name_bad_data(origin.data())}{origin.explain()}"
         raise ValueError(message + _name_raised(inputs))
+    is_model = origin.record is not None
+    call = Circumstances(
+        names_latent=not isinstance(latent, Guess) and bool(latent),
+        limits_work=options.max_evaluations is not None,
+        has_integrated_out=any(words.startswith(INTEGRATING_OUT) for words in tried),
+        is_centred=isinstance(latent, Guess) and latent.is_centred,
+        has_proper_priors=is_model and not origin.improper,
+    )
     if not findings.reliable:
-        text = summary.verdict(findings, inputs.space.layout)
+        text = summary.verdict(findings, inputs.space.layout, call)
         warnings.warn(text, UnreliableFitWarning, stacklevel=3)
     record = None if origin.record is None else origin.record()
-    return whole_fit(findings, inputs.space, Account(inputs.method, tried, origin.improper, record))
+    return whole_fit(
+        findings, inputs.space, Account(inputs.method, tried, origin.improper, record, call)
+    )
 
 
 def _name_bad_data(data: dict[str, Any]) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.status import Status, is_failure
+from iterlap_jax._diagnosis.verdict import USABLE_ERROR
 from iterlap_jax._fitting.chains.runner import NUM_CHAINS
 from iterlap_jax._fitting.chains.starts import Guide
 from iterlap_jax._fitting.modes.records import MAJOR_SHARE, influences
@@ -18,8 +19,6 @@ from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import GaussianMixture, to_rows
 from iterlap_jax._results.source import Held
 
-# An approximation that is further off than this may sit in the neck of a funnel.
-USABLE_ERROR = 1.5
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES = 32, 256, 2**21
 _MAX_JUMPING_DIM = 200
 _MODES_SHARE = 0.2  # Of the jumps. A mixture may have left some modes out.

@@ -22,7 +22,7 @@ from iterlap_jax._numerics.structured import Factor, apply_blocks
 
 _FALLBACK_STEPS = 32  # Of annealing, in place of each try of a transport that fails.
 _LOST_ENERGY = 3.0
-_MOST_BORDERS, _MAX_LEAK = 8, 0.02
+_MAX_LEAK = 0.02
 
 
 class Weighed(NamedTuple):
@@ -50,9 +50,9 @@ def weigh(
 
     def weigh_some(outer: Array, mode: Mode, seeds: Array, numbers: Array) -> Weighed:
         if plan.kind is Kind.QUADRATURE:
-            shape = total, plan.draws_per_anchor, mode.factor.levels[0].whitener.shape[1]
-            quantiles = noise.latin_hypercubes(sobol.derive(seed, -2), numbers, *shape)
-            found = _by_quadrature(marginal, outer, mode, seeds, quantiles.astype(outer.dtype))
+            found = _by_quadrature(
+                marginal, outer, mode, _noise(marginal, seed, seeds, numbers, total)
+            )
         else:
             draw = _by_transport if plan.transports else _by_annealing
             drawn = draw(marginal, outer, mode, seeds, schedule)
@@ -138,10 +138,31 @@ def _from_states(
     return found._replace(pull=(weights[:, None] @ finite_or(state.pull, 0.0))[:, 0])
 
 
-def _by_quadrature(
-    marginal: Marginal, outer: Array, mode: Mode, seeds: Array, quantiles: Array
-) -> Weighed:
-    rule, given = marginal.plan.rule, (outer, mode, seeds, quantiles)
+class _Noise(NamedTuple):
+    """For each anchor, spread evenly over all of them."""
+
+    seeds: Array
+    quantiles: Array  # [draw, block]
+    border: Array  # Standard normal. Each needs a quadrature of its own, so draws share them.
+
+
+def _noise(marginal: Marginal, seed: Array, seeds: Array, numbers: Array, total: int) -> _Noise:
+    split, count = marginal.joint.split, marginal.plan.draws_per_anchor
+    shapes = (
+        (count, len(split.colours) // split.block_size),
+        (2 - (count % 8 > 0), split.num_border),
+    )
+    quantiles, half = (
+        noise.latin_hypercubes(sobol.derive(seed, -2 - index), numbers, total, *shape)
+        for index, shape in enumerate(shapes)
+    )
+    xp = namespace(seeds)
+    half = sobol.to_normal(xp.clip(half, 1e-7, 1 - 1e-7), np.float32)
+    return _Noise(seeds, quantiles, xp.concatenate([half, -half], axis=1))
+
+
+def _by_quadrature(marginal: Marginal, outer: Array, mode: Mode, noises: _Noise) -> Weighed:
+    rule, given = marginal.plan.rule, (outer, mode, noises)
     found, is_rough = _by_rule(marginal, rule, *given)
     if namespace(outer) is not np or rule == RULES[-1]:
         return found
@@ -155,17 +176,20 @@ def _by_quadrature(
 
 
 def _by_rule(
-    marginal: Marginal, rule: rays.Rule, outer: Array, mode: Mode, seeds: Array, quantiles: Array
+    marginal: Marginal, rule: rays.Rule, outer: Array, mode: Mode, noises: _Noise
 ) -> tuple[Weighed, Array]:
     """With whether the rule has shown itself too coarse, whatever was drawn."""
     xp, joint, plan, factor = namespace(outer), marginal.joint, marginal.plan, mode.factor
     rows, count, num_border = len(outer), plan.draws_per_anchor, joint.split.num_border
-    whitener, centre, turns = factor.levels[0].whitener, mode.point.latent, sobol.derive(seeds, 1)
+    whitener, centre, turns = (
+        factor.levels[0].whitener,
+        mode.point.latent,
+        sobol.derive(noises.seeds, 1),
+    )
+    quantiles, border = noises.quantiles, noises.border.astype(outer.dtype)
     if num_border:
-        # Each draw of the border needs a quadrature of its own, so several latent draws share one.
-        distinct = (4 if count % 16 == 0 else 2) if plan.is_small else min(count, _MOST_BORDERS)
+        distinct = border.shape[1]
         centre = marginal.condition(outer, mode, False).centre
-        border = noise.mirrored_normals(sobol.derive(seeds, 2), distinct, num_border, outer.dtype)
         log_proposal = factor.border_log_determinant[:, None] - num_border * LOG_ROOT_2PI
         log_proposal = log_proposal - 0.5 * (border**2).sum(axis=-1)
         log_proposal = xp.repeat(log_proposal, count // distinct, axis=1)
