@@ -39,6 +39,11 @@ def quietly(function, *args, **kwargs):
         return function(*args, **kwargs)
 
 
+def verdict_of(fit):
+    """The cause, the advice and the failed checks, on one line. Empty for a reliable fit."""
+    return " ".join(fit.summary().split()).partition("NOT RELIABLE: ")[2]
+
+
 def assert_moments(draws, mean, sd, tolerance=0.1):
     """Means within `tolerance` sds, and sds within that share."""
     draws = np.asarray(draws, float)

@@ -14,7 +14,7 @@ from scipy import stats
 import iterlap_jax as il
 from benchmarks import hierarchical_models
 from iterlap_jax._diagnosis.probes import probe
-from tests.helpers import ROOT, one_of, quietly, slow_when_compiled
+from tests.helpers import ROOT, one_of, quietly, slow_when_compiled, verdict_of
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -48,10 +48,6 @@ BROKEN, INDEX = one_of(
     far=lambda p: -(p["a"] ** 2) - (p["b"] - 3e7) ** 2 - p["c"] ** 2,
     centred=centred,
 )
-
-
-def verdict_of(fit):
-    return " ".join(fit.summary().split()).partition("NOT RELIABLE: ")[2]
 
 
 @slow_when_compiled

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import io
 import json
+import signal
 import zipfile
 
 import jax
@@ -90,6 +91,19 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(path, monkeypatch):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
+def test_a_killed_save_leaves_the_old_file_and_the_next_one_tidies_up(path):
+    code = (
+        "import os, signal, sys, iterlap_jax as il; fit = il.load(sys.argv[1]);"
+        "os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL); il.save(sys.argv[1], fit)"
+    )
+    before, process = path.read_bytes(), start_python("-c", code, path)
+    process.communicate(timeout=300)
+    assert process.returncode == -signal.SIGKILL
+    assert path.read_bytes() == before and len(list(path.parent.iterdir())) == 2
+    il.save(path, rough_fit())
+    assert list(path.parent.iterdir()) == [path]
+
+
 def rewrite(path, drop=None, **header):
     arrays = dict(np.load(path))
     arrays["iterlap_jax"] = json.dumps(json.loads(str(arrays["iterlap_jax"])) | header)
@@ -104,7 +118,7 @@ def rewrite(path, drop=None, **header):
         (lambda path: path.write_bytes(b""), "not a fit"),
         (lambda path: path.write_text("a,b\n1,2"), "not a fit"),
         (lambda path: np.savez(path, x=np.ones(3)), "not a fit"),
-        (lambda path: rewrite(path, version=4), "version 4, newer"),
+        (lambda path: rewrite(path, version=5), "version 5, newer"),
         (lambda path: rewrite(path, drop="mixture.means"), "damaged.*mixture.means"),
         (lambda path: rewrite(path, dtype="float64"), "enable x64"),
     ],

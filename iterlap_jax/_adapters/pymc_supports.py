@@ -22,6 +22,7 @@ from iterlap_jax._model.constraints import (
 )
 from iterlap_jax._model.program import Program, trace
 from iterlap_jax._numerics.arrays import namespace, softplus
+from iterlap_jax._unstable.pytensor import is_by_dims, name_of_transform
 
 
 @jax.tree_util.register_dataclass
@@ -94,14 +95,11 @@ def _rows(packed: Array) -> list[Array]:
 
 
 def _own_constraint(transform: Any) -> Constraint | None:
-    # By name, since `pymc.dims` has classes of its own. A user's subclass may compute anything.
-    kind = type(transform)
-    name = kind.__name__ if kind.__module__.startswith(("pymc.", "builtins")) else None
+    name = name_of_transform(transform)
     if name == "Ordered":
         return Ordered() if transform.ascending and not transform.positive else None
     positive = Bounds(np.zeros(()), None)
-    # The core dimension of `pymc.dims` need not be the last.
-    simplex = None if kind.__module__.startswith("pymc.dims") else Simplex()
+    simplex = None if is_by_dims(transform) else Simplex()
     return {
         "NoneType": Constraint(),
         "LogTransform": positive,
@@ -112,7 +110,7 @@ def _own_constraint(transform: Any) -> Constraint | None:
         "CholeskyCovPacked": _CovarianceFactor(),
         # PyMC wraps the real line around the circle, which repeats every mode without end.
         "CircularTransform": Bounds(np.array(-math.pi), np.array(math.pi)),
-    }.get(name or "")
+    }.get(name)
 
 
 class Support:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._checks import is_traced
-from iterlap_jax._model.control_flow import OPENERS, RUNNERS
+from iterlap_jax._unstable.control_flow import OPENERS, RUNNERS
 from iterlap_jax._unstable.equinox import is_runtime_check
 from iterlap_jax._unstable.jax import (
     CUSTOM_JVP,
@@ -23,9 +23,12 @@ from iterlap_jax._unstable.jax import (
     INDEXING,
     Literal,
     bind,
+    inner_jaxprs,
     is_jaxpr,
     is_jaxs_own,
+    num_constants,
     opened,
+    without_callback,
 )
 
 # ("local", slot), ("array", index), ("scalar", dtype, index) or ("fixed", dtype, shape, bytes).
@@ -121,14 +124,13 @@ class Reader:
         return Step(primitive, tuple(operands), blocks, tuple(options.items()), count, options)
 
     def _settings(self, equation: Any) -> Hashable:
-        params = equation.params
         if equation.primitive.name in (CUSTOM_JVP, CUSTOM_VJP):
             # The rules are Python functions, new in every trace. What they compute counts.
             rules = self._rules(equation) if self._reads_rules else None
-            return self._describe(params["call_jaxpr"]), params["num_consts"], rules
-        if equation.primitive.name == "pure_callback" and is_runtime_check(params["callback"]):
-            # It is a new function in every trace, and a fit never calls it.
-            params = params | {"callback": None}
+            (body,) = inner_jaxprs(equation)
+            return self._describe(body), num_constants(equation), rules
+        # Equinox's is a new function in every trace, and a fit never calls it.
+        params = without_callback(equation, is_runtime_check)
         return tuple((name, self._describe(value)) for name, value in params.items())
 
     def _describe(self, value: Any) -> Hashable:
@@ -140,7 +142,7 @@ class Reader:
 
     def _rules(self, equation: Any) -> Hashable:
         """The derivative of a call with a custom rule, which can hold data of its own."""
-        first = equation.params["num_consts"]
+        first = num_constants(equation)
         if not first and is_jaxs_own(equation):
             return None
 

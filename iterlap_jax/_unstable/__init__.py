@@ -1,4 +1,4 @@
-"""All that we use of other libraries' private or unstable parts, with a module for each library.
+"""All that we use of other libraries' private or unstable parts.
 
-Nothing here has a default to fall back on. `tests/test_unstable.py` fails when a part has moved.
+Nothing here has a default to fall back on. Each `test_unstable.py` fails when a part has moved.
 """

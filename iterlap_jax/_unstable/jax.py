@@ -92,6 +92,11 @@ def is_jaxs_own(equation: Any) -> bool:
     return all(_JAX_FOLDER in place and "custom_derivatives" not in place for place in places)
 
 
+def num_constants(equation: Any) -> int:
+    """How many of the first operands of a call with a custom rule were closed over."""
+    return equation.params["num_consts"]
+
+
 def name_of_call(equation: Any) -> str:
     """That of the function which a `jit` calls."""
     return equation.params["name"]
@@ -100,6 +105,13 @@ def name_of_call(equation: Any) -> str:
 def depends_on_platform(equation: Any) -> bool:
     """Whether a `cond` is JAX's `platform_dependent`."""
     return equation.params.get("branches_platforms") is not None
+
+
+def without_callback(equation: Any, is_meant: Callable[[Any], bool]) -> dict[str, Any]:
+    """An equation's parameters, less its pure callback if that `is_meant`."""
+    if equation.primitive.name == "pure_callback" and is_meant(equation.params["callback"]):
+        return equation.params | {"callback": None}
+    return equation.params
 
 
 def with_callbacks(item: Any, wrap: Callable[[Any, tuple[Any, ...]], Any]) -> Any:

@@ -31,6 +31,17 @@ def name_of(operation: Any) -> str:
     return type(getattr(operation, "scalar_op", operation)).__name__
 
 
+def name_of_transform(transform: Any) -> str:
+    """That of its class, which `pymc.dims` has again. Empty for a user's, which may do anything."""
+    kind = type(transform)
+    return kind.__name__ if kind.__module__.startswith(("pymc.", "builtins")) else ""
+
+
+def is_by_dims(transform: Any) -> bool:
+    """Whether it is one of `pymc.dims`, whose core dimension need not be the last."""
+    return type(transform).__module__.startswith("pymc.dims")
+
+
 @contextlib.contextmanager
 def jax_backend() -> Iterator[None]:
     """PyTensor's JAX backend, for the duration.

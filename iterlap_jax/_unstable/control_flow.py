@@ -1,4 +1,4 @@
-"""Open the loops and branches of a trace, so that constants within them can be set apart.
+"""Open the loops and branches of a JAX trace, so that constants within them can be set apart.
 
 They are rebuilt by JAX's public functions. An opener gives the inner jaxprs and the options of
 its runner, or None to leave the equation closed.

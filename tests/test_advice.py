@@ -1,0 +1,271 @@
+"""Each piece of advice is given to a call that it mends, and never to one that has followed it."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from jax.scipy.stats import norm
+from numpyro.infer.reparam import CircularReparam
+
+import iterlap_jax as il
+from benchmarks import hierarchical_models
+from iterlap_jax._results.advice import Advice
+from tests.chain_fits import arc
+from tests.helpers import quietly, verdict_of
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+# Each case makes a call. It takes the sentence of advice that it is to follow, or at first "".
+CASES = {}
+GAPPY = np.where(np.arange(20) % 7, np.linspace(-1, 1, 20), np.nan)
+YEARS = np.arange(1e5, 1e5 + 21)
+REAL = (
+    "uk_drivers-state_space_stochastic_level_stochastic_seasonal",
+    "traffic_accident_nyc-bym2_offset_only",
+)
+PAIR = np.array([0.5, 0.7])
+
+
+def case(advice, is_slow=False):
+    def register(function):
+        CASES[advice] = pytest.param(advice, function, marks=[pytest.mark.slow] * is_slow)
+        return function
+
+    return register
+
+
+def number_in(sentence):
+    return int(re.search(r"=([\d_]+)", sentence)[1])
+
+
+@case(Advice.FILL_NAN)
+def masked_gaps(mended):
+    x = np.nan_to_num(GAPPY) if mended else GAPPY
+    return il.fit(lambda b: jnp.where(np.isnan(GAPPY), 0, -((b * x - 1) ** 2)).sum(), 0.5)
+
+
+@case(Advice.LET_SOLVE, is_slow=True)
+def a_solver_with_a_short_range(mended):
+    def on_host(x):
+        if not (mended or x < 0.5):
+            raise RuntimeError("too many steps")
+        return x
+
+    solve = jax.custom_jvp(lambda x: jax.pure_callback(on_host, x, x))
+    solve.defjvp(lambda x, change: (solve(*x), *change))
+    return il.fit(lambda x: norm.logpdf(solve(x)), -1.0)
+
+
+@case(Advice.REMOVE)
+def an_unused_parameter(mended):
+    return il.fit(lambda x: -(x[0] ** 2), PAIR[:1] if mended else PAIR)
+
+
+@case(Advice.USE_LOGS)
+def a_divisor_that_underflows(mended):
+    def density(x):
+        log_mass = norm.logcdf(-x, 0, 0.25) if mended else jnp.log(1 - norm.cdf(x, 0, 0.25))
+        return norm.logpdf(np.linspace(-0.05, 0, 100), x, 0.25).sum() - 100 * log_mass - x**2
+
+    return il.fit(density, 0.5)
+
+
+@case(Advice.ENABLE_X64)
+def a_location_too_far_for_float32(mended):
+    with jax.enable_x64(bool(mended)):
+        return jax.device_get(il.fit(lambda x: -((x - 3e7) ** 2), 3e7))
+
+
+@case(Advice.CENTRE)
+def a_location_too_far_for_float64(mended):
+    origin = 0 if mended else 3e16
+    with jax.enable_x64(True):
+        return jax.device_get(il.fit(lambda x: -((x - origin) ** 2), float(origin)))
+
+
+@case(Advice.CENTRE_OR_X64, is_slow=True)
+def years_as_a_predictor_under_jit(mended):
+    def fit(x):
+        return il.fit(lambda b: -0.5 * jnp.sum((b[0] + b[1] * x) ** 2), PAIR)
+
+    return jax.jit(fit)(YEARS - YEARS.mean() if mended else YEARS)
+
+
+@case(Advice.DROP_ONE)
+def a_redundant_predictor(mended):
+    slopes = np.array([0.3] if mended else [0.3, 0.7])
+    return il.fit(lambda x: -((slopes @ x - 1) ** 2), PAIR[: len(slopes)])
+
+
+@case(Advice.PROPER_PRIOR)
+def separated_data(mended):
+    return il.fit(lambda x: -jax.nn.softplus(x) + bool(mended) * norm.logpdf(x, 0, 2.5), 0.5)
+
+
+@case(Advice.LIGHTER_PRIOR)
+def a_cauchy_prior_without_data(mended):
+    return il.fit(norm.logpdf if mended else jax.scipy.stats.cauchy.logpdf, 0.5, chains=False)
+
+
+@case(Advice.BOUND_ANGLE)
+def an_unwrapped_angle(mended):
+    def model():
+        numpyro.sample("angle", dist.VonMises(1, 5))
+
+    unwrapped = numpyro.handlers.reparam(model, {"angle": CircularReparam()})
+    return il.fit_numpyro(model if mended else unwrapped)
+
+
+@case(Advice.ORDER, is_slow=True)
+def five_labels(mended):
+    y = np.arange(1, 6)[:, None] + np.linspace(-0.15, 0.15, 20)
+
+    def density(means):
+        terms = jax.nn.logsumexp(norm.logpdf(y[..., None], means, 0.1), axis=-1)
+        return terms.sum() + norm.logpdf(means, 0, 3).sum()
+
+    return il.fit(density, y[:, 0], constraints=il.ordered if mended else None, chains=False)
+
+
+@case(Advice.FIX_SIGN)
+def free_signs(mended):
+    def density(x):
+        return norm.logpdf(x**2, 25 * np.arange(1, 8), 0.1).sum()
+
+    return il.fit(density, np.ones(7), constraints=il.positive if mended else None, chains=False)
+
+
+@case(Advice.FIX_ONE)
+def a_product(mended):
+    def density(p):
+        return -50 * (p["a"] * p["b"] - 1) ** 2
+
+    bounds = {"a": il.interval(0.4, 2)} if mended else None
+    return il.fit(density, {"a": 0.5, "b": 0.5}, constraints=bounds, chains=False)
+
+
+@case(Advice.NARROW_PRIOR)
+def a_comb(mended):
+    sd = 2 if mended else 60
+    return il.fit(lambda x: 8 * jnp.cos(2 * x) + norm.logpdf(x, 0, sd), 0.5, chains=False)
+
+
+@case(Advice.DECLARE_EDGE)
+def a_corner(mended):
+    def density(x):
+        return jnp.where((x > 0).all(), -x.sum(), -jnp.inf)
+
+    return il.fit(density, np.ones(6), constraints=il.positive if mended else None, chains=False)
+
+
+def schools(is_centred, noise=10.0, spread=1.0):
+    scale = numpyro.sample("scale", dist.LogNormal(0, spread))
+    effects = numpyro.sample("effects", dist.Normal(0, scale if is_centred else 1).expand([8]))
+    law = dist.Normal(effects if is_centred else scale * effects, noise)
+    numpyro.sample("y", law, obs=np.linspace(-2, 2, 8))
+
+
+@case(Advice.NAME_LATENT, is_slow=True)
+def a_funnel(mended):
+    latent = ["effects"] if mended else []
+    return il.fit_numpyro(schools, args=(True,), latent=latent, chains=False)
+
+
+@case(Advice.UNNAME_LATENT, is_slow=True)
+def a_scale_among_the_latent_parameters(mended):
+    def density(p):
+        prior = norm.logpdf(p["effects"], 0, p["scale"]).sum() - p["scale"]
+        return prior + norm.logpdf(np.linspace(-1, 1, 8), p["effects"]).sum()
+
+    start, latent = {"effects": np.ones(8), "scale": 1.0}, ["effects"] + ["scale"] * (not mended)
+    return il.fit(density, start, constraints={"scale": il.positive}, latent=latent, chains=False)
+
+
+@case(Advice.NON_CENTRE, is_slow=True)
+def a_deep_funnel_with_a_poor_choice_of_latent_parameters(mended):
+    def model():
+        schools(not mended, spread=4.0)
+        numpyro.sample("other", dist.Normal().expand([5]))
+
+    return il.fit_numpyro(model, latent=["other"], chains=True, max_evaluations=1_000_000)
+
+
+@case(Advice.OTHER_FORM, is_slow=True)
+def strong_data_for_effects_that_are_not_centred(mended):
+    def model():
+        schools(bool(mended), noise=1e-4)
+        numpyro.sample("other", dist.Normal().expand([5]))
+
+    return il.fit_numpyro(model, latent=["other"], chains=True)
+
+
+@case(Advice.MORE_COMPONENTS)
+def too_few_components(mended):
+    method = il.RefinedIterLap(max_components=number_in(mended) if mended else 1)
+    return il.fit(arc, PAIR, method=method, chains=False)
+
+
+@case(Advice.CHAINS, is_slow=True)
+def latent_parameters_with_links_that_the_start_hides(mended):
+    def density(p):
+        links = (p["z"][1:] - p["z"][:-1]) ** 2 * (p["z"][1:] > 20)
+        return norm.logpdf(p["z"], 30).sum() + norm.logpdf(p["other"]) - 0.2 * links.sum()
+
+    return il.fit(density, {"z": np.zeros(8), "other": 0}, latent=["z"], chains=bool(mended))
+
+
+@case(Advice.RAISE_LIMIT)
+def too_few_evaluations(mended):
+    return il.fit(arc, PAIR, max_evaluations=100_000 if mended else 50)
+
+
+@case(Advice.MORE_WORK, is_slow=True)
+def a_long_bent_valley(mended):
+    def density(x):
+        return norm.logpdf(x[0]) + norm.logpdf(x[1], jnp.sin(2 * x[0]), 0.0007)
+
+    limit = number_in(mended) if mended else None
+    method = il.Laplace(max_components=1)
+    return il.fit(density, PAIR, method=method, chains=True, max_evaluations=limit)
+
+
+def test_no_advice_lacks_a_case():
+    assert set(CASES) == set(Advice)
+
+
+@pytest.mark.parametrize(("advice", "call"), CASES.values(), ids=[one.name for one in CASES])
+def test_following_it_gives_a_reliable_fit(advice, call):
+    verdict = verdict_of(quietly(call, ""))
+    assert advice.value.partition("{")[0] in verdict, verdict
+    assert call(verdict[verdict.index(advice.value[:12]) :]).reliable
+
+
+def test_a_collapsed_fit_prints_no_estimates():
+    def model():
+        effects = dist.Normal(0, numpyro.sample("scale", dist.HalfNormal())).expand([8])
+        numpyro.sample("y", dist.Normal(numpyro.sample("effects", effects)), obs=np.zeros(8))
+
+    summary = quietly(il.fit_numpyro, model, latent=(), chains=False).summary()
+    assert "NOT RELIABLE" in summary and "effects[0]" not in summary
+
+
+def assert_reliable_or_advised_anew(fit):
+    """Of a model with proper priors, fitted without options, and so by every route."""
+    stale = (Advice.UNNAME_LATENT, Advice.RAISE_LIMIT, Advice.LIGHTER_PRIOR, Advice.CHAINS)
+    if "ntegrat" in fit.summary().partition("NOT RELIABLE")[0]:
+        stale += (Advice.NAME_LATENT,)
+    assert fit.reliable or verdict_of(fit)
+    assert not [one for one in stale if one.value in verdict_of(fit)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REAL)
+def test_real_models_get_no_advice_that_they_have_followed(name, hard_folder, optimised):
+    posterior = hierarchical_models.load(hard_folder, name)
+    fit = functools.partial(il.fit_numpyro, posterior.model, kwargs=posterior.data)
+    assert_reliable_or_advised_anew(quietly(fit))
