@@ -40,8 +40,8 @@ from iterlap_jax._results.source import (
 FORMAT_NAME = "iterlap_jax.fit"
 # A fit is written in the oldest version that can hold its draws, so that older releases read it:
 # 2 adds the arrays of a nested fit, 3 those of chains, and 4 the draws of a large field or beside a
-# hard edge. Clues and newer diagnostics are optional in all,
-# since readers pass over what they do not know.
+# hard edge. Clues and newer diagnostics are optional in all, since readers pass over what they do
+# not know.
 FORMAT_VERSIONS = (1, 2, 3, 4)
 
 _CONSTRAINTS = {"real": Constraint, "bounds": Bounds, "simplex": Simplex, "ordered": Ordered}
