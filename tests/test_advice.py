@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("lenient")
 # Each case makes a call. It takes the sentence of advice that it is to follow, or at first "".
 CASES = {}
 GAPPY = np.where(np.arange(20) % 7, np.linspace(-1, 1, 20), np.nan)
-YEARS = np.arange(1e5, 1e5 + 21)
+YEARS = np.arange(2000.0, 2021)
 REAL = (
     "uk_drivers-state_space_stochastic_level_stochastic_seasonal",
     "traffic_accident_nyc-bym2_offset_only",
@@ -82,18 +82,19 @@ def a_location_too_far_for_float32(mended):
 
 
 @case(Advice.CENTRE)
-def a_location_too_far_for_float64(mended):
-    origin = 0 if mended else 3e16
+def a_square_that_cancels_even_in_float64(mended):
+    y = 0.5 if mended else 3e8
+
     with jax.enable_x64(True):
-        return jax.device_get(il.fit(lambda x: -((x - origin) ** 2), float(origin)))
+        return jax.device_get(il.fit(lambda x: 2 * x * y - x**2 - y**2, y, chains=False))
 
 
-@case(Advice.CENTRE_OR_X64, is_slow=True)
-def years_as_a_predictor_under_jit(mended):
-    def fit(x):
-        return il.fit(lambda b: -0.5 * jnp.sum((b[0] + b[1] * x) ** 2), PAIR)
-
-    return jax.jit(fit)(YEARS - YEARS.mean() if mended else YEARS)
+@case(Advice.CENTRE_OR_X64)
+def powers_of_years_in_float32(mended):
+    design = np.vander(YEARS - YEARS.mean() if mended else YEARS, 3).astype(np.float32)
+    with jax.enable_x64(True):
+        start = np.zeros(3, np.float32)
+        return il.fit(lambda b: -0.5 * jnp.sum((design @ b - 1) ** 2), start)
 
 
 @case(Advice.DROP_ONE)
@@ -156,24 +157,30 @@ def a_comb(mended):
 
 
 @case(Advice.DECLARE_EDGE)
-def a_corner(mended):
+def a_gamma_density_without_its_bound(mended):
     def density(x):
-        return jnp.where((x > 0).all(), -x.sum(), -jnp.inf)
+        return jnp.where((x > 0).all(), (0.2 * jnp.log(x) - x).sum(), -jnp.inf)
 
     return il.fit(density, np.ones(6), constraints=il.positive if mended else None, chains=False)
 
 
-def schools(is_centred, noise=10.0, spread=1.0):
-    scale = numpyro.sample("scale", dist.LogNormal(0, spread))
-    effects = numpyro.sample("effects", dist.Normal(0, scale if is_centred else 1).expand([8]))
-    law = dist.Normal(effects if is_centred else scale * effects, noise)
-    numpyro.sample("y", law, obs=np.linspace(-2, 2, 8))
+def schools():
+    effects = dist.Normal(0, numpyro.sample("scale", dist.LogNormal())).expand([8])
+    numpyro.sample("y", dist.Normal(numpyro.sample("effects", effects), 10), obs=YEARS[:8] % 5)
+
+
+def lasso(is_centred, noise):
+    """Its kinks and links leave it to chains."""
+    scale = numpyro.sample("scale", dist.LogNormal(0, 3))
+    effects = numpyro.sample("effects", dist.Laplace(0, scale if is_centred else 1).expand([40]))
+    means = jnp.cumsum(effects if is_centred else scale * effects)
+    numpyro.sample("y", dist.Normal(means, noise), obs=np.sin(np.arange(40)))
 
 
 @case(Advice.NAME_LATENT, is_slow=True)
 def a_funnel(mended):
     latent = ["effects"] if mended else []
-    return il.fit_numpyro(schools, args=(True,), latent=latent, chains=False)
+    return il.fit_numpyro(schools, latent=latent, chains=False)
 
 
 @case(Advice.UNNAME_LATENT, is_slow=True)
@@ -187,21 +194,13 @@ def a_scale_among_the_latent_parameters(mended):
 
 
 @case(Advice.NON_CENTRE, is_slow=True)
-def a_deep_funnel_with_a_poor_choice_of_latent_parameters(mended):
-    def model():
-        schools(not mended, spread=4.0)
-        numpyro.sample("other", dist.Normal().expand([5]))
-
-    return il.fit_numpyro(model, latent=["other"], chains=True, max_evaluations=1_000_000)
+def centred_effects_under_weak_data(mended):
+    return il.fit_numpyro(lasso, args=(not mended, 10.0))
 
 
 @case(Advice.OTHER_FORM, is_slow=True)
-def strong_data_for_effects_that_are_not_centred(mended):
-    def model():
-        schools(bool(mended), noise=1e-4)
-        numpyro.sample("other", dist.Normal().expand([5]))
-
-    return il.fit_numpyro(model, latent=["other"], chains=True)
+def effects_that_are_not_centred_under_strong_data(mended):
+    return il.fit_numpyro(lasso, args=(bool(mended), 1e-4))
 
 
 @case(Advice.MORE_COMPONENTS)
@@ -227,7 +226,7 @@ def too_few_evaluations(mended):
 @case(Advice.MORE_WORK, is_slow=True)
 def a_long_bent_valley(mended):
     def density(x):
-        return norm.logpdf(x[0]) + norm.logpdf(x[1], jnp.sin(2 * x[0]), 0.0007)
+        return norm.logpdf(x[0]) + norm.logpdf(x[1], jnp.sin(2 * x[0]), 0.003)
 
     limit = number_in(mended) if mended else None
     method = il.Laplace(max_components=1)

@@ -61,7 +61,7 @@ BROKEN, INDEX = one_of(
         ("ridge", "the density", "b, c"),
         ("product", "many values of b, c fit equally well", "Fix or bound"),
         ("slow_tail", "the tails of b reach far", "proper prior"),
-        ("cut_normal", "the log density is +inf at some values of", "Enable x64"),
+        ("cut_normal", "the log density is +inf at some values of", "in logs"),
         (
             "far",
             "floating-point rounding is too coarse for the density, at the values of b.",
@@ -124,7 +124,7 @@ def test_nan_predictors_under_a_mask(latent):
 
 
 @pytest.mark.slow
-def test_a_gaussian_process_that_needs_x64(optimised):
+def test_a_nearly_singular_gaussian_process_is_as_with_x64(optimised):
     x = np.linspace(0, 5, 30)
     y = np.sin(x) + 0.003 * np.random.default_rng(0).normal(size=30)
 
@@ -133,10 +133,10 @@ def test_a_gaussian_process_that_needs_x64(optimised):
         kernel = amplitude**2 * jnp.exp(-0.5 * ((x[:, None] - x) / length) ** 2)
         numpyro.sample("y", dist.MultivariateNormal(0 * x, kernel + 0.003**2 * np.eye(30)), obs=y)
 
-    with pytest.warns(il.UnreliableFitWarning, match="RELIABLE: floating-point.*Enable x64"):
-        il.fit_numpyro(model)
+    fit = il.fit_numpyro(model)
     with jax.enable_x64(True):
-        assert il.fit_numpyro(model).reliable
+        wide = jax.device_get(il.fit_numpyro(model))
+    assert fit.reliable and wide.reliable and abs(fit.log_evidence - wide.log_evidence) < 0.02
 
 
 def test_steps_in_a_density_are_not_taken_for_rounding():

@@ -118,7 +118,7 @@ def test_chains_complete_five_labels():
 
 @pytest.mark.slow
 def test_labels_that_are_integrated_out_are_flagged(optimised):
-    with pytest.warns(il.UnreliableFitWarning, match="several modes.*ordering labels"):
+    with pytest.warns(il.UnreliableFitWarning, match="several modes.*chains=True"):
         il.fit_numpyro(
             clusters(3)[0], latent=["mean"], position={"mean": np.arange(1.0, 4)}, chains=False
         )

@@ -141,3 +141,9 @@ def test_draws_that_float32_cannot_hold_are_flagged():
     fit = functools.partial(quietly, il.fit_numpyro, model)
     assert "Enable x64" in " ".join(fit(args=(60.0,)).summary().split())
     assert not quietly(il.fit, lambda x: -((x - 3e7) ** 2), 3e7).reliable
+
+
+@pytest.mark.parametrize("bounds", [il.interval(0, 1), dist.constraints.unit_interval])
+def test_a_limit_of_float32_does_not_make_an_improper_density_look_proper(bounds):
+    with pytest.warns(il.UnreliableFitWarning, match="x runs to the limits of floating point"):
+        il.fit(lambda p: 2 * jnp.log1p(-p) - jnp.log(p), 0.5, constraints=bounds, chains=False)

@@ -55,6 +55,10 @@ def test_a_series_may_cost_more_than_other_latent_parameters():
     assert route(400, {EFFECTS: Prospect(5e9, is_series=True)}) == [NESTED, CHAINS]
 
 
+def test_so_may_an_exact_fit():
+    assert route(400, {EFFECTS: Prospect(1e10, is_quick=True)}) == [NESTED, CHAINS]
+
+
 def test_what_the_user_asked_for_is_tried_at_any_cost():
     assert route(1500, wanted=MIXTURE) == [MIXTURE, CHAINS]
     assert route(500, {EFFECTS: COSTLY}, wanted=NESTED) == [NESTED, CHAINS]

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import is_traced
-from iterlap_jax._model.widening import float_limits
+from iterlap_jax._model.widening import float_limits, widened
 from iterlap_jax._numerics.arrays import Namespace, namespace, sigmoid, softplus
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, on_rows
 from iterlap_jax._numerics.loops import select
@@ -118,7 +118,7 @@ def _margin(limit: Array) -> Array:
 def _limits_of(like: Array) -> tuple[Any, Any]:
     if namespace(like) is np:
         return np.finfo(like.dtype).eps, np.finfo(like.dtype).tiny
-    return tuple(float_limits(like.dtype))
+    return float_limits(like.dtype)
 
 
 def _log_logistic_slope(free: Array) -> Array:
@@ -225,8 +225,23 @@ class Transformed(Constraint):
         return f"NumPyro's {type(self.transform).__name__}"
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class _TracedInFloat32(Transformed):
+    def constrain_rows(self, free: Array) -> Array:
+        return on_rows(_constrain_each_widened, Transformed(self.transform), free, ROWS_AT_ONCE)
+
+
+def as_traced(constraint: Constraint) -> Constraint:
+    """The constraint that a widened density has. NumPyro's still clip at the limits of float32."""
+    return _TracedInFloat32(constraint.transform) if type(constraint) is Transformed else constraint
+
+
 def _constrain_each(constraint: Constraint, free: Array) -> Array:
     return jax.vmap(constraint.constrain)(free)[0]
+
+
+_constrain_each_widened = widened(_constrain_each)
 
 
 def _unconstrain_each(constraint: Constraint, values: Array) -> Array:

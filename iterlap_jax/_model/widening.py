@@ -35,8 +35,9 @@ _WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np
 _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 
 
-def _eps_and_tiny(dtype: Any) -> np.ndarray:
-    return np.array([np.finfo(dtype).eps, np.finfo(dtype).tiny])
+def _eps_and_tiny(dtype: Any) -> tuple[Any, Any]:
+    # Scalars, since a `jit` that holds an array is opened, and loses its name.
+    return np.finfo(dtype).eps, np.finfo(dtype).tiny
 
 
 # Unlike `finfo`, this stays in a trace, and so can be widened.
@@ -102,7 +103,7 @@ def _constant(value: Any) -> Any:
 def _apply(equation: Any, operands: Sequence[Array]) -> list[Array]:
     name = equation.primitive.name
     if name == "jit" and name_of_call(equation) == _eps_and_tiny.__name__:
-        return [jnp.asarray(_eps_and_tiny(np.float64))]
+        return list(map(jnp.asarray, _eps_and_tiny(np.float64)))
     if name in PLAIN_CALLS:
         # Derivatives are taken before widening, so custom rules are no longer needed.
         (body,) = inner_jaxprs(equation)

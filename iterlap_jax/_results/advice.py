@@ -61,6 +61,8 @@ def advise(
     applies = {
         Advice.ENABLE_X64: in_float32,
         Advice.CENTRE_OR_X64: in_float32,
+        Advice.DROP_ONE: not call.has_proper_priors,
+        Advice.PROPER_PRIOR: not call.has_proper_priors,
         Advice.LIGHTER_PRIOR: not call.has_proper_priors,
         Advice.NAME_LATENT: not has_integrated_out,
         Advice.UNNAME_LATENT: call.names_latent,

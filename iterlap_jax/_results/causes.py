@@ -15,6 +15,7 @@ from iterlap_jax._results.suspects import Trouble, find_suspects
 _MAX_NAMES, _LARGE = 4, 1e8
 _FOR_A_FUNNEL = Advice.NAME_LATENT, Advice.CHAINS, Advice.NON_CENTRE, Advice.OTHER_FORM
 _FOR_CHAINS = Advice.RAISE_LIMIT, Advice.MORE_WORK, Advice.NON_CENTRE, Advice.OTHER_FORM
+_FOR_NO_MODE = Advice.PROPER_PRIOR, Advice.OTHER_FORM
 
 
 class Cause(NamedTuple):
@@ -51,11 +52,11 @@ _CAUSES = {
     ),
     Trouble.UNBOUNDED: Cause(
         "the density keeps rising, or stays flat, along {names}, so it is probably improper",
-        (Advice.PROPER_PRIOR,),
+        _FOR_NO_MODE,
     ),
     Trouble.RIDGE: Cause(
         "the density is flat, or nearly so, along a combination of {names}",
-        (Advice.CENTRE_OR_X64, Advice.DROP_ONE),
+        (Advice.CENTRE_OR_X64, Advice.DROP_ONE, Advice.OTHER_FORM),
     ),
     Trouble.HEAVY_TAILS: Cause(
         "the tails of {names} reach far beyond the mode",
@@ -126,7 +127,7 @@ _STEPS = Cause(
 _OVERFLOW = Cause("the draws of {names} are too large for float32", (Advice.ENABLE_X64,))
 # For a status that no clue explains further.
 _AFTER_STATUS = {
-    Status.NO_MODE: (Advice.PROPER_PRIOR,),
+    Status.NO_MODE: _FOR_NO_MODE,
     Status.NO_LATENT_MODE: (Advice.UNNAME_LATENT, Advice.CHAINS),
     Status.WRONG_STRUCTURE: (Advice.CHAINS,),
     Status.SEVERAL_LATENT_MODES: (Advice.CHAINS,),
@@ -183,11 +184,13 @@ def is_beyond_any_choice(fit: Findings) -> bool:
     )
 
 
-def is_beyond_chains(fit: Findings) -> bool:
+def is_beyond_chains(fit: Findings, has_proper_priors: bool) -> bool:
     """Whether an unreliable approximation has shown a fault of the density itself."""
     trouble = _likeliest(fit)[0]
-    # In float64, what looks like rounding is mostly a jump in the density. Chains look again.
+    # In float64, what looks like rounding is mostly a jump in the density. Under proper priors,
+    # what looks endless is mostly a funnel. Chains look again.
     is_doubtful = trouble is Trouble.ROUNDING and fit.log_evidence.dtype == np.float64
+    is_doubtful |= has_proper_priors and trouble in (Trouble.UNBOUNDED, Trouble.RIDGE)
     return trouble in _FAULTS_OF_THE_DENSITY and not is_doubtful
 
 

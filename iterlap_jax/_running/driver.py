@@ -200,7 +200,8 @@ class _Call:
         evaluator = self._evaluator if self._probed else None
         found = execution.approximate(inputs, self._options, allowance, evaluator)
         self._found.append(found)
-        self._tried.append(Attempt(step, _judge(found.findings), self._ledger.cost - before))
+        verdict = _judge(found.findings, self._options.has_proper_priors)
+        self._tried.append(Attempt(step, verdict, self._ledger.cost - before))
 
     def _concluded(self, findings: Findings) -> tuple[Findings, tuple[str, ...]]:
         tried = tuple(
@@ -213,13 +214,13 @@ class _Call:
         return dataclasses.replace(findings, diagnostics=diagnostics), tried
 
 
-def _judge(findings: Findings) -> Verdict:
+def _judge(findings: Findings, has_proper_priors: bool) -> Verdict:
     if findings.reliable:
         return Verdict.RELIABLE
     if int(findings.status) in CANNOT_START:
         return Verdict.FAULTY
-    is_final, bars_chains = is_beyond_any_choice(findings), is_beyond_chains(findings)
-    if bars_chains:
+    is_final = is_beyond_any_choice(findings)
+    if is_beyond_chains(findings, has_proper_priors):
         return Verdict.FAULTY if is_final else Verdict.SUSPECT
     return Verdict.SYMMETRIC if is_final else Verdict.POOR
 

@@ -179,6 +179,7 @@ def execute(
     inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None, origin: Origin
 ) -> Fit:
     """Run a prepared fit, and raise or warn if it has failed."""
+    options = options._replace(has_proper_priors=bool(origin.record) and not origin.improper)
     findings, tried = drive(inputs, options, latent, warm_start)
     if is_traced(findings):
         return whole_fit(findings, inputs.space, Account(inputs.method, tried, origin.improper))
@@ -186,13 +187,12 @@ def execute(
     if status in CANNOT_START:
         message = f"Cannot fit: {status.message}.{_name_bad_data(origin.data())}{origin.explain()}"
         raise ValueError(message + _name_raised(inputs))
-    is_model = origin.record is not None
     call = Circumstances(
         names_latent=not isinstance(latent, Guess) and bool(latent),
         limits_work=options.max_evaluations is not None,
         has_integrated_out=any(words.startswith(INTEGRATING_OUT) for words in tried),
         is_centred=isinstance(latent, Guess) and latent.is_centred,
-        has_proper_priors=is_model and not origin.improper,
+        has_proper_priors=options.has_proper_priors,
     )
     if not findings.reliable:
         text = summary.verdict(findings, inputs.space.layout, call)

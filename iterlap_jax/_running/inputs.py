@@ -65,6 +65,7 @@ class Options(NamedTuple):
     shows_bar: bool
     chains: bool | None
     max_evaluations: int | None
+    has_proper_priors: bool = False  # Only a model shows it.
 
 
 def read_options(jit: Any, progress: Any, chains: Any, max_evaluations: Any) -> Options:

@@ -9,6 +9,7 @@ import numpy as np
 from iterlap_jax._diagnosis.comparison import rounding_in_sds
 from iterlap_jax._diagnosis.rounding import coarseness
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, is_reliable
+from iterlap_jax._model.constraints import as_traced
 from iterlap_jax._model.widening import narrow, widen
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import broadcasting, finite_or, namespace
@@ -32,6 +33,8 @@ def widen_inputs(inputs: Inputs) -> Inputs:
     """The same fit in float64. x64 must be on."""
     # Copies, since JAX remembers the type that it first gave a NumPy array.
     space = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, inputs.space)
+    if space.constraints is not None:
+        space = dataclasses.replace(space, constraints=tuple(map(as_traced, space.constraints)))
     layout = dataclasses.replace(space.layout, dtype=np.dtype(np.float64))
     return dataclasses.replace(
         inputs,
@@ -52,6 +55,8 @@ def in_float32(findings: Findings, inputs: Inputs) -> Findings:
     gap, overflow = coarseness(inputs.space, points)
     # Rounded draws pass for as long as no mean can move by more than the verdict allows.
     error = finite_or(2 * xp.maximum(gap, _gap_in_mixture(findings)) ** 2, 0.0)
+    # A fit that has failed in float64 keeps its own cause, which x64 would not mend.
+    error, overflow = (xp.where(findings.reliable, part, 0) for part in (error, overflow))
     shift = 0.5 * float(np.finfo(np.float32).eps) * findings.log_evidence
     figures = figures._replace(
         rounding_error=xp.maximum(figures.rounding_error, error),

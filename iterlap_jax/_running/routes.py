@@ -87,11 +87,12 @@ class Situation(NamedTuple):
     def favour(self, prospect: Prospect) -> float:
         """A factor on that, for latent parameters that chains may well fail on.
 
-        They are slow along a series, and seldom mix under a scale that nears zero.
+        They are slow along a series, and seldom mix under a scale that nears zero. Nor do they
+        follow scales that trade off, which an exact fit does if it has the time.
         """
         if self.is_centred:
             return _DEEP_FUNNEL * (2 if prospect.is_concave else 1)
-        return _FUNNEL if prospect.is_series else 1
+        return _DEEP_FUNNEL if prospect.is_quick else _FUNNEL if prospect.is_series else 1
 
     @property
     def search_patience(self) -> float:
