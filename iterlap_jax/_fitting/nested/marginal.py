@@ -15,6 +15,7 @@ from iterlap_jax._fitting.nested.newton import Mode, find_mode
 from iterlap_jax._fitting.nested.plan import Kind, Plan
 from iterlap_jax._model.ledger import Allowance
 from iterlap_jax._model.target import Target
+from iterlap_jax._numerics import noise
 from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.compiling import in_parallel
 from iterlap_jax._numerics.loops import update_rows, while_loop
@@ -27,6 +28,8 @@ _MAX_REMEMBERED = 256
 _MAX_TRIES = 6
 _COST_FACTOR = 100
 _SCOUTS_SHARE = 0.25
+_LEAST_DROP, _MOST_DROP = 0.02, 2.0
+_NUDGES = np.array([-170, 70, 300])  # In spacings of floats.
 # Quadrature needs only a rough centre, and so does a proposal that is then weighed.
 _ROUGH_TOLERANCE, _PROPOSAL_TOLERANCE = 0.3, 0.03
 
@@ -135,8 +138,7 @@ class Marginal(Target):
     def _values(self, points: Array) -> Array:
         # A search compares values one sd apart, and thousands of rough modes blur any comparison.
         is_exact = self._search_limit is not None or not self.plan.is_small
-        evaluate = functools.partial(self._evaluate, False)
-        return self.at_modes(evaluate, points, is_exact=is_exact)[0]
+        return self.at_modes(functools.partial(self._evaluate, False), points, is_exact=is_exact)[0]
 
     def _hessian_products(self, point: Array, directions: Array, lanes: int) -> tuple[Array, ...]:
         xp, signs = namespace(point), np.sign(np.arange(len(directions) + 1), dtype=point.dtype)
@@ -200,7 +202,10 @@ class Marginal(Target):
         found = self.condition(outer, mode, wants_gradient)
         # Outside the support the density is zero; anywhere else a failure leaves it unknown.
         unknown = xp.where(mode.point.value == -np.inf, -np.inf, np.nan).astype(outer.dtype)
-        return xp.where(mode.found, found.log_mass, unknown), found.gradient
+        is_known = mode.found
+        if self._is_scouting:
+            is_known = is_known & _is_resolved(self.joint, outer, mode)
+        return xp.where(is_known, found.log_mass, unknown), found.gradient
 
     def condition(self, outer: Array, mode: Mode, wants_gradient: bool) -> Conditional:
         """The marginal, and the best centre for the latent parameters."""
@@ -279,3 +284,21 @@ class Marginal(Target):
             for moved, fixed in zip(ahead, here, strict=True)
         )
         return by_outer, by_latent
+
+
+def _is_resolved(joint: Joint, outer: Array, mode: Mode) -> Array:
+    """Whether the log density falls around each mode about as its Hessian says.
+
+    Far out, as where a gamma's shape is 10²⁰, terms cancel and their rounding makes false modes.
+    """
+    xp, (rows, size) = namespace(outer), mode.whitened.shape
+    direction = noise.normals(xp.zeros(rows, np.uint32), size, outer.dtype)
+    step = mode.factor.colour(0.5 * direction[:, None] / xp.linalg.norm(direction[0]))
+    ends = finite_or(mode.point.latent[:, None] + xp.concatenate([step, -step], axis=1), 0.0)
+    # Terms without a latent parameter show their rounding only if the outer ones move too.
+    factors = 1 + _NUDGES.astype(outer.dtype) * np.finfo(outer.dtype).eps
+    nudged = xp.concatenate([factor * outer for factor in factors])
+    values = joint.gradients(nudged, xp.concatenate([ends] * len(factors)))[0]
+    drops = mode.point.value - values.mean(axis=1).reshape(len(factors), rows)
+    # A Gaussian's is an eighth. An edge or a kink makes it steeper.
+    return (((_LEAST_DROP < drops) & (drops < _MOST_DROP)) | (drops == np.inf)).all(axis=0)

@@ -18,7 +18,7 @@ from iterlap_jax._numerics.structured import (
 )
 
 _MAX_ITERATIONS, _BRIEF_ITERATIONS = 60, 12
-_MAX_TRIALS = 24
+_MAX_TRIALS, _BRIEF_TRIALS = 24, 8
 _FIRST_DAMPING, _MAX_DAMPING = 0.01, 1e5
 # A search that can gain no more, as at a kink, still gives a usable centre within so many sds.
 _MAX_STALLED_STEP = 1.0
@@ -76,6 +76,7 @@ def find_mode(
     """
     xp, rows, eps = namespace(outer), len(outer), float(np.finfo(start.dtype).eps)
     max_iterations = _BRIEF_ITERATIONS if is_brief else _MAX_ITERATIONS
+    max_trials = _BRIEF_TRIALS if is_brief else _MAX_TRIALS
 
     def iterate(search: _Search) -> _Search:
         outer, point = search.outer, search.mode.point
@@ -85,7 +86,7 @@ def find_mode(
         length = abs(whitened).max(axis=1)
         step = factor.colour(whitened[:, None])[:, 0]
         moves = (length >= tolerance) & xp.isfinite(step).all(axis=1)
-        point, moved = _backtrack(joint, outer, point, step, moves)
+        point, moved = _backtrack(joint, outer, point, step, moves, max_trials)
         if joint.split.num_products > 2:
             point = _follow_chord(joint, outer, point, factor, moved, tolerance)
         whitened = _whiten(factor, point)
@@ -148,7 +149,7 @@ def _is_better(new: Point, old: Point, step: Array) -> Array:
 
 
 def _backtrack(
-    joint: Joint, outer: Array, point: Point, step: Array, wanted: Array
+    joint: Joint, outer: Array, point: Point, step: Array, wanted: Array, max_trials: int
 ) -> tuple[Point, Array]:
     xp = namespace(outer)
 
@@ -160,9 +161,9 @@ def _backtrack(
             trial.outer, select(better, new, trial.point), shorter, trial.count + 1, better
         )
 
-    counts = xp.where(wanted, 0, _MAX_TRIALS).astype(np.int32)
+    counts = xp.where(wanted, 0, max_trials).astype(np.int32)
     initial = _Trial(outer, point, finite_or(step, 0.0), counts, xp.zeros_like(wanted))
-    last = while_rows(lambda trial: ~trial.moved & (trial.count < _MAX_TRIALS), attempt, initial)
+    last = while_rows(lambda trial: ~trial.moved & (trial.count < max_trials), attempt, initial)
     return last.point, last.moved
 
 
