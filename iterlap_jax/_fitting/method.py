@@ -77,7 +77,7 @@ class Method(abc.ABC):
     def _run_rounds(self, problem: Problem, modes: Modes, earlier: Gaussians | None) -> Outcome:
         """The mixture that the method makes of the modes, and of a warm start's rows."""
 
-    def _for_proposal(self, max_components: int, slack: float) -> dict[str, Any]:
+    def _for_proposal(self, max_components: int, slack: float, num_draws: int) -> dict[str, Any]:
         """The options to change where the mixture is only a proposal, and may be rougher."""
         return {}
 

@@ -301,4 +301,4 @@ def _is_resolved(joint: Joint, outer: Array, mode: Mode) -> Array:
     values = joint.gradients(nudged, xp.concatenate([ends] * len(factors)))[0]
     drops = mode.point.value - values.mean(axis=1).reshape(len(factors), rows)
     # A Gaussian's is an eighth. An edge or a kink makes it steeper.
-    return (((_LEAST_DROP < drops) & (drops < _MOST_DROP)) | (drops == np.inf)).all(axis=0)
+    return (((drops > _LEAST_DROP) & (drops < _MOST_DROP)) | (drops == np.inf)).all(axis=0)

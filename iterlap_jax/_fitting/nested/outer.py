@@ -14,9 +14,17 @@ from iterlap_jax._fitting.modes.waves import Terrain
 from iterlap_jax._fitting.nested.joint import take_or_zero
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.nested.profiles import Profiles
 from iterlap_jax._fitting.nested.rules import choose_rule
 from iterlap_jax._fitting.nested.split import Split
-from iterlap_jax._fitting.outcome import Checkpoint, History, Problem, empty_history
+from iterlap_jax._fitting.outcome import (
+    Checkpoint,
+    History,
+    Outcome,
+    Problem,
+    diagnose,
+    empty_history,
+)
 from iterlap_jax._model.region import Region
 from iterlap_jax._model.space import describe
 from iterlap_jax._numerics import sobol
@@ -28,6 +36,8 @@ _FRUGAL_CANDIDATES, _COSTLY_CANDIDATES = 4, 16
 _MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
 _MAX_BIAS = 0.25  # The sd of what Laplace's marginal would add to the log weights.
 _POOR_FIT, _HOPELESS_FIT, _GROWTH = 0.3, 0.8, 4  # L1 errors, and a factor on the components.
+_USEFUL_FIT, _MINOR_MASS = 0.33, 1e-3
+_FOR_A_STAND_IN = {"tolerance": 0.1, "num_draws": 16, "diagnostic_draws": 1024}
 _MAX_LOG_SKEW = 0.5  # Of the drop at 2 sds, over a Gaussian's.
 
 
@@ -71,16 +81,53 @@ def fit_outer(
         status = first_that_holds((modes.status != RUNNING, modes.status), (True, Status.CONVERGED))
         history, log_mass = empty_history(1, modes.peak), log_sum(modes.rows.log_weight)
         return marginal, modes, OuterFit(kept, log_mass, status, history, modes.num_evaluations)
-    outcome = method._run_rounds(problem._replace(target=target), modes, earlier)
-    can_grow = on_numpy and method._chooses_route and _GROWTH * marginal.share_of_work < 0.5
+    problem = problem._replace(target=target)
+    if plan.is_costly and on_numpy and method._chooses_route and modes.status == RUNNING:
+        outcome = _fit_thriftily(problem, method, modes)
+    else:
+        outcome = method._run_rounds(problem, modes, earlier)
+    can_grow = on_numpy and method._chooses_route and not plan.is_costly
+    can_grow = can_grow and _GROWTH * marginal.share_of_work < 0.5
     if can_grow and _POOR_FIT < outcome.comparison.l1_error < _HOPELESS_FIT:
         # Two scales that trade off, as of an effect for each row and of the noise, make a bend.
         larger = with_options(method, {"max_components": _GROWTH * method.max_components})
         earlier = take_block(outcome.components.rows, 0, int(outcome.components.count))
         modes = modes._replace(num_evaluations=outcome.num_evaluations)
-        outcome = larger._run_rounds(problem._replace(target=target), modes, earlier)
+        outcome = larger._run_rounds(problem, modes, earlier)
     components, _, comparison, *rest = outcome
     return marginal, modes, OuterFit._make([components, comparison.log_evidence, *rest])
+
+
+def _fit_thriftily(problem: Problem, method: Method, modes: Modes) -> Outcome:
+    """Fit a stand-in, and then the marginal itself only until the mixture is of use."""
+    first = None
+    if modes.rows.log_weight.max() - log_sum(modes.rows.log_weight) > -_MINOR_MASS:
+        found = _fit_profiles(problem, method, modes)
+        if found.comparison.l1_error < _USEFUL_FIT:
+            return found
+        first = take_block(found.components.rows, 0, int(found.components.count))
+        modes = modes._replace(num_evaluations=found.num_evaluations)
+
+    def checkpoint(size: Any, error: Any, spent: Any) -> Any:
+        return problem.checkpoint(size, error, spent) | (error < _USEFUL_FIT)
+
+    outcome = method._run_rounds(problem._replace(checkpoint=checkpoint), modes, first)
+    if outcome.comparison.l1_error < _USEFUL_FIT:
+        return outcome._replace(status=np.int32(Status.CONVERGED))
+    return outcome
+
+
+def _fit_profiles(problem: Problem, method: Method, modes: Modes) -> Outcome:
+    top = modes._replace(rows=heaviest(modes.rows, 1).rows)
+    profiles = Profiles(problem.target, take_row(top.rows, 0))
+    method = with_options(method, _FOR_A_STAND_IN | {"max_components": 2 * method.max_components})
+    cheap = Problem(
+        profiles, problem.space, problem.seed, method.diagnostic_draws, lambda *_: np.False_
+    )
+    components = method._run_rounds(cheap, top, None).components
+    status: Any = np.int32(Status.CONVERGED)
+    spent = modes.num_evaluations + profiles.num_evaluations
+    return diagnose(problem, components, modes.peak, status, empty_history(1, modes.peak), spent)
 
 
 def _at_mean(target: Marginal, modes: Components) -> Components | None:

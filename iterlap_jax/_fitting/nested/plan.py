@@ -77,6 +77,11 @@ class Plan:
         )
 
     @property
+    def is_costly(self) -> bool:
+        """Whether the rounds of an outer mixture would cost far more than the anchors."""
+        return self.num_anchors <= 2 * _MIN_ANCHORS
+
+    @property
     def is_frugal(self) -> bool:
         """Whether each anchor is so costly that the outer mixture is just its modes, if it may."""
         return self.num_anchors < 2 * _MIN_ANCHORS
@@ -180,9 +185,10 @@ def _scaled(num_anchors: int, method: Method) -> int:
 
 def outer_method(method: Method, plan: Plan) -> Method:
     """`method`, cut down to fit what is only a proposal."""
-    options: dict[str, object] = {"diagnostic_draws": min(512, max(128, plan.num_anchors // 2))}
+    options: dict[str, object] = {"diagnostic_draws": min(512, plan.num_anchors // 2)}
     if plan.num_anchors < _MAX_ANCHORS // 2:
         options["num_scouts"] = min(method.num_scouts, 2)
+    # The costlier a value of the marginal, the fewer go into a mixture that weights will correct.
     slack = 1 if plan.num_anchors >= _MAX_ANCHORS else 1.5
-    options |= method._for_proposal(_MAX_COMPONENTS, slack)
+    options |= method._for_proposal(_MAX_COMPONENTS, slack, 8 if plan.is_costly else 16)
     return with_options(method, options)

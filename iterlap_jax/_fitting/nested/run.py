@@ -117,7 +117,7 @@ def fit_nested(
         per_draw = (1 + schedule.num_steps) * gradients_per_transport(joint.split)
     spent = outcome.num_evaluations + log_weights.size * per_draw
     history = outcome.history
-    if plan.is_frugal and method._chooses_route and (xp is not np or not history.num_rounds):
+    if method._chooses_route and (not history.num_rounds if xp is np else plan.is_frugal):
         log_evidence = modes.peak + comparison.log_evidence
         history = record_round(history, count, comparison.l1_error, log_evidence, spent)
     checkpoint(count, comparison.l1_error, spent)

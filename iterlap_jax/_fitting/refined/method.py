@@ -77,14 +77,14 @@ class RefinedIterLap(Method):
     def _runs_on_numpy(self) -> bool:
         return super()._runs_on_numpy and self.weight_solver in OWN_SOLVERS
 
-    def _for_proposal(self, max_components: int, slack: float) -> dict[str, Any]:
+    def _for_proposal(self, max_components: int, slack: float, num_draws: int) -> dict[str, Any]:
         steps = (self.num_steps + 1) // 2
         return {
             "max_components": min(self.max_components, max_components),
             "tolerance": slack * self.tolerance,
             "num_steps": steps,
             "num_final_steps": steps,
-            "num_draws": self.num_draws or 16,
+            "num_draws": self.num_draws or num_draws,
         }
 
     def _run_rounds(self, problem: Problem, modes: Modes, earlier: Gaussians | None) -> Outcome:
