@@ -26,6 +26,8 @@ def moment_errors(anchors: Anchors, proposed: Array, space: Space) -> tuple[Arra
     mixture, and that of the latent draws. The draws of one anchor are not independent.
     """
     xp, dim, (count, per_anchor) = namespace(proposed), space.layout.dim, anchors.weights.shape
+    # Where the mixture overshoots, an anchor is seldom drawn, and adds no more than its own weight.
+    proposed = xp.minimum(proposed, 2 * anchors.weights.sum(axis=1))
     kinds = [type(one) for one in space.constraints or [None] * len(space.layout.names)]
     is_hidden = np.repeat(
         [kind is not Constraint for kind in kinds], [*space.layout.sizes.values()]

@@ -14,6 +14,7 @@ from iterlap_jax._numerics.structured import factorise
 
 _BLOCKS_PER_BORDER = 20
 _FEW_OUTER = 16
+_FAR = 10_000
 
 
 class Structure(NamedTuple):
@@ -63,8 +64,14 @@ def probe(evaluator: Evaluator, starts: Any, is_latent: np.ndarray) -> Structure
     if is_separable:
         return Structure(split, Kind.QUADRATURE)
     joint = Joint(evaluator, split)
-    factor = factorise(joint.precision(*joint.from_points(points)))
-    return Structure(split, Kind.ANNEALING, bool(np.isfinite(factor.log_determinant).all()))
+
+    def is_concave_at(points: Any) -> bool:
+        factor = factorise(joint.precision(*joint.from_points(points)))
+        return bool(np.isfinite(factor.log_determinant).all())
+
+    # Noise with heavy tails bends the wrong way only near the data. A product does so everywhere.
+    is_concave = is_concave_at(points) or is_concave_at(point + _FAR * (points[1:] - point))
+    return Structure(split, Kind.ANNEALING, is_concave)
 
 
 def _generic_point(evaluator: Evaluator, starts: Any, random: np.random.Generator) -> Any:
