@@ -12,6 +12,7 @@ import pytest
 from scipy import special, stats
 
 import iterlap_jax as il
+from iterlap_jax._results.advice import Advice
 
 ROOT = Path(__file__).parents[1]
 KEY = jax.random.key(1)
@@ -42,6 +43,15 @@ def quietly(function, *args, **kwargs):
 def verdict_of(fit):
     """The cause, the advice and the failed checks, on one line. Empty for a reliable fit."""
     return " ".join(fit.summary().split()).partition("NOT RELIABLE: ")[2]
+
+
+def assert_reliable_or_advised_anew(fit):
+    """Of a model that was fitted without options."""
+    stale = [Advice.UNNAME_LATENT, Advice.RAISE_LIMIT, Advice.CHAINS]
+    stale += [Advice.LIGHTER_PRIOR] * (not fit._improper)
+    stale += [Advice.NAME_LATENT] * ("ntegrat" in fit.summary().partition("NOT RELIABLE")[0])
+    assert fit.reliable or verdict_of(fit)
+    assert not [one for one in stale if one.value in verdict_of(fit)]
 
 
 def assert_moments(draws, mean, sd, tolerance=0.1):

@@ -1,6 +1,5 @@
 """Each piece of advice is given to a call that it mends, and never to one that has followed it."""
 
-import functools
 import re
 
 import jax
@@ -16,7 +15,7 @@ import iterlap_jax as il
 from benchmarks import hierarchical_models
 from iterlap_jax._results.advice import Advice
 from tests.chain_fits import arc
-from tests.helpers import quietly, verdict_of
+from tests.helpers import assert_reliable_or_advised_anew, quietly, verdict_of
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -84,17 +83,16 @@ def a_location_too_far_for_float32(mended):
 @case(Advice.CENTRE)
 def a_square_that_cancels_even_in_float64(mended):
     y = 0.5 if mended else 3e8
-
     with jax.enable_x64(True):
         return jax.device_get(il.fit(lambda x: 2 * x * y - x**2 - y**2, y, chains=False))
 
 
 @case(Advice.CENTRE_OR_X64)
 def powers_of_years_in_float32(mended):
-    design = np.vander(YEARS - YEARS.mean() if mended else YEARS, 3).astype(np.float32)
+    design = np.vander((YEARS - YEARS.mean()) / 10 if mended else YEARS, 4).astype(np.float32)
     with jax.enable_x64(True):
-        start = np.zeros(3, np.float32)
-        return il.fit(lambda b: -0.5 * jnp.sum((design @ b - 1) ** 2), start)
+        start = np.zeros(4, np.float32)
+        return il.fit(lambda b: -0.5 * jnp.sum((design @ b - 1) ** 2), start, chains=False)
 
 
 @case(Advice.DROP_ONE)
@@ -159,22 +157,16 @@ def a_comb(mended):
 @case(Advice.DECLARE_EDGE)
 def a_gamma_density_without_its_bound(mended):
     def density(x):
-        return jnp.where((x > 0).all(), (0.2 * jnp.log(x) - x).sum(), -jnp.inf)
+        return jnp.where(x > 0, 2 * jnp.log(x) - x, -jnp.inf).sum()
 
-    return il.fit(density, np.ones(6), constraints=il.positive if mended else None, chains=False)
-
-
-def schools():
-    effects = dist.Normal(0, numpyro.sample("scale", dist.LogNormal())).expand([8])
-    numpyro.sample("y", dist.Normal(numpyro.sample("effects", effects), 10), obs=YEARS[:8] % 5)
+    return il.fit(density, np.ones(12), constraints=il.positive if mended else None, chains=False)
 
 
-def lasso(is_centred, noise):
-    """Its kinks and links leave it to chains."""
+def schools(is_centred=True):
     scale = numpyro.sample("scale", dist.LogNormal(0, 3))
-    effects = numpyro.sample("effects", dist.Laplace(0, scale if is_centred else 1).expand([40]))
-    means = jnp.cumsum(effects if is_centred else scale * effects)
-    numpyro.sample("y", dist.Normal(means, noise), obs=np.sin(np.arange(40)))
+    effects = numpyro.sample("effects", dist.Normal(0, scale if is_centred else 1).expand([20]))
+    law = dist.Normal(effects if is_centred else scale * effects, 10)
+    numpyro.sample("y", law, obs=np.sin(np.arange(20)))
 
 
 @case(Advice.NAME_LATENT, is_slow=True)
@@ -194,13 +186,26 @@ def a_scale_among_the_latent_parameters(mended):
 
 
 @case(Advice.NON_CENTRE, is_slow=True)
-def centred_effects_under_weak_data(mended):
-    return il.fit_numpyro(lasso, args=(not mended, 10.0))
+def a_funnel_beside_too_many_outer_parameters(mended):
+    def model():
+        schools(is_centred=not mended)
+        for index in range(7):
+            numpyro.sample(f"other {index}", dist.LogNormal().expand([15]))
+
+    return il.fit_numpyro(model)
+
+
+def in_a_valley(width, is_centred=True, **options):
+    def density(x):
+        offset = (x[1] - jnp.sin(2 * x[0])) / width if is_centred else x[1]
+        return norm.logpdf(x[0]) + norm.logpdf(offset)
+
+    return il.fit(density, PAIR, method=il.Laplace(max_components=1), chains=True, **options)
 
 
 @case(Advice.OTHER_FORM, is_slow=True)
-def effects_that_are_not_centred_under_strong_data(mended):
-    return il.fit_numpyro(lasso, args=(bool(mended), 1e-4))
+def a_very_narrow_valley(mended):
+    return in_a_valley(0.0003, is_centred=not mended)
 
 
 @case(Advice.MORE_COMPONENTS)
@@ -224,13 +229,8 @@ def too_few_evaluations(mended):
 
 
 @case(Advice.MORE_WORK, is_slow=True)
-def a_long_bent_valley(mended):
-    def density(x):
-        return norm.logpdf(x[0]) + norm.logpdf(x[1], jnp.sin(2 * x[0]), 0.003)
-
-    limit = number_in(mended) if mended else None
-    method = il.Laplace(max_components=1)
-    return il.fit(density, PAIR, method=method, chains=True, max_evaluations=limit)
+def a_narrow_valley(mended):
+    return in_a_valley(0.002, max_evaluations=number_in(mended) if mended else None)
 
 
 def test_no_advice_lacks_a_case():
@@ -238,7 +238,7 @@ def test_no_advice_lacks_a_case():
 
 
 @pytest.mark.parametrize(("advice", "call"), CASES.values(), ids=[one.name for one in CASES])
-def test_following_it_gives_a_reliable_fit(advice, call):
+def test_following_it_gives_a_reliable_fit(advice, call, optimised):
     verdict = verdict_of(quietly(call, ""))
     assert advice.value.partition("{")[0] in verdict, verdict
     assert call(verdict[verdict.index(advice.value[:12]) :]).reliable
@@ -253,18 +253,8 @@ def test_a_collapsed_fit_prints_no_estimates():
     assert "NOT RELIABLE" in summary and "effects[0]" not in summary
 
 
-def assert_reliable_or_advised_anew(fit):
-    """Of a model with proper priors, fitted without options, and so by every route."""
-    stale = (Advice.UNNAME_LATENT, Advice.RAISE_LIMIT, Advice.LIGHTER_PRIOR, Advice.CHAINS)
-    if "ntegrat" in fit.summary().partition("NOT RELIABLE")[0]:
-        stale += (Advice.NAME_LATENT,)
-    assert fit.reliable or verdict_of(fit)
-    assert not [one for one in stale if one.value in verdict_of(fit)]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", REAL)
 def test_real_models_get_no_advice_that_they_have_followed(name, hard_folder, optimised):
     posterior = hierarchical_models.load(hard_folder, name)
-    fit = functools.partial(il.fit_numpyro, posterior.model, kwargs=posterior.data)
-    assert_reliable_or_advised_anew(quietly(fit))
+    assert_reliable_or_advised_anew(quietly(il.fit_numpyro, posterior.model, kwargs=posterior.data))

@@ -55,12 +55,12 @@ def test_the_other_choice_is_tried_when_the_first_is_not_reliable():
         effects = numpyro.sample(
             "effects", dist.Normal(numpyro.sample("mean", dist.Normal()), 1).expand([2])
         )
-        numpyro.sample("square", dist.Normal(effects[0] ** 2, 0.5), obs=4.0)
+        numpyro.sample("square", dist.Normal(effects[0] ** 2, 0.05), obs=4.0)
 
     with pytest.warns(il.UnreliableFitWarning, match="Integrated out: effects"):
         il.fit_numpyro(model, latent=("effects",), chains=False)
-    fit, grid = il.fit_numpyro(model), np.linspace(-4, 4, 801)
-    exact = 0.01 * stats.norm.pdf(grid, 0, 2**0.5) @ stats.norm.pdf(4, grid**2, 0.5)
+    fit, grid = il.fit_numpyro(model), np.linspace(-4, 4, 8001)
+    exact = 0.001 * stats.norm.pdf(grid, 0, 2**0.5) @ stats.norm.pdf(4, grid**2, 0.05)
     assert fit.latent == () and fit.log_evidence == pytest.approx(np.log(exact), abs=0.03)
 
 

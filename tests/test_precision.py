@@ -114,7 +114,7 @@ def test_a_widened_function_is_the_same_one_with_more_digits(function):
     assert (there - here) / STEP == pytest.approx(float(slope), rel=1e-3)
 
 
-@pytest.mark.parametrize("count", [1e3, 3e6, 87654321.0])
+@pytest.mark.parametrize("count", [1e3, 4.5e5, 3e6, 87654321.0])
 def test_the_error_of_the_evidence_covers_a_constant_that_was_rounded(count):
     constant = count * np.log(count) - count
     fit = il.fit(lambda x: count * x - jnp.exp(x) - constant, 10.0)

@@ -38,8 +38,9 @@ class Probed(NamedTuple):
 
     @property
     def blames_float32(self) -> Array:
-        """Whether the fit computes in that type, or it has cost the data too many digits."""
-        return (self.data_noise >= MAX_ROUNDING_ERROR) | (self.noise.dtype == np.float32)
+        """Whether the fit computes in that type, or only the data's lost digits are at fault."""
+        is_by_data = (self.data_noise >= MAX_ROUNDING_ERROR) & (self.noise < MAX_ROUNDING_ERROR)
+        return is_by_data | (self.noise.dtype == np.float32)
 
 
 def probe(

@@ -17,10 +17,10 @@ from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 # The log densities of points, after one of many ways to move the data by their last digit.
 Shaker = Callable[[Array, Array], Array]
 
-_NUM_POINTS, _NUM_SHAKES = 8, 3
+_NUM_POINTS, _NUM_SHAKES = 4, 6
 _SINGLE = np.finfo(np.float32)
-# The root mean square of a rounding error, in units of `eps` times the number.
-_TYPICAL_ERROR = 0.2
+# The root mean square of a rounding error, 0.2 `eps` times the number, over that of a shake.
+_TYPICAL_ERROR = 0.2 / 5**0.5
 
 
 def shaker(density: Program, evaluator_of: Callable[[Program], ValueAndGrad]) -> Shaker | None:
@@ -42,7 +42,7 @@ def data_rounding(values_after: Shaker, points: Array, values: Array) -> tuple[A
 
     def add(shake: Array, squares: Array) -> Array:
         changes = finite_or(values_after(shake, points) - values, 0.0)
-        return squares + xp.stack([changes.mean() ** 2, changes.var()])
+        return squares + xp.stack([changes.mean() ** 2, changes.var(ddof=1)])
 
     squares = repeat(_NUM_SHAKES, add, xp.zeros(2, values.dtype))
     shift, noise = _TYPICAL_ERROR * xp.sqrt(squares / _NUM_SHAKES)
@@ -50,16 +50,16 @@ def data_rounding(values_after: Shaker, points: Array, values: Array) -> tuple[A
 
 
 def _shaken(values: Array, shake: Array) -> Array:
-    """With the last float32 digit moved up or down."""
+    """With the last float32 digit moved by 1 or 3, so that two numbers seldom cancel."""
     if values.dtype not in (np.float32, np.float64):
         return values
     xp, sizes = namespace(values, shake), abs(values)
-    # Counts and short fractions were held exactly.
+    # Counts and short fractions were held exactly. Rounding makes many a larger number whole.
     units = values * xp.where(sizes < 2**16, 256, 1).astype(values.dtype)
-    is_exact = (units == xp.round(units)) & (sizes <= 2**24)
+    is_exact = (units == xp.round(units)) & (sizes <= 2**20)
     # Equal numbers were rounded alike, and the density may compare them.
     words = sobol.derive(values.astype(np.float32).view(np.uint32), shake)
-    factors = 1 + float(_SINGLE.eps) * (2 * (words & 1).astype(values.dtype) - 1)
+    factors = 1 + float(_SINGLE.eps) * (2 * (words & 3).astype(values.dtype) - 3)
     return xp.where(is_exact, values, values * factors)
 
 

@@ -16,7 +16,7 @@ class Circumstances(NamedTuple):
 
     names_latent: bool = False
     limits_work: bool = False
-    has_integrated_out: bool = False  # In any attempt.
+    has_tried_nesting: bool = False  # Or has weighed it up, and ruled it out.
     is_centred: bool = False  # Only a model shows it.
     has_proper_priors: bool = False  # Likewise.
 
@@ -57,14 +57,14 @@ def advise(
 ) -> str:
     """The first of the `options` that applies, or else the last."""
     figures, growth = fit.diagnostics, _growth_needed(fit)
-    has_integrated_out = call.has_integrated_out or bool(fit._source.latent)
+    has_tried_nesting = call.has_tried_nesting or bool(fit._source.latent)
     applies = {
         Advice.ENABLE_X64: in_float32,
         Advice.CENTRE_OR_X64: in_float32,
         Advice.DROP_ONE: not call.has_proper_priors,
         Advice.PROPER_PRIOR: not call.has_proper_priors,
         Advice.LIGHTER_PRIOR: not call.has_proper_priors,
-        Advice.NAME_LATENT: not has_integrated_out,
+        Advice.NAME_LATENT: not has_tried_nesting,
         Advice.UNNAME_LATENT: call.names_latent,
         Advice.NON_CENTRE: bool(call.is_centred),
         Advice.MORE_COMPONENTS: fit._source.drawn_by == "mixture",

@@ -35,7 +35,6 @@ _NESTED_COST, _NESTED_GRADIENTS = 15e9, 50_000
 _LEAST_FOR_CHAINS = 2000
 # Of a limit under this, an approximation may have all. Beyond it, half is kept for chains.
 _SMALL_LIMIT = 20_000
-INTEGRATING_OUT = "integrating out"
 
 
 def drive(
@@ -244,9 +243,7 @@ def _worth_as_a_guide(found: Approximation) -> tuple[bool, bool, float]:
 
 
 def _in_words(attempt: Attempt, findings: Findings) -> str:
-    what = (
-        f"{INTEGRATING_OUT} {', '.join(attempt.step.names)}" if attempt.step.names else "a mixture"
-    )
+    what = f"integrating out {', '.join(attempt.step.names)}" if attempt.step.names else "a mixture"
     if attempt.verdict is Verdict.RELIABLE:
         return f"{what}, which passed its checks"
     if int(findings.status) in (Status.TOO_COSTLY, Status.MAX_EVALUATIONS):

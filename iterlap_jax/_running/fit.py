@@ -28,7 +28,7 @@ from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.record import Record
 from iterlap_jax._results.result import Account, Fit, UnreliableFitWarning, check_single, whole_fit
 from iterlap_jax._running.choice import Guess, Names, read_latent
-from iterlap_jax._running.driver import INTEGRATING_OUT, drive
+from iterlap_jax._running.driver import drive
 from iterlap_jax._running.inputs import Inputs, Options, read_options
 from iterlap_jax._running.meshes import gathered, on_one_device, outside_meshes
 
@@ -190,7 +190,7 @@ def execute(
     call = Circumstances(
         names_latent=not isinstance(latent, Guess) and bool(latent),
         limits_work=options.max_evaluations is not None,
-        has_integrated_out=any(words.startswith(INTEGRATING_OUT) for words in tried),
+        has_tried_nesting=bool(latent.choices if isinstance(latent, Guess) else latent),
         is_centred=isinstance(latent, Guess) and latent.is_centred,
         has_proper_priors=options.has_proper_priors,
     )

@@ -11,7 +11,13 @@ from scipy import special, stats
 
 import iterlap_jax as il
 from iterlap_jax._adapters.pymc_model import trace_model
-from tests.helpers import KEY, assert_moments, assert_right, quietly
+from tests.helpers import (
+    KEY,
+    assert_moments,
+    assert_reliable_or_advised_anew,
+    assert_right,
+    quietly,
+)
 from tests.hierarchies import assert_evidence
 
 TRANSFORMS = pm.distributions.transforms
@@ -72,6 +78,12 @@ def test_a_jump_in_the_density(gallery):
     fit = il.fit_pymc(gallery.change_point())
     assert_evidence(fit, -187.460)
     assert_moments(fit.sample(KEY, 4000)["change"], 42.15, 2.27, 0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["frailty", "media_mix"])
+def test_no_advice_has_been_followed_already(name, gallery, optimised):
+    assert_reliable_or_advised_anew(quietly(il.fit_pymc, getattr(gallery, name)()))
 
 
 def standard_normal(value):

@@ -1,0 +1,31 @@
+"""The calibration by ranks: its models agree with their simulator, and it can fail."""
+
+import numpy as np
+import pytest
+
+from benchmarks import ranks
+
+
+def test_draws_that_are_too_narrow_fail_and_right_ones_pass():
+    random = np.random.default_rng(0)
+    samples = random.normal(size=(539, 1 + ranks.NUM_DRAWS))
+
+    def is_off(narrowing):
+        found = [ranks.rank_of(row[0], row[1:], narrowing) for row in samples]
+        return [ranks.coverage(found, level)[1] for level in ranks.LEVELS]
+
+    assert not any(is_off(1)) and any(is_off(ranks.NARROWING))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "number",
+    [
+        pytest.param(9, id="a gamma shape whose rounding makes false modes"),
+        pytest.param(71, id="centred crossed effects under heavy-tailed noise"),
+    ],
+)
+def test_scales_near_zero_are_integrated_out(number, lenient, optimised):
+    result = ranks.run(1, number)
+    assert result.reliable and result.drawn_by == "nested"
+    assert all(0.001 < rank < 0.999 for rank in result.ranks.values())
