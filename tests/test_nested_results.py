@@ -95,6 +95,15 @@ def test_large_fields_of_format_version_2_open_whole(form, mean, variance, link)
     np.testing.assert_allclose(np.diag(np.corrcoef(field.T), 1), link, atol=0.05)
 
 
+def test_a_large_field_of_format_version_4_opens_whole():
+    """Five logs of gamma variables and a standard normal, in the arrays of a large fit."""
+    fit = il.load(ROOT / "tests" / "data" / "format_4_field.npz")
+    assert fit.reliable and fit.log_evidence == pytest.approx(np.log(32 * (2 * np.pi) ** 0.5), 1e-3)
+    draws = fit.sample(KEY, 8000)
+    assert_moments(draws["other"], 0, 1, 0.05)
+    assert_moments(np.exp(draws["x"]), 3, 3**0.5, 0.05)
+
+
 @either_fit
 def test_plots_and_arviz(make_fit, lenient):
     fit = make_fit()

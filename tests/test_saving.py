@@ -150,6 +150,14 @@ def test_a_file_of_format_version_1_opens_whole():
     )
 
 
+def test_a_half_normal_of_format_version_4_opens_whole():
+    fit = il.load(ROOT / "tests" / "data" / "format_4_edge.npz")
+    assert fit.reliable and fit.log_evidence == pytest.approx(0.5 * np.log(np.pi / 2), abs=0.01)
+    draws = fit.sample(KEY, 20_000)
+    assert draws.min() > 0
+    assert_moments(draws, (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5, 0.04)
+
+
 @pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
 def test_saving_over_a_file_keeps_its_mode(mode, tmp_path):
     path = tmp_path / "fit.npz"
