@@ -6,6 +6,8 @@ exactly as a rotation, so only what Laplace's approximation misses limits its le
 
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from iterlap_jax._fitting.nested.frame import Frame, State
@@ -55,7 +57,10 @@ def wander(
 
     They leave the conditional unchanged, so each has the weight of the state that it came from.
     """
-    xp, angle = namespace(seeds), _TURN / num_leaps.astype(state.position.dtype)
+    # The draws will be held in float32, which also halves the time of the algebra.
+    xp, angle = namespace(seeds), _TURN / num_leaps.astype(np.float32)
+    frame = frame._replace(factor=jax.tree.map(lambda leaf: leaf.astype(np.float32), frame.factor))
+    state = frame.state_at(joint, state.position.astype(np.float32))
 
     def step(carry: tuple[State, Array]) -> tuple[tuple[State, Array], tuple[Array, Array]]:
         state, _, error = _move(joint, frame, *carry, 1.0, angle, num_leaps)
@@ -80,7 +85,9 @@ def _move(
         return moved, cosine * momentum - sine * position + kick * moved.pull
 
     def energy(state: State, momentum: Array) -> Array:
-        return 0.5 * (state.position**2 + momentum**2).sum(axis=-1) - heat * state.log_ratio
+        squares = (x**2 for x in (state.position, momentum))
+        total = sum(part.sum(axis=-1, dtype=state.log_ratio.dtype) for part in squares)
+        return 0.5 * total - heat * state.log_ratio
 
     first = state, noise.normals(seeds, size, dtype)
     last = repeat(num_leaps, leap, first)

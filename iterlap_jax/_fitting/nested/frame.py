@@ -39,6 +39,8 @@ class Frame(NamedTuple):
         xp = namespace(position)
         value, _, gradient = joint.gradients(self.outer, self.latent_at(position))
         log_volume = position.shape[-1] * LOG_ROOT_2PI - self.factor.log_determinant
-        log_ratio = value + 0.5 * (position**2).sum(axis=-1) + log_volume[:, None]
-        pull = finite_or(self.factor.whiten(gradient) + position, 0.0)
+        log_ratio = (
+            value + 0.5 * (position**2).sum(axis=-1, dtype=value.dtype) + log_volume[:, None]
+        )
+        pull = finite_or(self.factor.whiten(gradient.astype(position.dtype)) + position, 0.0)
         return State(position, xp.where(xp.isnan(log_ratio), -np.inf, log_ratio), pull)

@@ -36,7 +36,9 @@ _FRUGAL_CANDIDATES, _COSTLY_CANDIDATES = 4, 16
 _MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
 _MAX_BIAS = 0.25  # The sd of what Laplace's marginal would add to the log weights.
 _POOR_FIT, _HOPELESS_FIT, _GROWTH = 0.3, 0.8, 4  # L1 errors, and a factor on the components.
-_USEFUL_FIT, _MINOR_MASS = 0.33, 1e-3
+_USEFUL_FIT = 0.33  # An L1 error that costs less in anchors than another round would.
+_MINOR_MASS = 1e-3  # Of other modes, which a stand-in leaves out.
+_CONVERGED: Any = np.int32(Status.CONVERGED)
 _FOR_A_STAND_IN = {"tolerance": 0.1, "num_draws": 16, "diagnostic_draws": 1024}
 _MAX_LOG_SKEW = 0.5  # Of the drop at 2 sds, over a Gaussian's.
 
@@ -113,7 +115,7 @@ def _fit_thriftily(problem: Problem, method: Method, modes: Modes) -> Outcome:
 
     outcome = method._run_rounds(problem._replace(checkpoint=checkpoint), modes, first)
     if outcome.comparison.l1_error < _USEFUL_FIT:
-        return outcome._replace(status=np.int32(Status.CONVERGED))
+        return outcome._replace(status=_CONVERGED)
     return outcome
 
 
@@ -125,9 +127,10 @@ def _fit_profiles(problem: Problem, method: Method, modes: Modes) -> Outcome:
         profiles, problem.space, problem.seed, method.diagnostic_draws, lambda *_: np.False_
     )
     components = method._run_rounds(cheap, top, None).components
-    status: Any = np.int32(Status.CONVERGED)
     spent = modes.num_evaluations + profiles.num_evaluations
-    return diagnose(problem, components, modes.peak, status, empty_history(1, modes.peak), spent)
+    return diagnose(
+        problem, components, modes.peak, _CONVERGED, empty_history(1, modes.peak), spent
+    )
 
 
 def _at_mean(target: Marginal, modes: Components) -> Components | None:

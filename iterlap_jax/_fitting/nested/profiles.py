@@ -60,7 +60,7 @@ class Profiles(Target):
             nodes = np.array([np.hstack(node) for node in down[:0:-1] + up])
             self._curves.append(PchipInterpolator(nodes[:, 0], nodes[:, 1:]))
 
-    def _walk(self, marginal: Target, entry: int, sd: float, slopes: Any) -> list[_Node]:
+    def _walk(self, marginal: Target, entry: Any, sd: float, slopes: Any) -> list[_Node]:
         """From the mode to one side, with the plain parameters at their own mode throughout."""
         nodes, step = [_Node(0.0, 0.0, 0 * slopes, 0 * slopes)], _FIRST_STEP * sd
         while len(nodes) <= _MAX_STEPS and (last := nodes[-1]).height > -_LAST_DROP:

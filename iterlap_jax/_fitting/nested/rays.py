@@ -261,15 +261,17 @@ def _invert(rays: Rays, quantiles: Array) -> tuple[Array, Array]:
     ends = np.cumsum(rule.weights)
     starts = np.repeat([ends[::-1], ends - rule.weights], half, axis=0).ravel()
     lengths = np.repeat([-rule.weights[::-1], rule.weights], half, axis=0).ravel()
-    places = xp.take(starts, cells) + fraction.astype(dtype) * xp.take(lengths, cells)
+    starts, lengths = starts.astype(np.float32), lengths.astype(np.float32)
+    places = xp.take(starts, cells) + fraction * xp.take(lengths, cells)
     on_ray = chooser(cells // num_places, num_rays)
 
-    radii = (on_ray(rays.warp[:, :, 0]) + on_ray(rays.warp[:, :, 1]) * places**2) * places
-    series = xp.moveaxis(rule.to_series @ rays.slopes, 2, 0)
+    linear, cubic = (on_ray(rays.warp[:, :, power].astype(np.float32)) for power in (0, 1))
+    radii = (linear + cubic * places**2) * places
+    series = [term.astype(np.float32) for term in xp.moveaxis(rule.to_series @ rays.slopes, 2, 0)]
     # Clenshaw's recurrence sums the Chebyshev series.
     twice, last, before = 4 * places - 2, on_ray(series[-1]), 0 * places
     for term in series[-2:0:-1]:
         last, before = on_ray(term) + twice * last - before, last
-    rise = (on_ray(series[0]) + 0.5 * twice * last - before).sum(axis=-1)
-    offsets = _along(on_ray(rays.steps), radii[:, :, None], rays.centre.shape[1])
+    rise = (on_ray(series[0]) + 0.5 * twice * last - before).sum(axis=-1, dtype=dtype)
+    offsets = _along(on_ray(rays.steps), radii[:, :, None].astype(dtype), rays.centre.shape[1])
     return rays.centre[:, None] + offsets, rays.value[:, None] + rise
