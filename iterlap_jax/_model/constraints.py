@@ -115,7 +115,7 @@ def _margin(limit: Array) -> Array:
     return eps * abs(limit if namespace(limit) is np else lax.stop_gradient(limit)) + tiny
 
 
-def _limits_of(like: Array) -> tuple[Any, Any]:
+def _limits_of(like: Array) -> tuple[Any, ...]:
     if namespace(like) is np:
         return np.finfo(like.dtype).eps, np.finfo(like.dtype).tiny
     return float_limits(like.dtype)

@@ -35,13 +35,21 @@ _WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np
 _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 
 
-def _eps_and_tiny(dtype: Any) -> tuple[Any, Any]:
-    # Scalars, since a `jit` that holds an array is opened, and loses its name.
-    return np.finfo(dtype).eps, np.finfo(dtype).tiny
+def _eps_of_type(dtype: Any) -> Any:
+    return np.finfo(dtype).eps
 
 
-# Unlike `finfo`, this stays in a trace, and so can be widened.
-float_limits = jax.jit(_eps_and_tiny, static_argnums=0)
+def _tiny_of_type(dtype: Any) -> Any:
+    return np.finfo(dtype).tiny
+
+
+# A `jit` that gives one scalar keeps its name in a trace, through every transformation.
+_LIMITS = {one.__name__: jax.jit(one, static_argnums=0) for one in (_eps_of_type, _tiny_of_type)}
+
+
+def float_limits(dtype: Any) -> tuple[Array, ...]:
+    """`eps` and `tiny`. Unlike those of `finfo`, they are widened with the trace."""
+    return tuple(limit(dtype) for limit in _LIMITS.values())
 
 
 def _retyped(table: dict[Any, Any], leaf: Any) -> Any:
@@ -102,8 +110,8 @@ def _constant(value: Any) -> Any:
 
 def _apply(equation: Any, operands: Sequence[Array]) -> list[Array]:
     name = equation.primitive.name
-    if name == "jit" and name_of_call(equation) == _eps_and_tiny.__name__:
-        return list(map(jnp.asarray, _eps_and_tiny(np.float64)))
+    if name == "jit" and name_of_call(equation) in _LIMITS:
+        return [_LIMITS[name_of_call(equation)](np.dtype(np.float64))]
     if name in PLAIN_CALLS:
         # Derivatives are taken before widening, so custom rules are no longer needed.
         (body,) = inner_jaxprs(equation)

@@ -201,6 +201,9 @@ def _likeliest(fit: Findings) -> tuple[Trouble | None, Any]:
     checks = [] if is_failure(fit.status) else failed_checks(fit.diagnostics, fit._by_chains)
     faults, suspects = [check.fault for check in checks], find_suspects(fit)
     candidates = [*_ROOT_TROUBLES, *(one for fault in faults for one in _TROUBLES_OF[fault])]
+    # At the limits of floats, rounding fails too.
+    if Fault.FLOAT_LIMITS in faults:
+        candidates.insert(candidates.index(Trouble.ROUNDING), Trouble.FLOAT_LIMITS)
     # Copies without end reach so far out that rounding fails too.
     if Fault.MANY_MODES in faults:
         candidates = [Trouble.NAN_GRADIENT, Trouble.RIDGE, *_SYMMETRIES, *candidates]
