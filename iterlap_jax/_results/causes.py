@@ -236,8 +236,9 @@ def _cause_of(trouble: Trouble, fit: Findings, in_float32: bool) -> Cause:
         return _CUT_SHORT
     if trouble is Trouble.MISFIT and fit._source.latent:
         return _UNEVEN
-    if trouble is Trouble.FLOAT_LIMITS and in_float32 and clues and not clues.at_limits.any():
-        return _OVERFLOW
+    if trouble is Trouble.FLOAT_LIMITS and in_float32 and clues:
+        # The clues hold only what was at the limits before the draws were rounded.
+        return _OVERFLOW if 2 * clues.at_limits.sum() < figures.edge_mass else _CAUSES[trouble]
     # Rounding of float64 so large would show in the size of the value or of a parameter.
     if trouble is Trouble.ROUNDING and clues and not in_float32:
         sizes = abs(clues.point).max(), np.nan_to_num(abs(fit.log_evidence))
