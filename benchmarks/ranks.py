@@ -106,7 +106,7 @@ def run(seed: int, number: int, **options: Any) -> Result:
 def coverage(ranks: list[float], level: float) -> tuple[float, bool]:
     """The share of ranks in the central interval, and whether that is beyond sampling error."""
     count = int((abs(np.array(ranks) - 0.5) < level / 2).sum())
-    return count / len(ranks), stats.binomtest(count, len(ranks), level).pvalue < _SURPRISE
+    return count / len(ranks), bool(stats.binomtest(count, len(ranks), level).pvalue < _SURPRISE)
 
 
 def report(results: list[Result]) -> None:

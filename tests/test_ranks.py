@@ -17,6 +17,17 @@ def test_draws_that_are_too_narrow_fail_and_right_ones_pass():
     assert not any(is_off(1)) and any(is_off(ranks.NARROWING))
 
 
+def test_the_report_counts_every_fit_and_ranks_the_reliable_ones(capsys):
+    results = [
+        ranks.Result(number, "", "nested", number < 100, 1.0, {"a": share}, {"a": 0.0001}, "")
+        for number, share in enumerate(np.arange(0.005, 1.25, 0.01))
+    ]
+    ranks.report(results)
+    table = capsys.readouterr().out
+    assert "| all | 125 | 100 (80.0%) |" in table
+    assert "| a | 100 | 50.0% | 90.0% | " in table and table.count("0.0% (!)") == 3
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "number",
