@@ -4,10 +4,10 @@ import enum
 import math
 from typing import NamedTuple
 
-from iterlap_jax._diagnosis.verdict import LEAST_ESS, MAX_MOMENT_ERROR
+from iterlap_jax._diagnosis.verdict import LEAST_ESS, MAX_DIVERGENT_SHARE, MAX_MOMENT_ERROR
 from iterlap_jax._results.findings import Findings
 
-# More work helps chains that have begun to mix, and only so much is worth waiting for.
+# More work helps chains that have begun to mix and seldom diverge. Only so much is worth the wait.
 _MIXING_ESS, _MOST_GROWTH, _MARGIN = 20, 100, 3
 
 
@@ -58,6 +58,7 @@ def advise(
     """The first of the `options` that applies, or else the last."""
     figures, growth = fit.diagnostics, _growth_needed(fit)
     has_tried_nesting = call.has_tried_nesting or bool(fit._source.latent)
+    is_mixing = figures.ess > max(_MIXING_ESS, int(figures.num_divergences) / MAX_DIVERGENT_SHARE)
     applies = {
         Advice.ENABLE_X64: in_float32,
         Advice.CENTRE_OR_X64: in_float32,
@@ -70,7 +71,7 @@ def advise(
         Advice.MORE_COMPONENTS: fit._source.drawn_by == "mixture",
         Advice.CHAINS: not fit._by_chains,
         Advice.RAISE_LIMIT: call.limits_work,
-        Advice.MORE_WORK: fit._by_chains and figures.ess > _MIXING_ESS and growth < _MOST_GROWTH,
+        Advice.MORE_WORK: fit._by_chains and is_mixing and growth < _MOST_GROWTH,
     }
     chosen = next((one for one in options if applies.get(one, True)), options[-1])
     if chosen is Advice.MORE_COMPONENTS:
