@@ -130,9 +130,8 @@ _OF_WEIGHTS = (
         Fault.SHAPE,
         "few draws carry the importance weight (relative ESS {relative_ess:.2g})",
     ),
-    # The shape is scale-free, so it also fires on harmless ripples among nearly equal weights.
     Check(
-        lambda d: (d.pareto_k < 0.7) | (d.largest_weight < 0.005),
+        lambda d: tail_passes(d.pareto_k, d.largest_weight),
         Fault.SHAPE,
         "the target has mass beyond the mixture's tails (Pareto k {pareto_k:.2f})",
     ),
@@ -171,6 +170,11 @@ _OF_CHAINS = (
         "a mean is off (by about {mean_error:.2g} sd)",
     ),
 )
+
+
+def tail_passes(pareto_k: Array, largest_weight: Array) -> Array:
+    """The shape is scale-free, so it also fires on harmless ripples among nearly equal weights."""
+    return (pareto_k < 0.7) | (largest_weight < 0.005)
 
 
 def weights_pass(l1_error: Array, relative_ess: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from iterlap_jax._diagnosis.status import blank_if_failed, is_failure
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.nested.anchors import choose, held_points, points_at
+from iterlap_jax._fitting.nested.correction import shape_of_tail
 from iterlap_jax._fitting.nested.run import NestedOutcome
 from iterlap_jax._fitting.nested.whole import summarise
 from iterlap_jax._fitting.outcome import Outcome
@@ -22,7 +22,6 @@ from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.components import log_normalise
 from iterlap_jax._numerics.loops import in_chunks
-from iterlap_jax._numerics.psis import NO_TAIL_SHAPE, pareto_k
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import from_rows, to_rows
 from iterlap_jax._results.nested import Nested, NoMixture
@@ -31,8 +30,6 @@ from iterlap_jax._running.clues import WholeDensity, beyond_the_finite, gather_c
 from iterlap_jax._running.inputs import Nesting
 
 _ENTRIES_AT_ONCE = 2**20
-# Weights within this factor of their mean have no tail to speak of.
-_RIPPLE = 4.0
 
 
 def conclude(
@@ -117,15 +114,13 @@ def conclude_nested(
     chosen = choose(anchors, whole.seed, num_bases(space.layout.dim))
     components = found.outcome.components.rows
     draws = points_at(anchors, components.mean, components.scale, *chosen)
-    # The shape is scale-free, and among few draws no weight is small enough to excuse it.
-    is_even = log_normalise(found.log_weights).max() < math.log(_RIPPLE / found.log_weights.size)
     findings = conclude(
         whole._replace(point=found.point, draws=xp.where(xp.isfinite(draws), draws, found.point)),
         found.modes,
         found.outcome,
         found.max_components,
         log_weights=found.log_weights,
-        tail_shape=xp.where(is_even, NO_TAIL_SHAPE, pareto_k(found.log_weights)),
+        tail_shape=shape_of_tail(found.log_weights),
         missed_mass=found.missed_mass,
         edge_masses=at_edges.sum(axis=0),
         ess=1 / (anchors.weights.sum(axis=1) ** 2).sum(),

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.comparison import Comparison, Draws, compare, propose
-from iterlap_jax._diagnosis.status import Status, first_that_holds
+from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
+from iterlap_jax._diagnosis.verdict import MAX_MOMENT_ERROR, tail_passes, weights_pass
 from iterlap_jax._fitting.nested import checks
 from iterlap_jax._fitting.nested.anchors import Anchors, gather
 from iterlap_jax._fitting.nested.annealing import Schedule
@@ -24,6 +25,7 @@ from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
 from iterlap_jax._numerics.components import Components, log_normalise, log_sum, pick
 from iterlap_jax._numerics.linalg import inverse_cholesky
 from iterlap_jax._numerics.loops import take_block, take_row
+from iterlap_jax._numerics.psis import NO_TAIL_SHAPE, pareto_k
 
 _MAX_FAILED_SHARE = 0.005
 _MAX_LEAK, _NEGLIGIBLE = 0.02, 1e-5
@@ -32,6 +34,10 @@ _CHECKED_ANCHORS = 3
 _ERROR_GOAL = 0.075
 # More anchors do not mend weights that are more uneven than this.
 _LEAST_ESS, _MAX_L1_ERROR = 0.2, 0.6
+# A larger mixture is tried within these. It costs a few times what has been spent.
+_LEAST_EVENNESS, _HOPELESS_L1_ERROR, _MOST_SPENT = 0.7, 0.8, 0.25
+# Weights within this factor of their mean have no tail to speak of.
+_RIPPLE = 4.0
 _CHEAP_STEPS, _TRIAL_ANCHORS = 8, 128
 
 
@@ -101,6 +107,31 @@ def correct(
     faults, rival = _latent_faults(marginal, space, anchors, found, sobol.derive(seed, -1))
     fault = first_that_holds((failed_share > _MAX_FAILED_SHARE, Status.NO_LATENT_MODE), *faults)
     return Correction(draws, result.comparison, anchors, result.log_weights, fault, rival)
+
+
+def shape_of_tail(log_weights: Array) -> Array:
+    """Pareto's k of the weights of all draws."""
+    xp, log_weights = namespace(log_weights), log_weights.ravel()
+    # The shape is scale-free, and among few draws no weight is small enough to excuse it.
+    is_even = log_normalise(log_weights).max() < math.log(_RIPPLE / log_weights.size)
+    return xp.where(is_even, NO_TAIL_SHAPE, pareto_k(log_weights))
+
+
+def wants_better_mixture(correction: Correction, marginal: Marginal) -> bool:
+    """Whether the outer mixture is why the draws fail their checks, and work is left to mend it."""
+    figures, weights = correction.comparison, correction.anchors.weights
+    is_right = weights_pass(figures.l1_error, figures.relative_ess)
+    is_right &= max(figures.mean_error, figures.sd_error) < MAX_MOMENT_ERROR
+    is_right &= tail_passes(shape_of_tail(correction.log_weights), weights.max())
+    # The relative ESS of the latent draws, within their anchors.
+    evenness = (weights.sum(axis=1) ** 2).sum() / (weights.shape[1] * (weights**2).sum())
+    return bool(
+        not is_right
+        and correction.fault == RUNNING
+        and evenness > _LEAST_EVENNESS
+        and figures.l1_error < _HOPELESS_L1_ERROR
+        and marginal.share_of_work < _MOST_SPENT
+    )
 
 
 def _assess(

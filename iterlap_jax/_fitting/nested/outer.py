@@ -36,6 +36,7 @@ _FRUGAL_CANDIDATES, _COSTLY_CANDIDATES = 4, 16
 _MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
 _MAX_BIAS = 0.25  # The sd of what Laplace's marginal would add to the log weights.
 _POOR_FIT, _HOPELESS_FIT, _GROWTH = 0.3, 0.8, 4  # L1 errors, and a factor on the components.
+_REFIT, _REFIT_IF_COSTLY = 32, 8  # Components.
 _USEFUL_FIT = 0.33  # An L1 error that costs less in anchors than another round would.
 _MINOR_MASS = 1e-3  # Of other modes, which a stand-in leaves out.
 _CONVERGED: Any = np.int32(Status.CONVERGED)
@@ -46,6 +47,7 @@ _MAX_LOG_SKEW = 0.5  # Of the drop at 2 sds, over a Gaussian's.
 class OuterFit(NamedTuple):
     """What a method has found, without its draws."""
 
+    target: Marginal  # Laplace's marginal may have served for the quadrature.
     components: Components
     log_evidence: Array  # Of the approximate marginal, relative to its peak.
     status: Array
@@ -82,7 +84,8 @@ def fit_outer(
     if kept is not None:
         status = first_that_holds((modes.status != RUNNING, modes.status), (True, Status.CONVERGED))
         history, log_mass = empty_history(1, modes.peak), log_sum(modes.rows.log_weight)
-        return marginal, modes, OuterFit(kept, log_mass, status, history, modes.num_evaluations)
+        spent = modes.num_evaluations
+        return marginal, modes, OuterFit(target, kept, log_mass, status, history, spent)
     problem = problem._replace(target=target)
     if plan.is_costly and on_numpy and method._chooses_route and modes.status == RUNNING:
         outcome = _fit_thriftily(problem, method, modes)
@@ -97,7 +100,20 @@ def fit_outer(
         modes = modes._replace(num_evaluations=outcome.num_evaluations)
         outcome = larger._run_rounds(problem, modes, earlier)
     components, _, comparison, *rest = outcome
-    return marginal, modes, OuterFit._make([components, comparison.log_evidence, *rest])
+    return marginal, modes, OuterFit._make([target, components, comparison.log_evidence, *rest])
+
+
+def refit_outer(problem: Problem, method: Method, modes: Modes, first: OuterFit) -> OuterFit:
+    """A larger mixture, refined to the end: its own few draws have not shown what is missing."""
+    count = int(first.components.count)
+    size = max(count, _REFIT_IF_COSTLY if first.target.plan.is_costly else _REFIT)
+    larger = with_options(method, {"max_components": size, "tolerance": 0})
+    components, _, comparison, *rest = larger._run_rounds(
+        problem._replace(target=first.target),
+        modes._replace(num_evaluations=first.num_evaluations),
+        take_block(first.components.rows, 0, count),
+    )
+    return OuterFit._make([first.target, components, comparison.log_evidence, *rest])
 
 
 def _fit_thriftily(problem: Problem, method: Method, modes: Modes) -> Outcome:

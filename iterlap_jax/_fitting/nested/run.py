@@ -1,5 +1,6 @@
 """One nested fit: the outer mixture, then weighed draws of all parameters, then the diagnosis."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from iterlap_jax._fitting.modes.coverage import missed_mass
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.modes.waves import Terrain
 from iterlap_jax._fitting.nested.anchors import Anchors
-from iterlap_jax._fitting.nested.correction import correct
+from iterlap_jax._fitting.nested.annealing import Schedule
+from iterlap_jax._fitting.nested.correction import Correction, correct, wants_better_mixture
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
-from iterlap_jax._fitting.nested.outer import fit_outer, outer_terrain
+from iterlap_jax._fitting.nested.outer import OuterFit, fit_outer, outer_terrain, refit_outer
 from iterlap_jax._fitting.nested.pilot import no_annealing, tune
 from iterlap_jax._fitting.nested.plan import (
     NUM_LEAPS,
@@ -26,10 +28,10 @@ from iterlap_jax._fitting.nested.plan import (
 from iterlap_jax._fitting.nested.trial import choose_transport
 from iterlap_jax._fitting.outcome import Checkpoint, Outcome, Problem, record_round
 from iterlap_jax._model.ledger import Allowance
-from iterlap_jax._model.space import free_space
+from iterlap_jax._model.space import Space, free_space
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import argmax, finite_or, namespace
-from iterlap_jax._numerics.components import Gaussians
+from iterlap_jax._numerics.components import Components, Gaussians
 
 _NUDGE = 1e-3
 
@@ -81,31 +83,21 @@ def fit_nested(
     marginal, modes, outcome = fit_outer(
         problem, marginal, known, method, outer, earlier, sobol.derive(seed, 1)
     )
-    components, count = outcome.components, outcome.components.count
     # Before pilots move the mixture away from the modes of Laplace's marginal.
-    missed = missed_mass(modes, components, outcome.log_evidence)
+    missed = missed_mass(modes, outcome.components, outcome.log_evidence)
     schedule = no_annealing(latent[0])
-    if marginal.plan.kind is Kind.ANNEALING and (xp is not np or not is_failure(outcome.status)):
-        if xp is np:
-            own = sobol.derive(sobol.derive(seed, 2), -2)
-            marginal, schedule = choose_transport(marginal, components, schedule, own)
-        components, schedule = tune(
-            marginal,
-            components,
-            schedule,
-            sobol.derive(seed, 2),
-            lambda index: xp.asarray(checkpoint(count, np.nan, outcome.num_evaluations + index)),
-        )
-    correction = correct(
-        marginal,
-        terrain.space,
-        components,
-        schedule,
-        modes.peak,
-        is_failure(outcome.status),
-        sobol.derive(seed, 3),
-        lambda error, size: checkpoint(count, error, outcome.num_evaluations + size),
-    )
+    if marginal.plan.kind is Kind.ANNEALING and xp is np and not is_failure(outcome.status):
+        own = sobol.derive(sobol.derive(seed, 2), -2)
+        marginal, schedule = choose_transport(marginal, outcome.components, schedule, own)
+    weigh = functools.partial(_weigh, marginal, terrain.space, modes.peak, schedule, checkpoint)
+    components, schedule, correction = weigh(outcome, seed)
+    can_refit = xp is np and method._chooses_route and not is_failure(outcome.status)
+    if can_refit and wants_better_mixture(correction, marginal):
+        # Fresh anchors judge the new mixture.
+        seed = sobol.derive(seed, 5)
+        outcome = refit_outer(problem._replace(seed=sobol.derive(seed, 0)), method, modes, outcome)
+        components, schedule, correction = weigh(outcome, seed)
+    count = components.count
     draws, comparison, anchors, log_weights, fault, rival = correction
     status = first_that_holds(
         (can_start.any() & (outcome.status == Status.NAN_DENSITY), Status.NO_LATENT_MODE),
@@ -136,6 +128,39 @@ def fit_nested(
         rival,
         marginal.plan.kind,
     )
+
+
+def _weigh(
+    marginal: Marginal,
+    space: Space,
+    peak: Array,
+    schedule: Schedule,
+    checkpoint: Checkpoint,
+    outer: OuterFit,
+    seed: Array,
+) -> tuple[Components, Schedule, Correction]:
+    """Correct an outer mixture, after any pilots have moved it and tuned the schedule."""
+    xp, components, has_failed = namespace(seed), outer.components, is_failure(outer.status)
+    count, spent = components.count, outer.num_evaluations
+    if marginal.plan.kind is Kind.ANNEALING and (xp is not np or not has_failed):
+        components, schedule = tune(
+            marginal,
+            components,
+            schedule,
+            sobol.derive(seed, 2),
+            lambda index: xp.asarray(checkpoint(count, np.nan, spent + index)),
+        )
+    correction = correct(
+        marginal,
+        space,
+        components,
+        schedule,
+        peak,
+        has_failed,
+        sobol.derive(seed, 3),
+        lambda error, size: checkpoint(count, error, spent + size),
+    )
+    return components, schedule, correction
 
 
 def _off_kinks(joint: Joint, outer: Array, latent: Array, seed: Array) -> tuple[Array, Array]:
