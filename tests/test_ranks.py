@@ -30,27 +30,15 @@ def test_the_report_counts_every_fit_and_ranks_the_reliable_ones(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "number",
+    ("seed", "number"),
     [
-        pytest.param(161, id="two small scales, which eight components do not cover"),
-        pytest.param(504, id="a large field whose scale has a tail that its mode does not show"),
+        pytest.param(1, 9, id="a gamma shape whose rounding makes false modes"),
+        pytest.param(1, 71, id="centred crossed effects under heavy-tailed noise"),
+        pytest.param(2, 161, id="two small scales, which eight components do not cover"),
+        pytest.param(2, 504, id="a large field whose scale has a tail that its mode does not show"),
     ],
 )
-def test_centred_slopes_get_a_better_outer_mixture_and_need_no_chains(number, lenient, optimised):
-    result = ranks.run(2, number)
-    assert result.reliable and result.drawn_by == "nested"
-    assert all(0.001 < rank < 0.999 for rank in result.ranks.values())
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "number",
-    [
-        pytest.param(9, id="a gamma shape whose rounding makes false modes"),
-        pytest.param(71, id="centred crossed effects under heavy-tailed noise"),
-    ],
-)
-def test_scales_near_zero_are_integrated_out(number, lenient, optimised):
-    result = ranks.run(1, number)
+def test_scales_near_zero_are_integrated_out(seed, number, lenient, optimised):
+    result = ranks.run(seed, number)
     assert result.reliable and result.drawn_by == "nested"
     assert all(0.001 < rank < 0.999 for rank in result.ranks.values())
