@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+import iterlap_jax as il
 from benchmarks import ranks
+from tests.helpers import quietly
 
 
 def test_draws_that_are_too_narrow_fail_and_right_ones_pass():
@@ -42,3 +44,11 @@ def test_scales_near_zero_are_integrated_out(seed, number, lenient, optimised):
     result = ranks.run(seed, number)
     assert result.reliable and result.drawn_by == "nested"
     assert all(0.001 < rank < 0.999 for rank in result.ranks.values())
+
+
+@pytest.mark.slow
+def test_a_refitted_outer_mixture_keeps_to_max_components(lenient, optimised):
+    design, y, _ = ranks.simulate(2, 161)
+    method = il.RefinedIterLap(max_components=2)
+    fit = quietly(ranks.fit, design, y, method=method, latent=["effect"], chains=False)
+    assert fit.drawn_by == "nested" and fit.outer.num_components == 2

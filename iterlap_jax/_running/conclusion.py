@@ -14,7 +14,6 @@ from iterlap_jax._diagnosis.status import blank_if_failed, is_failure
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.nested.anchors import choose, held_points, points_at
-from iterlap_jax._fitting.nested.correction import shape_of_tail
 from iterlap_jax._fitting.nested.run import NestedOutcome
 from iterlap_jax._fitting.nested.whole import summarise
 from iterlap_jax._fitting.outcome import Outcome
@@ -120,7 +119,7 @@ def conclude_nested(
         found.outcome,
         found.max_components,
         log_weights=found.log_weights,
-        tail_shape=shape_of_tail(found.log_weights),
+        tail_shape=found.tail_shape,
         missed_mass=found.missed_mass,
         edge_masses=at_edges.sum(axis=0),
         ess=1 / (anchors.weights.sum(axis=1) ** 2).sum(),

@@ -16,6 +16,7 @@ from iterlap_jax._fitting.nested.anchors import Anchors, gather
 from iterlap_jax._fitting.nested.annealing import Schedule
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.moments import moment_errors
+from iterlap_jax._fitting.nested.outer import HOPELESS_FIT
 from iterlap_jax._fitting.nested.plan import LEAST_PARTICLES, Kind
 from iterlap_jax._fitting.nested.rules import is_too_coarse
 from iterlap_jax._fitting.nested.weighing import Weighed, weigh
@@ -35,7 +36,7 @@ _ERROR_GOAL = 0.075
 # More anchors do not mend weights that are more uneven than this.
 _LEAST_ESS, _MAX_L1_ERROR = 0.2, 0.6
 # A larger mixture is tried within these. It costs a few times what has been spent.
-_LEAST_EVENNESS, _HOPELESS_L1_ERROR, _MOST_SPENT = 0.7, 0.8, 0.25
+_LEAST_EVENNESS, _MOST_SPENT = 0.7, 0.25
 # Weights within this factor of their mean have no tail to speak of.
 _RIPPLE = 4.0
 _CHEAP_STEPS, _TRIAL_ANCHORS = 8, 128
@@ -48,6 +49,7 @@ class Correction(NamedTuple):
     comparison: Comparison
     anchors: Anchors
     log_weights: Array  # [anchor, draw]
+    tail_shape: Array
     fault: Array  # A status, or `RUNNING` if there is none.
     rival: Array  # The model's vector in another mode of the latent parameters, or NaN.
 
@@ -106,10 +108,11 @@ def correct(
     failed_share = result.proposed @ found.has_failed.astype(peak.dtype)
     faults, rival = _latent_faults(marginal, space, anchors, found, sobol.derive(seed, -1))
     fault = first_that_holds((failed_share > _MAX_FAILED_SHARE, Status.NO_LATENT_MODE), *faults)
-    return Correction(draws, result.comparison, anchors, result.log_weights, fault, rival)
+    shape = _shape_of_tail(result.log_weights)
+    return Correction(draws, result.comparison, anchors, result.log_weights, shape, fault, rival)
 
 
-def shape_of_tail(log_weights: Array) -> Array:
+def _shape_of_tail(log_weights: Array) -> Array:
     """Pareto's k of the weights of all draws."""
     xp, log_weights = namespace(log_weights), log_weights.ravel()
     # The shape is scale-free, and among few draws no weight is small enough to excuse it.
@@ -122,14 +125,14 @@ def wants_better_mixture(correction: Correction, marginal: Marginal) -> bool:
     figures, weights = correction.comparison, correction.anchors.weights
     is_right = weights_pass(figures.l1_error, figures.relative_ess)
     is_right &= max(figures.mean_error, figures.sd_error) < MAX_MOMENT_ERROR
-    is_right &= tail_passes(shape_of_tail(correction.log_weights), weights.max())
+    is_right &= tail_passes(correction.tail_shape, weights.max())
     # The relative ESS of the latent draws, within their anchors.
     evenness = (weights.sum(axis=1) ** 2).sum() / (weights.shape[1] * (weights**2).sum())
     return bool(
         not is_right
         and correction.fault == RUNNING
         and evenness > _LEAST_EVENNESS
-        and figures.l1_error < _HOPELESS_L1_ERROR
+        and figures.l1_error < HOPELESS_FIT
         and marginal.share_of_work < _MOST_SPENT
     )
 

@@ -35,8 +35,9 @@ from iterlap_jax._numerics.loops import put_row, take_block, take_row
 _FRUGAL_CANDIDATES, _COSTLY_CANDIDATES = 4, 16
 _MAX_POLISHED_MODES, _MINOR_LOG_MASS = 3, 10.0
 _MAX_BIAS = 0.25  # The sd of what Laplace's marginal would add to the log weights.
-_POOR_FIT, _HOPELESS_FIT, _GROWTH = 0.3, 0.8, 4  # L1 errors, and a factor on the components.
-_REFIT, _REFIT_IF_COSTLY = 32, 8  # Components.
+_POOR_FIT, HOPELESS_FIT = 0.3, 0.8  # L1 errors.
+_MAX_SPENT_TO_GROW = 1 / 8  # Of the allowed work.
+_LARGER, _LARGER_IF_COSTLY = 32, 8  # Components.
 _USEFUL_FIT = 0.33  # An L1 error that costs less in anchors than another round would.
 _MINOR_MASS = 1e-3  # Of other modes, which a stand-in leaves out.
 _CONVERGED: Any = np.int32(Status.CONVERGED)
@@ -60,11 +61,15 @@ def fit_outer(
     marginal: Marginal,
     terrain: Terrain,
     method: Method,
+    most: int,
     starts: Array,
     earlier: Gaussians | None,
     seed: Array,
 ) -> tuple[Marginal, Modes, OuterFit]:
-    """The marginal with the quadrature that it needs, its modes, and the mixture."""
+    """The marginal with the quadrature that it needs, its modes, and the mixture.
+
+    `method` is cut down for a proposal, and `most` is the user's own limit on the components.
+    """
     plan, options, on_numpy = marginal.plan, method._search_options, namespace(starts) is np
     if method.num_scouts <= 2:
         options = options._replace(num_candidates=_FRUGAL_CANDIDATES)
@@ -88,39 +93,40 @@ def fit_outer(
         return marginal, modes, OuterFit(target, kept, log_mass, status, history, spent)
     problem = problem._replace(target=target)
     if plan.is_costly and on_numpy and method._chooses_route and modes.status == RUNNING:
-        outcome = _fit_thriftily(problem, method, modes)
+        outcome = _fit_thriftily(problem, method, most, modes)
     else:
         outcome = method._run_rounds(problem, modes, earlier)
+    found = _without_draws(target, outcome)
     can_grow = on_numpy and method._chooses_route and not plan.is_costly
-    can_grow = can_grow and _GROWTH * marginal.share_of_work < 0.5
-    if can_grow and _POOR_FIT < outcome.comparison.l1_error < _HOPELESS_FIT:
+    can_grow = can_grow and marginal.share_of_work < _MAX_SPENT_TO_GROW
+    if can_grow and _POOR_FIT < outcome.comparison.l1_error < HOPELESS_FIT:
         # Two scales that trade off, as of an effect for each row and of the noise, make a bend.
-        larger = with_options(method, {"max_components": _GROWTH * method.max_components})
-        earlier = take_block(outcome.components.rows, 0, int(outcome.components.count))
-        modes = modes._replace(num_evaluations=outcome.num_evaluations)
-        outcome = larger._run_rounds(problem, modes, earlier)
-    components, _, comparison, *rest = outcome
-    return marginal, modes, OuterFit._make([target, components, comparison.log_evidence, *rest])
+        found = enlarge(problem, method, most, modes, found)
+    return marginal, modes, found
 
 
-def refit_outer(problem: Problem, method: Method, modes: Modes, first: OuterFit) -> OuterFit:
-    """A larger mixture, refined to the end: its own few draws have not shown what is missing."""
+def enlarge(problem: Problem, method: Method, most: int, modes: Modes, first: OuterFit) -> OuterFit:
+    """Go on from `first`, with room for more components."""
     count = int(first.components.count)
-    size = max(count, _REFIT_IF_COSTLY if first.target.plan.is_costly else _REFIT)
-    larger = with_options(method, {"max_components": size, "tolerance": 0})
-    components, _, comparison, *rest = larger._run_rounds(
+    size = min(most, _LARGER_IF_COSTLY if first.target.plan.is_costly else _LARGER)
+    outcome = with_options(method, {"max_components": max(count, size)})._run_rounds(
         problem._replace(target=first.target),
         modes._replace(num_evaluations=first.num_evaluations),
         take_block(first.components.rows, 0, count),
     )
-    return OuterFit._make([first.target, components, comparison.log_evidence, *rest])
+    return _without_draws(first.target, outcome)
 
 
-def _fit_thriftily(problem: Problem, method: Method, modes: Modes) -> Outcome:
+def _without_draws(target: Marginal, outcome: Outcome) -> OuterFit:
+    components, _, comparison, *rest = outcome
+    return OuterFit._make([target, components, comparison.log_evidence, *rest])
+
+
+def _fit_thriftily(problem: Problem, method: Method, most: int, modes: Modes) -> Outcome:
     """Fit a stand-in, and then the marginal itself only until the mixture is of use."""
     first = None
     if modes.rows.log_weight.max() - log_sum(modes.rows.log_weight) > -_MINOR_MASS:
-        found = _fit_profiles(problem, method, modes)
+        found = _fit_profiles(problem, method, most, modes)
         if found.comparison.l1_error < _USEFUL_FIT:
             return found
         first = take_block(found.components.rows, 0, int(found.components.count))
@@ -135,10 +141,11 @@ def _fit_thriftily(problem: Problem, method: Method, modes: Modes) -> Outcome:
     return outcome
 
 
-def _fit_profiles(problem: Problem, method: Method, modes: Modes) -> Outcome:
+def _fit_profiles(problem: Problem, method: Method, most: int, modes: Modes) -> Outcome:
     top = modes._replace(rows=heaviest(modes.rows, 1).rows)
     profiles = Profiles(problem.target, take_row(top.rows, 0))
-    method = with_options(method, _FOR_A_STAND_IN | {"max_components": 2 * method.max_components})
+    size = min(most, 2 * method.max_components)
+    method = with_options(method, _FOR_A_STAND_IN | {"max_components": size})
     cheap = Problem(
         profiles, problem.space, problem.seed, method.diagnostic_draws, lambda *_: np.False_
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds, is_failure
-from iterlap_jax._fitting.method import Method
+from iterlap_jax._fitting.method import Method, with_options
 from iterlap_jax._fitting.modes.coverage import missed_mass
 from iterlap_jax._fitting.modes.search import Modes
 from iterlap_jax._fitting.modes.waves import Terrain
@@ -16,7 +16,7 @@ from iterlap_jax._fitting.nested.annealing import Schedule
 from iterlap_jax._fitting.nested.correction import Correction, correct, wants_better_mixture
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.marginal import Marginal
-from iterlap_jax._fitting.nested.outer import OuterFit, fit_outer, outer_terrain, refit_outer
+from iterlap_jax._fitting.nested.outer import OuterFit, enlarge, fit_outer, outer_terrain
 from iterlap_jax._fitting.nested.pilot import no_annealing, tune
 from iterlap_jax._fitting.nested.plan import (
     NUM_LEAPS,
@@ -43,6 +43,7 @@ class NestedOutcome(NamedTuple):
     outcome: Outcome
     anchors: Anchors
     log_weights: Array  # Of all draws.
+    tail_shape: Array
     missed_mass: Array
     max_components: int
     point: Array  # The heaviest anchor, or if there is none the best start, as the model's vector.
@@ -63,7 +64,7 @@ def fit_nested(
     allowance: Allowance | None,
 ) -> NestedOutcome:
     """Fit from `starts`, which are the model's vectors, and perhaps an `earlier` outer mixture."""
-    xp, method = namespace(starts), outer_method(method, plan)
+    xp, most, method = namespace(starts), method.max_components, outer_method(method, plan)
     outer, latent = joint.from_points(starts)
     latent, values = _off_kinks(joint, outer, latent, sobol.derive(seed, 4))
     can_start = xp.isfinite(values)
@@ -81,7 +82,7 @@ def fit_nested(
     problem = Problem(marginal, space, sobol.derive(seed, 0), method.diagnostic_draws, checkpoint)
     known = outer_terrain(terrain, names, joint.split)
     marginal, modes, outcome = fit_outer(
-        problem, marginal, known, method, outer, earlier, sobol.derive(seed, 1)
+        problem, marginal, known, method, most, outer, earlier, sobol.derive(seed, 1)
     )
     # Before pilots move the mixture away from the modes of Laplace's marginal.
     missed = missed_mass(modes, outcome.components, outcome.log_evidence)
@@ -93,12 +94,13 @@ def fit_nested(
     components, schedule, correction = weigh(outcome, seed)
     can_refit = xp is np and method._chooses_route and not is_failure(outcome.status)
     if can_refit and wants_better_mixture(correction, marginal):
-        # Fresh anchors judge the new mixture.
-        seed = sobol.derive(seed, 5)
-        outcome = refit_outer(problem._replace(seed=sobol.derive(seed, 0)), method, modes, outcome)
+        # Its own few draws have not shown what the mixture misses, so they must not stop it early.
+        seed, to_the_end = sobol.derive(seed, 5), with_options(method, {"tolerance": 0})
+        problem = problem._replace(seed=sobol.derive(seed, 0))
+        outcome = enlarge(problem, to_the_end, most, modes, outcome)
         components, schedule, correction = weigh(outcome, seed)
     count = components.count
-    draws, comparison, anchors, log_weights, fault, rival = correction
+    draws, comparison, anchors, log_weights, tail_shape, fault, rival = correction
     status = first_that_holds(
         (can_start.any() & (outcome.status == Status.NAN_DENSITY), Status.NO_LATENT_MODE),
         (is_failure(outcome.status) | (fault == RUNNING), outcome.status),
@@ -122,6 +124,7 @@ def fit_nested(
         result,
         anchors,
         log_weights.ravel(),
+        tail_shape,
         missed,
         max(method.max_components, int(count)) if xp is np else method.max_components,
         point,
