@@ -12,6 +12,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import iterlap_jax as il
+from benchmarks import calibration
 from iterlap_jax._model.widening import widened
 from tests.helpers import KEY, assert_moments, quietly
 from tests.hierarchies import assert_evidence, groups_answer, moments_on, poisson_groups
@@ -120,6 +121,14 @@ def test_the_error_of_the_evidence_covers_a_constant_that_was_rounded(count):
     fit = il.fit(lambda x: count * x - jnp.exp(x) - constant, 10.0)
     error = float(fit.log_evidence) - special.gammaln(count) + constant
     assert fit.reliable and abs(error) < 4 * fit.log_evidence_error < 0.01 + 1e-6 * constant
+
+
+def test_rounding_is_measured_where_the_mass_is_and_not_at_a_false_spike(optimised):
+    # Rounded distances make this covariance singular far out, where the density then soars.
+    outcome, description, _ = calibration.run(
+        4, calibration.Trial("float32", "Gaussian process", 63)
+    )
+    assert outcome.startswith("right"), description
 
 
 def test_data_whose_spread_is_lost_in_float32_are_flagged():

@@ -19,8 +19,9 @@ Shaker = Callable[[Array, Array], Array]
 
 _NUM_POINTS, _NUM_SHAKES = 4, 6
 _SINGLE = np.finfo(np.float32)
-# The root mean square of a rounding error, 0.2 `eps` times the number, over that of a shake.
-_TYPICAL_ERROR = 0.2 / 5**0.5
+# A shake is 1 or 3 steps. With this step, in `eps` times the number, it has the root mean square
+# of a rounding error, which is 0.2.
+_TRUE_STEP = 0.2 / 5**0.5
 
 
 def shaker(density: Program, evaluator_of: Callable[[Program], ValueAndGrad]) -> Shaker | None:
@@ -45,12 +46,17 @@ def data_rounding(values_after: Shaker, points: Array, values: Array) -> tuple[A
         return squares + xp.stack([changes.mean() ** 2, changes.var(ddof=1)])
 
     squares = repeat(_NUM_SHAKES, add, xp.zeros(2, values.dtype))
-    shift, noise = _TYPICAL_ERROR * xp.sqrt(squares / _NUM_SHAKES)
+    shift, noise = _TRUE_STEP / _step(values) * xp.sqrt(squares / _NUM_SHAKES)
     return shift, noise, _NUM_SHAKES * len(points)
 
 
+def _step(values: Array) -> float:
+    """The true one if the type can hold it: a longer one breaks a nearly singular covariance."""
+    return _TRUE_STEP if values.dtype == np.float64 else 1.0
+
+
 def _shaken(values: Array, shake: Array) -> Array:
-    """With the last float32 digit moved by 1 or 3, so that two numbers seldom cancel."""
+    """Moved by 1 or 3 steps, so that two numbers seldom cancel."""
     if values.dtype not in (np.float32, np.float64):
         return values
     xp, sizes = namespace(values, shake), abs(values)
@@ -59,7 +65,7 @@ def _shaken(values: Array, shake: Array) -> Array:
     is_exact = (units == xp.round(units)) & (sizes <= 2**20)
     # Equal numbers were rounded alike, and the density may compare them.
     words = sobol.derive(values.astype(np.float32).view(np.uint32), shake)
-    factors = 1 + float(_SINGLE.eps) * (2 * (words & 3).astype(values.dtype) - 3)
+    factors = 1 + float(_SINGLE.eps) * _step(values) * (2 * (words & 3).astype(values.dtype) - 3)
     return xp.where(is_exact, values, values * factors)
 
 

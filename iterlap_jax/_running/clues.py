@@ -56,8 +56,9 @@ def gather_clues(
     """The clues, their status, the evaluations spent, and the data's shift of log Z."""
     xp, has_failed, stray = namespace(modes.peak), is_failure(outcome.status), modes.stray
     heights = log_heights(modes.rows)
-    top = take_row(modes.rows, argmax(heights))
     is_unreliable = ~is_reliable(outcome.status, figures)
+    # The highest mode shows what went wrong, but rounding harms a good fit only where its mass is.
+    top = take_row(modes.rows, argmax(xp.where(is_unreliable, heights, modes.rows.log_weight)))
     if whole.point is None:
         point = xp.where(has_failed, stray.position, top.mean)
         root = xp.where(has_failed, xp.diag(_BLIND_WIDTH * (1 + abs(point))), top.scale)
