@@ -14,11 +14,13 @@ MAX_WHOLE_DIM = 2000
 # Costs are roughly nanoseconds of one core. This is what the first anchors may take.
 _BUDGET = 10**9
 _CHEAP_GRADIENT = 50_000
-_MAX_HELD = 2**26  # Numbers, once anchors are added.
+_MAX_HELD = 2**28  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
 _NUM_PARTICLES, _MAX_COMPONENTS = 8192, 8
-# A larger fit holds so many numbers in its draws, within the limits on their count that follow.
-_LARGE_ENTRIES, _LEAST_LARGE_DRAWS, _MOST_LARGE_DRAWS = 2 * 10**7, 1024, 4096
+# Fewer held draws would leave the worst of many sds too noisy.
+LEAST_PARTICLES = 2048
+# A larger fit holds so many numbers in its draws, unless these would be too few or over this many.
+_LARGE_ENTRIES, _MOST_LARGE_DRAWS = 2 * 10**7, 4096
 _HUGE_DIM = 2**18  # Beyond it, half the least.
 # From the cheapest on. The last two follow a ray far enough to meet another mode.
 RULES = Rule(3, 0), Rule(6, 2), Rule(8, 3), Rule(24, 5, 50.0), Rule(64, 6, 50.0)
@@ -29,8 +31,6 @@ _ANNEALING_RISK = 3
 NUM_LEAPS = 3  # In a step of annealing.
 # Of transport, for one draw; and the factor by which a short trial may misjudge the need for them.
 _MOST_TRIES, _DOUBT = 64, 4
-# Fewer held draws would leave the worst of many sds too noisy.
-LEAST_PARTICLES = 2048
 _DEFAULT_DRAWS = Method.diagnostic_draws
 
 
@@ -130,8 +130,8 @@ def make_plan(kind: Kind, split: Split, gradient: int, method: Method) -> Plan:
     thinning = 2 if kind is Kind.QUADRATURE else 1
     per_anchor = numbers = max(4, min(16, _NUM_PARTICLES // thinning // num_anchors // 2 * 2))
     if not is_small:
-        total = _LARGE_ENTRIES // thinning // dim
-        total = min(max(total, _LEAST_LARGE_DRAWS // (1 + (dim > _HUGE_DIM))), _MOST_LARGE_DRAWS)
+        total = max(_LARGE_ENTRIES // dim, LEAST_PARTICLES // (1 + (dim > _HUGE_DIM)))
+        total = min(total // thinning, _MOST_LARGE_DRAWS)
         per_anchor = max(4, 2 ** round(math.log2(total / num_anchors)))
         numbers = 2 + per_anchor // 2  # Each draw is held in 32 bits.
         if kind is Kind.GAUSSIAN:
