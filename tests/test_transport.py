@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import sparse, special
 
 import iterlap_jax as il
 from iterlap_jax._fitting.nested import weighing
 from iterlap_jax._fitting.nested.plan import Kind, make_plan, with_transport
 from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._fitting.nested.trial import best_blend
-from iterlap_jax._numerics.sparsity import dense_arrangement
+from iterlap_jax._numerics.sparsity import Arrangement, dense_arrangement
 from tests.helpers import KEY
 
 SHAPE, MEMORY = 25.0, 0.5
@@ -56,6 +56,16 @@ def test_a_costly_field_gets_more_tries_only_if_they_may_do():
         with_transport(plan, split, need).max_annealing_steps for need in (1, 20, 1000)
     )
     assert few == hopeless < 20 < many
+
+
+def test_a_very_long_field_holds_enough_draws_and_can_still_add_anchors():
+    size = 100_000
+    links = sparse.eye_array(size, format="csr")
+    arrangement = Arrangement(np.arange(size)[:, None], np.zeros(0, int), True, links)
+    split = split_for(np.arange(size + 3) >= 3, arrangement)
+    plan = make_plan(Kind.ANNEALING, split, 10**7, il.ModIterLap())
+    assert plan.num_anchors * plan.held_per_anchor >= 2000
+    assert plan.max_anchors >= 2 * plan.num_anchors
 
 
 @pytest.mark.slow
