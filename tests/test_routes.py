@@ -14,7 +14,7 @@ CHEAP, COSTLY, DENSE = Prospect(1e8), Prospect(1e12), Prospect(1e12, is_dense=Tr
 
 
 def route(dim, prospects=(), verdicts=(), chains=None, cost=1e8, **more):
-    """The steps taken, probes aside, if approximations end with `verdicts` and then poorly."""
+    """The steps taken, probes aside, if they end with `verdicts` and then poorly."""
     prospects, verdicts, probed, tried, steps = dict(prospects), list(verdicts), {}, [], []
     situation = Situation(dim, 10_000, chains, dict.fromkeys(prospects, 1e7), dim <= 2000, **more)
     while (step := next_step(situation, probed, tried)) is not None:
@@ -22,8 +22,6 @@ def route(dim, prospects=(), verdicts=(), chains=None, cost=1e8, **more):
             probed[step.names] = prospects[step.names]
             continue
         steps.append(step)
-        if step == CHAINS:
-            break
         tried.append(Attempt(step, verdicts.pop(0) if verdicts else Verdict.POOR, cost))
     return steps
 
@@ -57,6 +55,15 @@ def test_a_series_may_cost_more_than_other_latent_parameters():
 
 def test_so_may_an_exact_fit():
     assert route(400, {EFFECTS: Prospect(1e10, is_quick=True)}) == [NESTED, CHAINS]
+
+
+def test_a_funnel_that_stops_chains_gets_one_nested_fit_that_had_seemed_too_costly():
+    dear = dict.fromkeys([EFFECTS, FREE], Prospect(4e10))
+    assert route(400, dear, is_centred=True) == [CHAINS, NESTED]
+    assert route(400, dear) == route(400, dear, chains=True, is_centred=True) == [CHAINS]
+    assert route(400, {EFFECTS: COSTLY}, is_centred=True) == [CHAINS]
+    for verdict in (Verdict.RELIABLE, Verdict.SYMMETRIC, Verdict.FAULTY):
+        assert route(400, dear, [verdict], is_centred=True) == [CHAINS]
 
 
 def test_what_the_user_asked_for_is_tried_at_any_cost():

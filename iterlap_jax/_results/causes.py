@@ -176,12 +176,10 @@ _FAULTS_OF_THE_DENSITY = (
 
 def is_beyond_any_choice(fit: Findings) -> bool:
     """Whether integrating out other parameters could only hide the trouble of an unreliable fit."""
-    return _likeliest(fit)[0] in (
-        Trouble.NAN_GRADIENT,
-        Trouble.SWAPS,
-        Trouble.SIGNS,
-        Trouble.PERIOD,
-    )
+    trouble = _likeliest(fit)[0]
+    if fit._by_chains and trouble in (Trouble.SCATTER, Trouble.TWINS):
+        return True
+    return trouble in (Trouble.NAN_GRADIENT, Trouble.SWAPS, Trouble.SIGNS, Trouble.PERIOD)
 
 
 def is_beyond_chains(fit: Findings, has_proper_priors: bool) -> bool:

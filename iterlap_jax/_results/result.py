@@ -69,7 +69,7 @@ class Fit(Findings):
     _improper: tuple[str, ...] = ()  # The parameters whose priors do not integrate to one.
     _needs_x64: bool = False  # See `precision`.
     _record: Record | None = None
-    _tried: tuple[str, ...] = ()  # In words, the approximations that did not make the draws.
+    _tried: tuple[str, ...] = ()  # In words, the attempts that did not make the draws.
     _circumstances: Circumstances = Circumstances()
 
     @property

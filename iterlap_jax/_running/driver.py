@@ -40,7 +40,7 @@ _SMALL_LIMIT = 20_000
 def drive(
     inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None
 ) -> tuple[Findings, tuple[str, ...]]:
-    """The findings, and in words the approximations that did not make its draws."""
+    """The findings, and in words the attempts that did not make its draws."""
     if not inside_transformation(inputs):
         return _drive_plainly(inputs, options, latent, warm_start)
     assert not isinstance(latent, Guess)
@@ -119,21 +119,32 @@ class _Call:
                 break
             if step.way is Way.PROBE:
                 self._probed[step.names] = self._probe(step.names)
-            elif step.way is Way.CHAINS:
-                limits.check_chain_size(self._inputs.space.layout)
-                guide = max(self._found, key=_worth_as_a_guide, default=None)
-                found = execution.run_chains(
-                    self._inputs, guide, self._ledger, self._options.shows_bar
-                )
-                return self._concluded(found)
-            else:
-                self._approximate(step)
+                continue
+            before = self._ledger.cost
+            found = self._run_chains() if step.way is Way.CHAINS else self._approximate(step)
+            verdict = _judge(found.findings, self._options.has_proper_priors)
+            self._found.append(found)
+            self._tried.append(Attempt(step, verdict, self._ledger.cost - before))
         if not self._found:
             # Chains are barred, and each probe found its latent parameters too densely linked.
             raise limits.too_dense(self._inputs.space.layout, next(iter(self._situation.choices)))
+        last = self._found[-1].findings
+        if self._of_chains is not None:
+            return self._concluded(last if last.reliable else self._of_chains)
         # An answer or a fault ends the call. Only poor approximations are left to choose among.
         is_poor = self._tried[-1].verdict is Verdict.POOR
-        return self._concluded(_best(self._found) if is_poor else self._found[-1].findings)
+        return self._concluded(_best(self._found) if is_poor else last)
+
+    @property
+    def _of_chains(self) -> Findings | None:
+        return next((one.findings for one in self._found if one.findings._by_chains), None)
+
+    def _run_chains(self) -> Approximation:
+        limits.check_chain_size(self._inputs.space.layout)
+        guide = max(self._found, key=_worth_as_a_guide, default=None)
+        return Approximation(
+            execution.run_chains(self._inputs, guide, self._ledger, self._options.shows_bar)
+        )
 
     @functools.cached_property
     def _evaluator(self) -> CompiledEvaluator:
@@ -175,7 +186,8 @@ class _Call:
 
     def _allowance(self, step: Step) -> Allowance:
         situation, ledger, evaluations = self._situation, self._ledger, self._evaluations_allowed
-        yields = situation.chains is not False and step != situation.wanted
+        may_follow = situation.chains is not False and self._of_chains is None
+        yields = may_follow and step != situation.wanted
         if step.way is Way.MIXTURE:
             # Without chains, one that is only a guess still gives way to a nested fit.
             is_bounded = yields or (step != situation.wanted and situation.choices)
@@ -186,8 +198,8 @@ class _Call:
             cost = situation.chains_cost * situation.favour(prospect)
         return Allowance(ledger, cost, evaluations, yields)
 
-    def _approximate(self, step: Step) -> None:
-        inputs, allowance, before = self._inputs, self._allowance(step), self._ledger.cost
+    def _approximate(self, step: Step) -> Approximation:
+        inputs, allowance = self._inputs, self._allowance(step)
         if step.way is Way.NESTED:
             plan, count, _ = self._plan(step.names)
             plan = plans.within(plan, allowance.evaluations / count)
@@ -197,10 +209,7 @@ class _Call:
             _continuing(inputs, self._warm_start), max_evaluations=_as_count(allowance.evaluations)
         )
         evaluator = self._evaluator if self._probed else None
-        found = execution.approximate(inputs, self._options, allowance, evaluator)
-        self._found.append(found)
-        verdict = _judge(found.findings, self._options.has_proper_priors)
-        self._tried.append(Attempt(step, verdict, self._ledger.cost - before))
+        return execution.approximate(inputs, self._options, allowance, evaluator)
 
     def _concluded(self, findings: Findings) -> tuple[Findings, tuple[str, ...]]:
         tried = tuple(
@@ -243,6 +252,8 @@ def _worth_as_a_guide(found: Approximation) -> tuple[bool, bool, float]:
 
 
 def _in_words(attempt: Attempt, findings: Findings) -> str:
+    if attempt.step.way is Way.CHAINS:
+        return "chains, which failed their checks"
     what = f"integrating out {', '.join(attempt.step.names)}" if attempt.step.names else "a mixture"
     if attempt.verdict is Verdict.RELIABLE:
         return f"{what}, which passed its checks"

@@ -17,6 +17,7 @@ _MAX_FALLBACK_DIM, _MAX_DIM_BEFORE_CHAINS = 200, 32
 _COMPILING_COST, _CHAIN_GRADIENTS = 3e9, 60_000
 _FUNNEL = 2  # A factor on those, where a scale governs the priors of other parameters.
 _DEEP_FUNNEL = 4
+_LAST_RESORT = 4  # A further factor, once chains have failed there.
 
 
 class Way(enum.Enum):
@@ -36,17 +37,17 @@ class Step(NamedTuple):
 
 
 class Verdict(enum.Enum):
-    """How an approximation ended."""
+    """How an attempt ended."""
 
     RELIABLE = enum.auto()
     POOR = enum.auto()
-    SYMMETRIC = enum.auto()  # It has more images than it holds. Any other could only hide them.
+    SYMMETRIC = enum.auto()  # It has more modes than it holds. Any other could only hide them.
     SUSPECT = enum.auto()  # It blames the density. Another may clear that, and chains cannot.
     FAULTY = enum.auto()  # The density is at fault for certain.
 
 
 class Attempt(NamedTuple):
-    """An approximation that was tried."""
+    """An approximation, or chains, that were tried."""
 
     step: Step
     verdict: Verdict
@@ -113,6 +114,8 @@ def next_step(
 ) -> Step | None:
     """None once only the verdict is left. A choice that is too densely linked is probed as None."""
     verdicts = [attempt.verdict for attempt in tried]
+    if any(attempt.step.way is Way.CHAINS for attempt in tried):
+        return _after_chains(situation, probed, tried)
     if Verdict.RELIABLE in verdicts:
         return Step(Way.CHAINS) if situation.chains else None
     if Verdict.FAULTY in verdicts:
@@ -124,6 +127,22 @@ def next_step(
     # The last word is with the approximation that came last, and so had the most to go on.
     is_barred = situation.chains is False or verdicts[-1:] == [Verdict.SUSPECT]
     return None if is_barred else Step(Way.CHAINS)
+
+
+def _after_chains(
+    situation: Situation, probed: Mapping[Names, Prospect | None], tried: Sequence[Attempt]
+) -> Step | None:
+    """A funnel that has stopped chains is worth one nested fit that had seemed too costly."""
+    is_open = all(
+        attempt.step.way is not Way.NESTED and attempt.verdict in (Verdict.POOR, Verdict.SUSPECT)
+        for attempt in tried
+    )
+    if situation.chains or not (situation.is_centred and is_open):
+        return None
+    for names, found in probed.items():
+        if found and found.cost <= _LAST_RESORT * situation.favour(found) * situation.chains_cost:
+            return Step(Way.NESTED, names)
+    return None
 
 
 def _next_approximation(
