@@ -18,7 +18,8 @@ import numpy as np
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._numerics.arrays import namespace
-from iterlap_jax._numerics.hardware import compiler_options, count_cores
+from iterlap_jax._numerics.gammas import has_slow_gammas, with_quick_gammas
+from iterlap_jax._numerics.hardware import compiler_options, count_cores, on_cpu
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import in_chunks, take_block
 
@@ -110,7 +111,11 @@ def compile_ahead(
 
     @precise
     def start() -> Future[Any]:
-        lowered = jax.jit(lambda *args: function(*args, **static)).lower(*args)
+        program = jax.jit(lambda *args: function(*args, **static))
+        traced = program.trace(*args)
+        if on_cpu() and has_slow_gammas(traced.jaxpr):
+            traced = jax.jit(with_quick_gammas(program)).trace(*args)
+        lowered = traced.lower()
         options = compiler_options(quickly=True, one_core=one_core)
         return _in_background(functools.partial(lowered.compile, options))
 

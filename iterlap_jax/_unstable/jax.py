@@ -114,19 +114,44 @@ def without_callback(equation: Any, is_meant: Callable[[Any], bool]) -> dict[str
     return equation.params
 
 
-def with_callbacks(item: Any, wrap: Callable[[Any, tuple[Any, ...]], Any]) -> Any:
-    """A trace with `wrap(callback, result_types)` for each of its pure callbacks."""
+def order_of_log_gamma(equation: Any) -> int | None:
+    """Which derivative of the log gamma function an equation takes, if at most the second."""
+    if equation.primitive.name == "polygamma":
+        order = equation.invars[0]
+        return 2 if isinstance(order, Literal) and order.val == 1 else None
+    return {"lgamma": 0, "digamma": 1}.get(equation.primitive.name)
+
+
+def as_call(equation: Any, function: Callable[[Array], Array]) -> Any:
+    """An equation with the same results, which calls `function` on the last operand."""
+    operand = equation.invars[-1]
+    (call,) = jax.make_jaxpr(jax.jit(function))(operand.aval).eqns
+    return call.replace(invars=[operand], outvars=equation.outvars)
+
+
+def with_equations(item: Any, change: Callable[[Any], Any]) -> Any:
+    """A trace with `change(equation)` for each of its equations, at any depth."""
     if type(item) in (tuple, list):
-        return type(item)(with_callbacks(part, wrap) for part in item)
+        return type(item)(with_equations(part, change) for part in item)
     if not is_jaxpr(item):
         return item
     if opened(item)[0] is not item:
-        return item.replace(jaxpr=with_callbacks(item.jaxpr, wrap))
+        return item.replace(jaxpr=with_equations(item.jaxpr, change))
 
     def rewrite(equation: Any) -> Any:
-        params = {name: with_callbacks(value, wrap) for name, value in equation.params.items()}
-        if equation.primitive.name == "pure_callback":
-            params["callback"] = wrap(params["callback"], params["result_avals"])
-        return equation.replace(params=params)
+        params = {name: with_equations(value, change) for name, value in equation.params.items()}
+        return change(equation.replace(params=params))
 
     return item.replace(eqns=list(map(rewrite, item.eqns)))
+
+
+def with_callbacks(closed: Any, wrap: Callable[[Any, tuple[Any, ...]], Any]) -> Any:
+    """A trace with `wrap(callback, result_types)` for each of its pure callbacks."""
+
+    def change(equation: Any) -> Any:
+        if equation.primitive.name != "pure_callback":
+            return equation
+        callback = wrap(equation.params["callback"], equation.params["result_avals"])
+        return equation.replace(params=equation.params | {"callback": callback})
+
+    return with_equations(closed, change)
