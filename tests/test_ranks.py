@@ -38,6 +38,8 @@ def test_the_report_counts_every_fit_and_ranks_the_reliable_ones(capsys):
         pytest.param(1, 71, id="centred crossed effects under heavy-tailed noise"),
         pytest.param(2, 161, id="two small scales, which eight components do not cover"),
         pytest.param(2, 504, id="a large field whose scale has a tail that its mode does not show"),
+        pytest.param(3, 455, id="a correlation near 1, whose rounding makes false modes"),
+        pytest.param(3, 124, id="a costly nested fit, after a funnel has stopped the chains"),
     ],
 )
 def test_scales_near_zero_are_integrated_out(seed, number, lenient, optimised):

@@ -29,6 +29,7 @@ _MAX_TRIES = 6
 _COST_FACTOR = 100
 _SCOUTS_SHARE = 0.25
 _LEAST_DROP, _MOST_DROP = 0.02, 2.0
+_MAX_PIVOT_ERROR = 1e-3  # Relative.
 _NUDGES = np.array([-170, 70, 300])  # In spacings of floats.
 # Quadrature needs only a rough centre, and so does a proposal that is then weighed.
 _ROUGH_TOLERANCE, _PROPOSAL_TOLERANCE = 0.3, 0.03
@@ -287,18 +288,22 @@ class Marginal(Target):
 
 
 def _is_resolved(joint: Joint, outer: Array, mode: Mode) -> Array:
-    """Whether the log density falls around each mode about as its Hessian says.
+    """Whether the Hessian's factor has digits left, and the log density falls about as it says.
 
     Far out, as where a gamma's shape is 10²⁰, terms cancel and their rounding makes false modes.
     """
     xp, (rows, size) = namespace(outer), mode.whitened.shape
     direction = noise.normals(xp.zeros(rows, np.uint32), size, outer.dtype)
-    step = mode.factor.colour(0.5 * direction[:, None] / xp.linalg.norm(direction[0]))
+    draw, eps = mode.factor.colour(direction[:, None]), np.finfo(outer.dtype).eps
+    # Entries that are tied this closely, as by a correlation near 1, cancel in the factorisation.
+    has_digits = eps * ((draw[:, 0] / mode.widths) ** 2).max(axis=1) < _MAX_PIVOT_ERROR
+    step = 0.5 * draw / xp.linalg.norm(direction[0])
     ends = finite_or(mode.point.latent[:, None] + xp.concatenate([step, -step], axis=1), 0.0)
     # Terms without a latent parameter show their rounding only if the outer ones move too.
-    factors = 1 + _NUDGES.astype(outer.dtype) * np.finfo(outer.dtype).eps
+    factors = 1 + _NUDGES.astype(outer.dtype) * eps
     nudged = xp.concatenate([factor * outer for factor in factors])
     values = joint.gradients(nudged, xp.concatenate([ends] * len(factors)))[0]
     drops = mode.point.value - values.mean(axis=1).reshape(len(factors), rows)
     # A Gaussian's is an eighth. An edge or a kink makes it steeper.
-    return (((drops > _LEAST_DROP) & (drops < _MOST_DROP)) | (drops == np.inf)).all(axis=0)
+    falls = ((drops > _LEAST_DROP) & (drops < _MOST_DROP)) | (drops == np.inf)
+    return has_digits & falls.all(axis=0)
