@@ -40,12 +40,20 @@ def test_the_report_counts_every_fit_and_ranks_the_reliable_ones(capsys):
         pytest.param(2, 504, id="a large field whose scale has a tail that its mode does not show"),
         pytest.param(3, 455, id="a correlation near 1, whose rounding makes false modes"),
         pytest.param(3, 124, id="a costly nested fit, after a funnel has stopped the chains"),
+        pytest.param(3, 456, id="a correlation that makes a valley in the joint density alone"),
     ],
 )
 def test_scales_near_zero_are_integrated_out(seed, number, lenient, optimised):
     result = ranks.run(seed, number)
     assert result.reliable and result.drawn_by == "nested"
     assert all(0.001 < rank < 0.999 for rank in result.ranks.values())
+
+
+@pytest.mark.slow
+def test_chains_do_not_start_where_rounding_has_stopped_a_search(lenient, optimised):
+    # Thirteen effects can fit seven rows exactly, so the density rises as the noise goes to zero.
+    result = ranks.run(3, 365)
+    assert result.reliable and all(0.001 < rank < 0.999 for rank in result.ranks.values())
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from iterlap_jax._results.source import Held
 
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES = 32, 256, 2**21
 _MAX_JUMPING_DIM = 200
+_LEAST_SPACINGS = 16  # Of floats, in the sd of an entry given all others.
 _MODES_SHARE = 0.2  # Of the jumps. A mixture may have left some modes out.
 
 
@@ -47,6 +48,7 @@ def guide_from(approximation: Approximation | None, dim: int, seed: Array) -> Gu
     if modes is not None:
         # Where the density rises without end, what was taken for modes are stations on the way.
         are_modes = ~is_failure(findings.status) | (findings.status == int(Status.TOO_COSTLY))
+        are_modes = are_modes & _is_resolved(modes)
         modes = modes._replace(log_weight=xp.where(are_modes, modes.log_weight, -np.inf))
         has_several, apart = _one_in_each(modes, sobol.derive(seed, 2))
         starts = select(has_several, apart, starts)
@@ -75,6 +77,13 @@ def draws_of(findings: Findings, size: int, seed: Array) -> Array:
     parents = pick(mixture.weights, noise.uniforms(sobol.derive(seed, 0), size).astype(dtype))
     offsets = noise.normals(noise.spawn(seed, size), dim, dtype)
     return place(mixture.means, mixture.scale_tril, parents, offsets)
+
+
+def _is_resolved(modes: Gaussians) -> Array:
+    """False where a search has run down a funnel until rounding stopped it."""
+    xp, spacings = namespace(modes), np.finfo(modes.mean.dtype).eps * abs(modes.mean)
+    in_sds = spacings * xp.sqrt((modes.whitener**2).sum(axis=-2))
+    return in_sds.max(axis=-1) < 1 / _LEAST_SPACINGS
 
 
 def _one_in_each(modes: Gaussians, seed: Array) -> tuple[Array, Array]:

@@ -1,5 +1,8 @@
 """What can go wrong in a nested fit, beyond what the weights show."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -66,28 +69,39 @@ def other_mode(marginal: Marginal, outer: Array, centre: Array, seed: Array) -> 
     return xp.where(matters.any(), joint.to_points(working), np.nan)
 
 
-def missed_image(joint: Joint, space: Space, centres: Array, shares: Array) -> Array:
+def missed_image(marginal: Marginal, space: Space, centres: Array, shares: Array) -> Array:
     """An image of the heaviest anchor across a deep valley, where no others are; or else NaN.
 
     `centres` are the anchors' working vectors.
     """
-    xp, dim = namespace(shares), space.layout.dim
+    xp, joint, dim = namespace(shares), marginal.joint, space.layout.dim
     point = joint.to_points(centres[argmax(shares)])
     images = images_of(space, point, max(4, min(_MAX_IMAGES, _MAX_IMAGE_ENTRIES // dim)))
     images = xp.where(xp.isfinite(images).all(axis=1)[:, None], images, point)
     if joint.evaluator.may_stall:
         images = xp.where((abs(images - point) < SAFE_OFFSET).all(axis=1)[:, None], images, point)
-    middles = 0.5 * (images + point)
-    values = joint.evaluator.gradients(xp.concatenate([point[None], images, middles]))[0]
-    heights, halfway = (values[1:] - values[0]).reshape(2, -1)
-    is_twin = (heights > -_MINOR_DROP) & ~(halfway > xp.minimum(heights, 0) - _MINOR_DROP)
-    if xp is np and not is_twin.any():
-        return np.nan * point
+    heights, is_twin = _twins(lambda rows: joint.evaluator.gradients(rows)[0], point, images)
+    if xp is np:
+        if not is_twin.any():
+            return np.nan * point
+        # A scale or a correlation can make a valley in the joint density that the marginal lacks.
+        outer, latent = joint.from_points(xp.concatenate([point[None], images]))
+        rows = np.flatnonzero(is_twin & (latent[1:] == latent[0]).all(axis=1))
+        if len(rows):
+            heights[rows], is_twin[rows] = _twins(marginal.values, outer[0], outer[1 + rows])
     steps, offsets = images - point, finite_or(joint.to_points(centres), 0.0) - point
     is_beyond = offsets @ steps.T > 0.5 * (steps**2).sum(axis=1)
     expected = sigmoid(heights)
     is_missed = is_twin & (shares @ is_beyond.astype(shares.dtype) < 0.2 * expected - 0.002)
     return xp.where(is_missed.any(), images[argmax(is_missed)], np.nan)
+
+
+def _twins(log_density: Callable[[Array], Array], point: Array, images: Array) -> tuple[Any, Any]:
+    """The images' heights over `point`, and which are of note and lie across a deep valley."""
+    xp = namespace(point)
+    values = log_density(xp.concatenate([point[None], images, 0.5 * (images + point)]))
+    heights, halfway = (values[1:] - values[0]).reshape(2, -1)
+    return heights, (heights > -_MINOR_DROP) & ~(halfway > xp.minimum(heights, 0) - _MINOR_DROP)
 
 
 def smoothing_step(joint: Joint, anchors: Anchors, outer: Gaussians, seed: Array) -> Array:

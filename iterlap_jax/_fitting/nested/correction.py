@@ -200,7 +200,7 @@ def _latent_faults(
         faults.append((checks.is_not_gaussian(found, shares), Status.WRONG_STRUCTURE))
     if kind is not Kind.GAUSSIAN:
         centres = xp.concatenate([anchors.outer, found.centre], axis=1)
-        image = checks.missed_image(marginal.joint, space, centres, shares)
+        image = checks.missed_image(marginal, space, centres, shares)
         rival = xp.where(xp.isnan(image).all(), checks.other_mode(*some), image)
         faults.append((~xp.isnan(rival).all(), Status.SEVERAL_LATENT_MODES))
     if kind is Kind.QUADRATURE:
