@@ -39,10 +39,10 @@ def test_values(ours, scipys):
         np.testing.assert_allclose(jax.jit(ours)(x), scipys(x), rtol=tolerance, atol=tolerance)
 
 
-def test_poles_and_limits_are_those_of_jax():
+def test_poles_and_limits_are_scipys():
     x = np.array([0, -1, -20, np.inf, np.nan])
-    np.testing.assert_array_equal(jax.jit(gammas.log_gamma)(x), lax.lgamma(x))
-    np.testing.assert_array_equal(jax.jit(gammas.digamma)(x), lax.digamma(x))
+    np.testing.assert_array_equal(jax.jit(gammas.log_gamma)(x), special.gammaln(x))
+    np.testing.assert_array_equal(jax.jit(gammas.digamma)(x), special.digamma(x))
     np.testing.assert_array_equal(jax.jit(gammas.trigamma)(x), [np.inf] * 3 + [0, np.nan])
 
 
