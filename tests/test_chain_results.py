@@ -84,7 +84,7 @@ def test_saving_and_pickling(tmp_path):
 def test_a_file_of_format_version_3_opens_whole():
     fit = il.load(ROOT / "tests" / "data" / "format_3.npz")
     assert fit.drawn_by == "chains" and fit.reliable and fit.diagnostics.ess >= 400
-    assert abs(fit.log_evidence) < 4 * fit.log_evidence_error and "Tried first" in fit.summary()
+    assert abs(fit.log_evidence) < 4 * fit.log_evidence_error and "Also tried" in fit.summary()
     assert_moments(fit.sample(KEY, 4000), *ARC_MOMENTS)
     assert il.to_arviz(KEY, fit).sample_stats["diverging"].shape[0] == 4
 

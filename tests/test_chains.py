@@ -48,7 +48,7 @@ def test_by_default_they_follow_only_the_default_method_and_only_if_it_fails():
     assert quietly(on_plane, "arc", chains=None).drawn_by == "mixture"
     fit = on_plane("arc", chains=None, method=il.RefinedIterLap(max_components=1))
     assert_drawn_right(fit, 0, *ARC_MOMENTS)
-    assert "Tried first: a mixture, which failed its checks. Drawn by 4" in fit.summary()
+    assert "Also tried: a mixture, which failed its checks. Drawn by 4" in fit.summary()
 
 
 def test_a_key_repeats_its_chains_on_any_number_of_cores(monkeypatch):
@@ -200,7 +200,7 @@ def in_wide(name, pair=(5, 0), **options):
 
 
 def assert_wide_right(fit, log_z, mean, sd):
-    assert fit.drawn_by == "chains" and fit.reliable and "Tried" not in fit.summary()
+    assert fit.drawn_by == "chains" and fit.reliable and "tried" not in fit.summary()
     error = fit.log_evidence - log_z - special.gammaln(SHAPES).sum()
     assert abs(error) < 4 * fit.log_evidence_error < 1.5
     draws = fit.sample(KEY, 4000)

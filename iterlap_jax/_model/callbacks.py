@@ -8,13 +8,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from iterlap_jax._unstable.equinox import is_runtime_check
-from iterlap_jax._unstable.jax import jaxpr_as_fun, with_callbacks
+from iterlap_jax._unstable.jax import rewritten, with_callbacks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +43,5 @@ def point_by_point(function: Callable[..., Any], *examples: Any) -> Callable[...
 
     `vmap` loops over it, so that one point's failure spoils no other. It has no derivatives.
     """
-    closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
-    run, structure = jaxpr_as_fun(with_callbacks(closed, _Forgiving)), jax.tree.structure(output)
-    return sequential_vmap(lambda *args: jax.tree.unflatten(structure, run(*jax.tree.leaves(args))))
+    forgiving = rewritten(function, lambda closed: with_callbacks(closed, _Forgiving), *examples)
+    return sequential_vmap(forgiving)

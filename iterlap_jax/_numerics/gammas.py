@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,8 +17,8 @@ from scipy import special
 from iterlap_jax._unstable.jax import (
     as_call,
     equations_in,
-    jaxpr_as_fun,
     order_of_log_gamma,
+    rewritten,
     with_equations,
 )
 
@@ -106,8 +105,6 @@ def with_quick_gammas(function: Callable[..., Any]) -> Callable[..., Any]:
         return as_call(equation, substitute) if substitute else equation
 
     def call(*args: Any) -> Any:
-        closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = jaxpr_as_fun(with_equations(closed, change))(*jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(output), results)
+        return rewritten(function, lambda closed: with_equations(closed, change), *args)(*args)
 
     return call

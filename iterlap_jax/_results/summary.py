@@ -39,14 +39,14 @@ def describe(
     """The summary of one fit. It needs a `table` only if it `has_estimates`."""
     # On NumPy values, none of what follows compiles.
     fit = jax.device_get(fit)
-    before = f"Tried first: {'; '.join(tried)}. " if tried else ""
+    others = f"Also tried: {'; '.join(tried)}. " if tried else ""
     if is_failure(fit.status):
         failed = "Chains" if fit._by_chains else method_name
-        return wrap(f"{before}{failed} failed. {verdict(fit, layout, call)}")
+        return wrap(f"{others}{failed} failed. {verdict(fit, layout, call)}")
     lines = _headline(fit, method_name)
     drawn_by = fit._source.describe(layout) or ("Drawn from the mixture." if tried else "")
     if drawn_by:
-        lines.append(wrap(before + drawn_by))
+        lines.append(wrap(others + drawn_by))
     if fit.reliable and fit.log_evidence_error > _ROUGH_EVIDENCE:
         lines.append(
             "The evidence is rough: raise the method's diagnostic_draws to compare models."

@@ -145,6 +145,15 @@ def with_equations(item: Any, change: Callable[[Any], Any]) -> Any:
     return item.replace(eqns=list(map(rewrite, item.eqns)))
 
 
+def rewritten(
+    function: Callable[..., Any], rewrite: Callable[[Any], Any], *examples: Any
+) -> Callable[..., Any]:
+    """`function` of arguments like `examples`, with `rewrite(trace)` in place of its trace."""
+    closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
+    run, structure = jaxpr_as_fun(rewrite(closed)), jax.tree.structure(output)
+    return lambda *args: jax.tree.unflatten(structure, run(*jax.tree.leaves(args)))
+
+
 def with_callbacks(closed: Any, wrap: Callable[[Any, tuple[Any, ...]], Any]) -> Any:
     """A trace with `wrap(callback, result_types)` for each of its pure callbacks."""
 
