@@ -17,9 +17,12 @@ from iterlap_jax._fitting.chains import kernel
 from iterlap_jax._fitting.chains.metric import diagonal_metric
 from iterlap_jax._fitting.chains.runner import CompiledRunner, orders_for
 from iterlap_jax._fitting.chains.sampling import first_length
-from iterlap_jax._model.ledger import Ledger
+from iterlap_jax._model.ledger import Allowance, Ledger
 from iterlap_jax._model.program import trace
 from iterlap_jax._numerics import compiling
+from iterlap_jax._results.causes import is_beyond_any_choice
+from iterlap_jax._running import driver
+from iterlap_jax._running.routes import Step, Way
 from tests.chain_fits import ARC_MOMENTS, ON_PLANE, ONE_GAUSSIAN, PLANE, arc, arc_fit, on_plane
 from tests.helpers import KEY, assert_moments, one_of, quietly
 from tests.hierarchies import OPTIONS, POSITION, SCORES, assert_answer, funnel, funnel_answer
@@ -238,6 +241,8 @@ def test_chains_alone_find_the_fault_soon(name, cause, optimised):
     with pytest.warns(il.UnreliableFitWarning, match=cause):
         fit = in_wide(name, (5, 3e7 if name == "far" else 0))
     assert fit.drawn_by == "chains" and fit.diagnostics.num_evaluations < 300_000
+    # A nested fit must not follow, since it could only hide these.
+    assert is_beyond_any_choice(jax.device_get(fit)) == (name in ("nearly_mirrored", "masked"))
 
 
 def test_chains_without_a_finite_start_raise():
@@ -249,6 +254,21 @@ def test_chains_follow_a_nested_fit(lenient):
     fit = il.fit(funnel, POSITION, args=(SCORES,), chains=True, **OPTIONS)
     assert fit.drawn_by == "chains" and fit.latent == ()
     assert "integrating out effects, which passed" in " ".join(fit.summary().split())
+    assert_answer(fit, funnel_answer(SCORES))
+
+
+@pytest.mark.parametrize("passes", [True, False])
+def test_a_nested_fit_after_chains_replaces_them_only_if_it_passes(passes, lenient, monkeypatch):
+    steps = iter([Step(Way.PROBE, ("effects",)), Step(Way.CHAINS), Step(Way.NESTED, ("effects",))])
+    monkeypatch.setattr(driver, "next_step", lambda *_: next(steps, None))
+    if not passes:
+        monkeypatch.setattr(
+            driver._Call, "_allowance", lambda call, _: Allowance(call._ledger, 1, math.inf, True)
+        )
+    fit = il.fit(funnel, POSITION, args=(SCORES,), **OPTIONS)
+    assert fit.drawn_by == ("nested" if passes else "chains")
+    other = "chains" if passes else "integrating out effects"
+    assert fit.summary().count("Also tried") == 1 and f"Also tried: {other}" in fit.summary()
     assert_answer(fit, funnel_answer(SCORES))
 
 
