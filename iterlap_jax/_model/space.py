@@ -94,7 +94,7 @@ class Space:
             name, shown = self.layout.names[index], leaf[0] if len(leaf) == 1 else leaf
             if not np.isfinite(leaf).all():
                 raise ValueError(f"{argument}: {name} must be finite, got {shown}")
-            if not is_traced(free) and np.isnan(free).any():
+            if not is_traced(free) and np.isnan(np.asarray(free)).any():
                 raise ValueError(f"{argument}: {self._requirement(index)}, got {shown}")
         return _join_points(free_leaves)
 

@@ -196,7 +196,7 @@ def _check_parameters(weights: Array, means: Array, covariances: Array) -> None:
         values = np.asarray(weights)
         if not (np.isfinite(values).all() and (values >= 0).all() and values.any(axis=-1).all()):
             raise ValueError(f"weights must be finite, not negative and not all 0, got {weights}")
-    if not is_traced(means) and not np.isfinite(means).all():
+    if not is_traced(means) and not np.isfinite(np.asarray(means)).all():
         raise ValueError(f"means must be finite, got {means}")
     if not is_traced(covariances):
         matrices = np.asarray(covariances)

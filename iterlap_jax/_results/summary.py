@@ -1,6 +1,7 @@
 """Fits in words."""
 
 import collections
+import math
 import operator
 import textwrap
 
@@ -96,7 +97,7 @@ def verdict(fit: Findings, layout: Layout, call: Circumstances) -> str:
     text = "Reliable: the fit passed every check."
     if failed or is_failure(status):
         text = f"NOT RELIABLE: {explain(fit, layout, call)}{_name_latent(fit)}"
-    if failed and not np.isnan(figures.ess if fit._by_chains else figures.l1_error):
+    if failed and not math.isnan(figures.ess if fit._by_chains else figures.l1_error):
         complaints = (check.complaint.format(**figures._asdict()) for check in failed)
         text += f" Failed checks: {'; '.join(complaints)}."
     if figures.num_bad_starts and not is_failure(status):

@@ -157,7 +157,8 @@ def _between_modes(clues: Clues, sds: Any) -> Scores:
     """The entries in which modes differ, and those that swap, flip or repeat between twins."""
     top = clues.heights.argmax()
     first = clues.modes[top]
-    distances = np.where(np.isfinite(clues.heights)[:, None], abs(clues.modes - first) / sds, 0)
+    is_found = np.isfinite(np.asarray(clues.heights))
+    distances = np.where(is_found[:, None], abs(clues.modes - first) / sds, 0)
     others = np.flatnonzero((distances > _APART).any(axis=1))
     scores = {Trouble.SCATTER: _leading(distances[others].max(axis=0, initial=0), 0.25)}
     rows = others[clues.heights[others] > clues.heights[top] - TWIN_GAP - 4 * clues.noise]

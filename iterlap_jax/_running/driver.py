@@ -247,7 +247,7 @@ def _best(attempts: list[Approximation]) -> Findings:
 
 def _worth_as_a_guide(found: Approximation) -> tuple[bool, bool, float]:
     has_modes = found.modes is not None and found.findings.diagnostics.num_modes > 1
-    has_rival = found.rivals is not None and np.isfinite(found.rivals).all()
+    has_rival = found.rivals is not None and np.isfinite(np.asarray(found.rivals)).all()
     return bool(found.findings.reliable), bool(has_modes or has_rival), _evenness(found)
 
 

@@ -25,7 +25,7 @@ def with_finite_start(
     xp, (_, dim) = namespace(starts), starts.shape
     size = len(starts) + max(2, min(_MAX_TRIED_POINTS, _MAX_TRIED_ENTRIES // dim))
     region = region.otherwise(starts[-1], xp.ones_like(starts[-1]))
-    if xp is np and np.isfinite(values_and_grads(starts[:1])[0]).all():
+    if xp is np and xp.isfinite(values_and_grads(starts[:1])[0]).all():
         return starts
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

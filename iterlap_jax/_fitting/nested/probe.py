@@ -54,7 +54,7 @@ def probe(evaluator: Evaluator, starts: Any, is_latent: np.ndarray) -> Structure
     points[1:, is_latent] += steps
     gradients = evaluator.gradients(points)[1][:, is_latent]
     changes = multiply((points[1:] - point)[:, is_latent])
-    sizes = abs(gradients).max(axis=0) + abs(changes).max(axis=0)
+    sizes: Any = abs(gradients).max(axis=0) + abs(changes).max(axis=0)
     rounding = 1000 * np.finfo(point.dtype).eps * (sizes + np.median(sizes))
     if (abs(gradients[1:] - gradients[0] - changes) <= rounding).all() and np.isfinite(sizes).all():
         return Structure(split, Kind.GAUSSIAN)
@@ -67,7 +67,7 @@ def probe(evaluator: Evaluator, starts: Any, is_latent: np.ndarray) -> Structure
 
     def is_concave_at(points: Any) -> bool:
         factor = factorise(joint.precision(*joint.from_points(points)))
-        return bool(np.isfinite(factor.log_determinant).all())
+        return bool(np.isfinite(np.asarray(factor.log_determinant)).all())
 
     # Noise with heavy tails bends the wrong way only near the data. A product does so everywhere.
     is_concave = is_concave_at(points) or is_concave_at(point + _FAR * (points[1:] - point))
@@ -78,7 +78,7 @@ def _generic_point(evaluator: Evaluator, starts: Any, random: np.random.Generato
     """A point near a start, where no link vanishes by chance."""
     offsets = random.uniform(0.2, 0.7, starts.shape[1]).astype(starts.dtype)
     for length in (1, 1e-2, 0):
-        values, gradients = evaluator.gradients(starts + length * offsets)
+        values, gradients = map(np.asarray, evaluator.gradients(starts + length * offsets))
         is_finite = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
         if is_finite.any():
             return starts[is_finite.argmax()] + length * offsets

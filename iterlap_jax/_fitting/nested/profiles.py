@@ -5,6 +5,7 @@ values trace such a parameter's profile, and how the others shift and widen with
 take thousands. This runs on NumPy only.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ class Profiles(Target):
             offsets[:, self._is_plain] = np.stack([guess, guess + widths]) @ self._colour
             values, gradients = marginal.values_and_grads(self._mode + offsets)
             self.num_evaluations += len(offsets)
-            if not np.isfinite(values.sum() + gradients.sum()):
+            if not math.isfinite(values.sum() + gradients.sum()):
                 end = last._replace(offset=last.offset + step, height=last.height - _LAST_DROP)
                 return [*nodes, end]
             # The second gradient gives each curvature, for one Newton step.

@@ -109,7 +109,7 @@ def _by_transport(
     # Dropping the anchors that the map fails on would hide their part of the posterior.
     fallback = schedule._replace(shift=0 * schedule.shift, num_steps=_FALLBACK_STEPS * num_tries)
     return update_rows(
-        mode.found & np.isnan(log_weights).any(axis=1),
+        mode.found & np.isnan(np.asarray(log_weights)).any(axis=1),
         lambda rows: (_by_annealing(marginal, *rows[1], fallback), rows[1]),
         (found, (outer, mode, seeds)),
     )[0]
