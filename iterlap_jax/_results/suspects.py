@@ -50,7 +50,7 @@ def find_suspects(fit: Findings) -> dict[Trouble, Any]:
     if isinstance(source, Nested):
         size = clues.modes.shape[1]
         places = np.minimum(source.anchors.places, size)
-        scores = {trouble: np.append(part, 0)[places] for trouble, part in scores.items()}
+        scores = {trouble: np.append(part, [0])[places] for trouble, part in scores.items()}
     scores |= _of_the_density(fit, clues, scores)
     return {
         trouble: np.argsort(-part.astype(float), stable=True)[: np.count_nonzero(part)]
