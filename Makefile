@@ -5,22 +5,27 @@ RUN := $(VENV)/bin/python
 # It installs the development tools in a fifth of pip's time.
 UV := $(RUN) -m uv --quiet
 WORKERS ?= 2
+# The tests of one file share their compiled programs, so one worker takes them all.
+BY_FILE := $(RUN) -m pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 # Installs leave byte-compiling to the first import. Every later process should find it done.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-pymc test-matrix lint notebooks wheel
+.PHONY: demo test test-slow test-long test-pymc test-matrix lint notebooks wheel
 
 demo: $(VENV)/.installed-plot
 	$(RUN) -m iterlap_jax
 
 test: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder -m 'not slow' --ignore tests/pymc
+	$(BY_FILE) -m 'not slow and not long' --ignore tests/pymc
 
 test-slow: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n $(WORKERS) -m slow --ignore tests/pymc
+	$(BY_FILE) -m 'slow and not long' --ignore tests/pymc
+
+test-long: $(VENV)/.installed-dev
+	$(RUN) -m pytest -n $(WORKERS) -m long
 
 test-pymc: $(VENV)/.installed-dev
-	$(RUN) -m pytest -n $(WORKERS) tests/pymc
+	$(RUN) -m pytest -n $(WORKERS) -m 'not long' tests/pymc
 
 # Every test on every interpreter, and all other checks.
 test-matrix:

@@ -22,6 +22,9 @@ SLOW_WHEN_COMPILED = [
     pytest.param(True, id="compiled", marks=pytest.mark.slow),
 ]
 slow_when_compiled = pytest.mark.parametrize("jit", SLOW_WHEN_COMPILED)
+long_when_compiled = pytest.mark.parametrize(
+    "jit", [False, pytest.param(True, marks=pytest.mark.long)], ids=["numpy", "compiled"]
+)
 
 
 def one_of(**densities):

@@ -274,7 +274,7 @@ def test_a_collapsed_fit_prints_no_estimates():
     assert "NOT RELIABLE" in summary and "effects[0]" not in summary
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", REAL)
 def test_real_models_get_no_advice_that_they_have_followed(name, hard_folder, optimised):
     posterior = hierarchical_models.load(hard_folder, name)

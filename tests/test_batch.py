@@ -101,7 +101,7 @@ def test_four_devices_and_two_processes_agree_with_one_device(tmp_path):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thousands_of_vmapped_fits_do_not_hang():
     # A deadlock inside XLA cannot be interrupted, so it must happen in another process.
     code = """

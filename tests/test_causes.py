@@ -111,6 +111,7 @@ def test_a_file_without_clues_still_gets_a_verdict(tmp_path):
     assert verdict_of(il.load(tmp_path / "old.npz")).startswith("floating-point rounding")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latent", [(), ["slopes"]])
 def test_nan_predictors_under_a_mask(latent):
     def model():

@@ -227,6 +227,7 @@ def test_swapped_labels_count_in_the_draws_and_the_evidence(optimised):
     assert abs(fit.log_evidence - special.gammaln(SHAPES).sum()) > 2 * fit.log_evidence_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
@@ -284,7 +285,7 @@ def test_a_field_too_densely_linked_to_integrate_out(lenient, optimised):
     assert_moments(fit.sample(KEY, 2000)["steps"].sum(axis=1), 100 * 2100 / 2101, 1, 0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_topics_on_real_data(hard_folder, x64, lenient, optimised):
     posterior = hierarchical_models.load(hard_folder, "three_men1-ldaK2")
     fit = il.fit_numpyro(posterior.model, kwargs=posterior.data)

@@ -9,7 +9,7 @@ from scipy import special, stats
 import iterlap_jax as il
 from benchmarks.targets.case import linear_posterior
 from benchmarks.targets.edges import pareto_model
-from tests.helpers import KEY, assert_moments, assert_right, slow_when_compiled
+from tests.helpers import KEY, assert_moments, assert_right, long_when_compiled, slow_when_compiled
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -40,7 +40,7 @@ def regression(law, y):
         numpyro.sample("y", law(DESIGN @ slopes, 0.5), obs=y, obs_mask=IS_SEEN)
 
 
-@slow_when_compiled
+@long_when_compiled
 def test_missing_responses_are_imputed_and_leave_the_evidence_alone(jit):
     y = np.where(IS_SEEN, RESPONSES, np.nan)
     fit = il.fit_numpyro(regression, args=(dist.Normal, y), jit=jit)

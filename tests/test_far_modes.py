@@ -134,6 +134,7 @@ def squares(x):
     return norm.logpdf(x**2, 25 * np.arange(1, x.size + 1), 0.1).sum()
 
 
+@pytest.mark.slow
 def test_free_signs_are_completed_or_flagged():
     roots = 5 * np.sqrt([1, 2, 3])
     assert_right(il.fit(squares, np.ones(3)), -np.log(roots).sum(), 0, roots)

@@ -185,6 +185,7 @@ def test_improper_singular_or_endless_targets_are_flagged(name, jit):
     assert not fit.reliable and len(caught) == 1
 
 
+@pytest.mark.slow
 def test_objective_zero_at_the_start(jit):
     assert_right(on_plane(jit, "zero_at_start", [1, 1]), 3.144730, 0, 0.5**0.5)
 
@@ -201,6 +202,7 @@ def test_minus_infinity_outside_a_region(jit):
         on_plane(jit, "disc", [2, 2])
 
 
+@pytest.mark.slow
 def test_a_ring_of_modes(jit):
     fit = on_plane(jit, "ring", [1, 0])
     assert_right(fit, math.log(3 * math.pi * math.sqrt(2 * math.pi)), 0, 4.875**0.5)

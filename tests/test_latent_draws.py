@@ -25,6 +25,7 @@ def assert_field(draws, mean, sd):
     assert (draws.std(axis=0) / sd).mean() == pytest.approx(1, abs=0.015)
 
 
+@pytest.mark.slow
 def test_gamma_rates_in_a_large_field(tmp_path):
     random = np.random.default_rng(0)
     y = random.poisson(random.gamma(0.5, 6, 3000))
@@ -138,7 +139,7 @@ def test_rates_along_a_poisson_chain(optimised):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [40, 2100])
+@pytest.mark.parametrize("size", [40, pytest.param(2100, marks=pytest.mark.long)])
 def test_one_group_with_two_modes(size, optimised):
     random = np.random.default_rng(0)
     y = random.normal(size=(size, 1)) + 0.2 * random.standard_t(4, (size, 5))

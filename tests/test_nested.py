@@ -89,9 +89,9 @@ def test_quadrature_removes_the_bias_of_binary_groups():
     [
         ("state space", 2100, "exactly"),
         pytest.param("volatility", 400, "importance sampling", marks=pytest.mark.slow),
-        pytest.param("count series", 3000, "importance sampling", marks=pytest.mark.slow),
+        pytest.param("count series", 3000, "importance sampling", marks=pytest.mark.long),
         pytest.param("crossed", 600, "exactly", marks=pytest.mark.slow),
-        pytest.param("count slopes", 1000, "quadrature", marks=pytest.mark.slow),
+        pytest.param("count slopes", 1000, "quadrature", marks=pytest.mark.long),
     ],
 )
 def test_structures(name, size, kind, x64, optimised):

@@ -83,6 +83,7 @@ def test_the_fit_as_a_distribution():
     np.testing.assert_allclose(found, mixture.log_prob(points[:9]), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_starts_and_mass_matrix_for_nuts():
     start = il.numpyro_nuts_start(KEY, poisson_fit(), num_chains=2)
     assert len(set(start.init_params["rate"].tolist())) == 2

@@ -56,6 +56,7 @@ def used(fit):
     return int(fit.history.num_components.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [il.IterLap(max_components=50), MODIFIED])
 def test_chains_can_follow(method):
     fit = fit_to("arc", method, chains=True)
@@ -276,7 +277,7 @@ def test_example_6_is_the_papers_marginal_posterior(x64):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", [il.ModIterLap(), il.IterLap()], ids=["modified", "original"])
 @pytest.mark.parametrize("name", ["eight schools", "AR(5)"])
 def test_real_posteriors(name, method, posteriors_folder, x64, lenient):

@@ -50,6 +50,7 @@ def test_a_few_groups(seed):
     fit_few(seed)
 
 
+@pytest.mark.slow
 def test_they_fit_on_another_key_and_from_their_own_fit_and_keep_to_float32():
     fit = fit_few(3, warm_start=fit_few(3, key=jax.random.key(7)))
     leaves = jax.tree.leaves((fit, jax.jit(lambda fit: fit.sample(KEY, 2))(fit)))
@@ -57,7 +58,7 @@ def test_they_fit_on_another_key_and_from_their_own_fit_and_keep_to_float32():
     assert not jax.config.jax_enable_x64
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_large_counts_in_many_rows():
     random = np.random.default_rng(0)
     y = random.poisson(1000 * np.exp(random.normal(0, 0.3, (250, 1))), (250, 200))
@@ -123,6 +124,7 @@ def test_the_error_of_the_evidence_covers_a_constant_that_was_rounded(count):
     assert fit.reliable and abs(error) < 4 * fit.log_evidence_error < 0.01 + 1e-6 * constant
 
 
+@pytest.mark.slow
 def test_rounding_is_measured_where_the_mass_is_and_not_at_a_false_spike(optimised):
     # Rounded distances make this covariance singular far out, where the density then soars.
     outcome, description, _ = calibration.run(

@@ -30,7 +30,7 @@ def test_the_report_counts_every_fit_and_ranks_the_reliable_ones(capsys):
     assert "| a | 100 | 50.0% | 90.0% | " in table and table.count("0.0% (!)") == 3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("seed", "number"),
     [

@@ -43,7 +43,7 @@ def fit_to(jit):
 
 
 @pytest.mark.parametrize(("name", "example", "goal"), [("arc", ARC, 0.015), ("arcs", ARCS, 0.02)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_accuracy_with_all_components(name, example, goal, fit_to):
     fits = [fit_to(name, seed, tolerance=0) for seed in range(5)]
     errors = [jax.jit(example.l1_error)(fit) for fit in fits]
@@ -149,7 +149,10 @@ def test_a_number_of_draws_and_one_component_only(jit):
     assert np.diff(history.num_evaluations[: history.num_rounds]).tolist() == [100 * 10 + 2048]
 
 
-@pytest.mark.parametrize(("name", "jit"), [*((name, False) for name in MODELS), ("GARCH", True)])
+@pytest.mark.parametrize(
+    ("name", "jit"),
+    [*((name, False) for name in MODELS), pytest.param("GARCH", True, marks=pytest.mark.long)],
+)
 @pytest.mark.slow
 def test_real_posteriors_from_zero(name, jit, posteriors_folder, x64, lenient):
     posterior = load(posteriors_folder, name)

@@ -14,7 +14,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import iterlap_jax as il
-from tests.helpers import KEY, assert_right, on_grid, slow_when_compiled
+from tests.helpers import KEY, assert_right, long_when_compiled, on_grid, slow_when_compiled
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -73,6 +73,7 @@ def by_callback(kind, most=20.0):
     [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()],
     ids=["default", "forward"],
 )
+@long_when_compiled
 def test_a_diffrax_solve_that_raises_far_out(adjoint, jit, capfd):
     logdensity = decay_model(by_diffrax(adjoint))
     fit = il.fit(logdensity, 0.0, starts=[12.0], jit=jit)

@@ -34,6 +34,7 @@ def fit_and_check(size):
     return fit
 
 
+@pytest.mark.slow
 def test_thousands_of_skewed_steps_get_even_weights_for_few_gradients():
     # The Gaussian's log weights have a variance of size / (6 SHAPE) = 20.
     # For weights as even, annealing would need 50,000 gradients on top of the searches.

@@ -80,7 +80,7 @@ def test_a_jump_in_the_density(gallery):
     assert_moments(fit.sample(KEY, 4000)["change"], 42.15, 2.27, 0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["frailty", "media_mix"])
 def test_no_advice_has_been_followed_already(name, gallery, optimised):
     assert_reliable_or_advised_anew(quietly(il.fit_pymc, getattr(gallery, name)()))
