@@ -79,6 +79,22 @@ def test_necks_edges_and_cliffs(name, log_z, mean, sd):
     assert_drawn_right(on_plane(name), log_z, mean, sd)
 
 
+@pytest.mark.slow
+def test_an_edge_does_not_bias_the_evidence():
+    """A sixth of the Gaussian of an exponential density lies outside its support."""
+
+    def density(x):
+        return jnp.where(x > 0, -x, -jnp.inf)
+
+    fits = [
+        il.fit(density, 1.0, method=ONE_GAUSSIAN, chains=True, key=key)
+        for key in jax.random.split(KEY, 24)
+    ]
+    scores = np.array([fit.log_evidence / fit.log_evidence_error for fit in fits])
+    assert abs(scores.mean()) < 3 / math.sqrt(len(scores))
+    assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.4
+
+
 def test_retries_leave_the_target_unchanged():
     """From exact draws of a funnel, with a step so long that most trajectories need a smaller."""
     points = np.random.default_rng(0).normal(size=(20_000, 2)).astype(np.float32)

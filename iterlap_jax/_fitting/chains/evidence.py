@@ -38,21 +38,37 @@ class Estimate(NamedTuple):
     error: Array
 
 
+class _Travelled(NamedTuple):
+    forward: Array
+    is_possible: Array  # Whether each forward path began inside the support.
+    backward: Array
+    spent: Array
+
+
 class _Annealed(NamedTuple):
     estimate: Estimate
+    starts: Array  # [2]: how many forward paths of all tries began inside the support, and outside.
     num_steps: Array  # Of the next try; 0 if there is none.
     spent: Array
 
 
-def bennett(forward: Array, backward: Array, correlation: Array | float = 1.0) -> Estimate:
+def bennett(
+    forward: Array,
+    backward: Array,
+    correlation: Array | float = 1.0,
+    counts: Array | None = None,
+) -> Estimate:
     """From log ratios of target to reference, on paths from the reference and from the target.
 
-    The latter count as so many times fewer by their `correlation`.
+    The latter count as so many times fewer by their `correlation`. Of the former, any that
+    `counts` leaves out must have no weight.
     """
     xp, dtype = namespace(forward), forward.dtype
     forward, backward = finite_or(forward, -np.inf), finite_or(backward, np.inf)
+    counts = xp.ones(len(forward), bool) if counts is None else counts
+    size = counts.sum(dtype=dtype)
     # Each direction alone errs to its own side, so the truth lies between these.
-    lower = log_sum(forward) - math.log(len(forward))
+    lower = log_sum(forward) - xp.log(size)
     upper = math.log(len(backward)) - log_sum(-backward)
     lower = xp.maximum(lower, upper - 1e6)
 
@@ -62,15 +78,17 @@ def bennett(forward: Array, backward: Array, correlation: Array | float = 1.0) -
     def bisect(_: Array, ends: Array) -> Array:
         middle = ends.mean()
         there, back = shares(middle)
-        return xp.where((there.mean() > back.mean()) == xp.asarray([True, False]), middle, ends)
+        is_low = there.sum() / size > back.mean()
+        return xp.where(is_low == xp.asarray([True, False]), middle, ends)
 
     value = repeat(
         50, bisect, xp.stack([xp.minimum(lower, upper) - 5, xp.maximum(lower, upper) + 5])
     ).mean()
     there, back = shares(value)
     overlap = xp.minimum(there.sum(), back.sum() / correlation)
-    variances = [part.var() / (len(part) * part.mean() ** 2) for part in (there, back)]
-    variance = finite_or(variances[0] + correlation * variances[1], 2.0)
+    of_there = size * there.var(where=counts) / there.sum() ** 2
+    of_back = len(back) * back.var() / back.sum() ** 2
+    variance = finite_or(of_there + correlation * of_back, 2.0)
     # Where the two directions hardly meet, that variance saturates, and only the gap says anything.
     gap = 0.5 * xp.maximum(upper - lower, 0) * xp.exp(-0.5 * overlap)
     value = xp.where(overlap > 0.1, value, 0.5 * (lower + upper))
@@ -88,6 +106,18 @@ def from_jumps(drawn: Sample) -> Estimate:
     log_ratios = xp.where(xp.isnan(log_ratios[:, :1]), log_ratios[xp.argmax(is_seen)], log_ratios)
     correlation = xp.maximum(len(log_ratios) / drawn.figures.ess, 1)
     return bennett(log_ratios[:, 1], log_ratios[:, 0], correlation)
+
+
+def _uncut(cut: Estimate, starts: Array) -> Estimate:
+    """From an estimate against the Gaussian cut off at the support, one against all of it.
+
+    Longer paths say no more of the share that is cut off, so the `starts` of all tries count.
+    """
+    xp, (inside, outside) = namespace(starts), starts
+    total, inside = inside + outside, xp.maximum(inside, 1)
+    # A binomial variance is too small just when its count is, so two are added to the count.
+    variance = xp.where(outside > 0, outside + 2, 0) / (total * inside)
+    return Estimate(cut.value + xp.log(inside / total), xp.sqrt(cut.error**2 + variance))
 
 
 def by_annealing(
@@ -122,7 +152,7 @@ def by_annealing(
         whitened = xp.stack([normals, metric.whiten(ends)])
         parts = _NUM_PARTS if xp is np and count % _NUM_PARTS == 0 else 1
 
-        def travel(side: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def travel(side: Array, found: _Travelled) -> _Travelled:
             is_back = side == 1
             heat = xp.where(is_back, xp.stack([1 - rise, -rise]), xp.stack([rise, rise]))
             orders = orders_for(
@@ -137,14 +167,23 @@ def by_annealing(
             paths = Chain(starts[side], whitened[side], xp.full(size, log_step), seeds)
             arrived, _, totals = runner.advance(metric, orders, paths, parts)
             forward = xp.where(is_inside(arrived.position), totals.log_weight, -np.inf)
-            spent = found[2] + totals.num_gradients.sum(dtype=like.dtype)
-            return xp.where(is_back, found[0], forward), -totals.log_weight, spent
+            return _Travelled(
+                xp.where(is_back, found.forward, forward),
+                xp.where(is_back, found.is_possible, xp.isfinite(totals.log_weight)),
+                -totals.log_weight,
+                found.spent + totals.num_gradients.sum(dtype=like.dtype),
+            )
 
         blank = xp.zeros(size, like.dtype)
-        forward, backward, spent = repeat(2, travel, (blank, blank, last.spent))
-        value, error = bennett(forward, backward, correlation)
-        new = Estimate(value + metric.log_volume, error)
-        best = select(error < finite_or(last.estimate.error, np.inf), new, last.estimate)
+        forward, is_possible, backward, spent = repeat(
+            2, travel, _Travelled(blank, blank > 0, blank, last.spent)
+        )
+        value, error = bennett(forward, backward, correlation, is_possible | ~is_possible.any())
+        seen = last.starts + xp.stack([is_possible, ~is_possible]).sum(axis=1, dtype=like.dtype)
+        new = _uncut(Estimate(value + metric.log_volume, error), seen)
+        # Shorter paths that state a smaller error were only lucky, so they are no rival.
+        rival = select(is_possible.any(), first, last.estimate)
+        best = select(new.error < finite_or(rival.error, np.inf), new, rival)
         # The variance falls in proportion to the steps.
         steps = count.astype(like.dtype)
         affordable = steps * (allowed - spent) / (spent - last.spent)
@@ -152,10 +191,10 @@ def by_annealing(
         following = xp.minimum(xp.minimum(wanted, affordable), _MAX_STEPS)
         following = following - xp.where(following > 4 * _NUM_PARTS, following % _NUM_PARTS, 0)
         goes_on = ~(best.error <= goal) & (following >= 2 * steps)
-        return _Annealed(best, xp.where(goes_on, following, 0).astype(np.int32), spent)
+        return _Annealed(best, seen, xp.where(goes_on, following, 0).astype(np.int32), spent)
 
     steps = xp.clip(allowed / (2 * size * leapfrogs), 1, _FIRST_STEPS)
     steps = xp.where(first.error <= goal, 0, finite_or(steps, 1.0)).astype(np.int32)
-    initial = _Annealed(first, steps, xp.zeros((), like.dtype))
-    best, _, spent = while_loop(lambda last: last.num_steps > 0, anneal, initial)
-    return best, spent
+    initial = _Annealed(first, xp.zeros(2, like.dtype), steps, xp.zeros((), like.dtype))
+    done = while_loop(lambda last: last.num_steps > 0, anneal, initial)
+    return done.estimate, done.spent
