@@ -249,7 +249,8 @@ def test_swapped_labels_count_in_the_draws_and_the_evidence(optimised):
     [
         ("nearly_mirrored", r"modes, which differ in pair\[0\]"),
         ("ignored", r"does not depend on pair\[1\]"),
-        ("ridge", "stays flat, along pair,"),
+        # Rounding decides whether warm-up or the draws show it first.
+        ("ridge", r"stays flat, along pair,|flat, or nearly so, along a combination of pair\."),
         ("masked", r"its gradient in pair\[1\] is NaN"),
         ("far", r"rounding is too coarse.*pair\[1\]"),
     ],
