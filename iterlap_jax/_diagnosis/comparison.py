@@ -1,5 +1,6 @@
 """Compare a mixture with the target on fresh draws that have heavier tails than it has."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -17,22 +18,21 @@ from iterlap_jax._numerics.arrays import (
     rsqrt,
 )
 from iterlap_jax._numerics.components import (
+    LOG_ZERO,
     Components,
     Gaussians,
     log_normalise,
-    log_sum,
     log_sum_over_components,
     pick,
     place,
     student_log_kernel,
 )
-from iterlap_jax._numerics.loops import (
-    take_block,
-)
+from iterlap_jax._numerics.linalg import weighted_sum
+from iterlap_jax._numerics.loops import take_block
 
 # This share of the draws comes from t distributions with 4 degrees of freedom.
-_HEAVY_SHARE = 0.25
-_HEAVY_DF = 4.0
+HEAVY_SHARE = 0.25
+HEAVY_DF = 4.0
 # The typical distance from the mean, in sds: 1 for one Gaussian, 0.8 for a t with 3 degrees.
 _LEAST_TYPICAL = 0.625
 # The share of the mass that carries the variance. Funnels whose sd was too low had up to 0.06.
@@ -73,8 +73,8 @@ def propose(components: Components, seed: Array, size: int) -> Draws:
     capacity, dim = rows.mean.shape
     dtype = rows.mean.dtype
     # Light components sit at the edges, where missed mass is likeliest: they get extra draws.
-    heavy_log_weights = log_normalise(0.5 * rows.log_weight) + math.log(_HEAVY_SHARE)
-    light_share = math.log(1 - _HEAVY_SHARE)
+    heavy_log_weights = log_normalise(0.5 * rows.log_weight) + math.log(HEAVY_SHARE)
+    light_share = math.log(1 - HEAVY_SHARE)
 
     uniforms = sobol.uniforms(seed, size, dim + 3)
     all_weights = xp.exp(xp.concatenate([rows.log_weight + light_share, heavy_log_weights]))
@@ -82,7 +82,7 @@ def propose(components: Components, seed: Array, size: int) -> Draws:
     is_heavy = choices >= capacity
     parents = xp.where(is_heavy, choices - capacity, choices)
     chi_square = -2 * xp.log(uniforms[:, 1] * uniforms[:, 2]).astype(dtype)  # Of 4 degrees.
-    stretch = xp.where(is_heavy, xp.sqrt(_HEAVY_DF / chi_square), 1)
+    stretch = xp.where(is_heavy, xp.sqrt(HEAVY_DF / chi_square), 1)
     points = place(
         rows.mean, rows.scale, parents, stretch[:, None] * sobol.to_normal(uniforms[:, 3:], dtype)
     )
@@ -91,7 +91,7 @@ def propose(components: Components, seed: Array, size: int) -> Draws:
         distances = block.squared_distances(points)
         normal = block.log_weight[:, None] - 0.5 * distances
         heavy = take_block(heavy_log_weights, offset, len(normal))[:, None]
-        heavy = heavy + student_log_kernel(distances, dim, _HEAVY_DF)
+        heavy = heavy + student_log_kernel(distances, dim, HEAVY_DF)
         return xp.stack([normal, heavy], axis=1) - block.log_volume[:, None, None]
 
     log_q, log_heavy = log_sum_over_components(components, log_terms, (2, size))
@@ -105,22 +105,29 @@ def compare(draws: Draws, space: Space) -> Comparison:
     Each figure contrasts the weights to p with those to q on the same draws, so its noise
     vanishes as the fit becomes exact. Moments are checked in both unconstrained and user's space.
     """
-    xp = namespace(draws.points)
-    log_weights = xp.stack([draws.log_p_over_g, draws.log_q_over_g])
-    log_totals = log_sum(log_weights)
-    weights = xp.exp(log_weights - log_totals[:, None])
-    gap = weights[0] - weights[1]
-    squares = xp.sum(weights**2, axis=1)
     values = draws.points
     if space.is_constrained:
         values = join_rows([values, *space.constrain_rows(values)])
-    return Comparison(
-        log_totals[0] - log_totals[1],
-        xp.sqrt(gap @ gap),
-        abs(gap).sum(),
-        xp.minimum(squares[1] / squares[0], 1),
-        *_moment_errors(values, weights).max(axis=1),
+    log_weights = namespace(values).stack([draws.log_p_over_g, draws.log_q_over_g])
+    return contrast(log_weights, values)[0]
+
+
+def contrast(log_weights: Array, values: Array) -> tuple[Comparison, Array]:
+    """From `log_weights[..., 2, n]` to p and q, and `values[..., n, any]`. With the weights."""
+    xp = namespace(values)
+    top = log_weights.max(axis=-1, keepdims=True, initial=LOG_ZERO)
+    weights = xp.exp(log_weights - top)
+    totals = xp.maximum(weights.sum(axis=-1, keepdims=True), 1)
+    weights, log_totals = weights / totals, (top + xp.log(totals))[..., 0]
+    gap, squares = weights[..., 0, :] - weights[..., 1, :], (weights**2).sum(axis=-1)
+    comparison = Comparison(
+        log_totals[..., 0] - log_totals[..., 1],
+        xp.sqrt((gap**2).sum(axis=-1)),
+        abs(gap).sum(axis=-1),
+        xp.minimum(squares[..., 1] / squares[..., 0], 1),
+        *_moment_errors(values, weights).max(axis=-1),
     )
+    return comparison, weights
 
 
 def entry_errors(draws: Draws) -> Array:
@@ -136,9 +143,9 @@ def _moment_errors(values: Array, weights: Array) -> Array:
     # A far draw can overflow in constrained space. It has no weight, and must give no NaN.
     limit = float(np.finfo(values.dtype).max) ** 0.49
     values = finite_or(values, 0.0)
-    centred = xp.clip(values - (weights[1] @ values)[None], -limit, limit)
-    means = weights @ centred
-    variances = weights @ centred**2 - means**2
+    centred = xp.clip(values - weights[..., 1:, :] @ values, -limit, limit)
+    means, squares = (xp.moveaxis(weights @ part, -2, 0) for part in (centred, centred**2))
+    variances = squares - means**2
     varies = variances[0] + variances[1] > 0
     mean_errors = abs(means[1] - means[0]) * rsqrt(variances[0])
     sd_errors = abs(xp.sqrt(variances[1] / variances[0]) - 1)
@@ -151,15 +158,16 @@ def tail_errors(weights: Array, means: Array, scales: Array, num_modes: Array) -
     Such tails go on beyond the draws, which then cannot see the error.
     """
     xp = namespace(means)
-    squares = (scales**2).sum(axis=-1) + (means - (weights @ means)[None]) ** 2
-    squares = xp.where((weights > 0)[:, None], squares, 0)
-    distances = xp.sqrt(squares) * rsqrt(weights @ squares)[None]
+    average = functools.partial(weighted_sum, weights)
+    squares = (scales**2).sum(axis=-1) + (means - average(means)[..., None, :]) ** 2
+    squares = xp.where((weights > 0)[..., None], squares, 0)
+    distances = xp.sqrt(squares) * rsqrt(average(squares))[..., None, :]
     # This depends little on the lightest components, and so on the key.
-    typical = weights @ distances
+    typical = average(distances)
     # The kurtosis depends on them much, so it only excuses a wide part that the draws meet often.
-    is_rare = weights @ distances**4 > 1 / _RARE
+    is_rare = average(distances**4) > 1 / _RARE
     # The rare values of a light far mode have a component of their own, and end with it.
-    goes_on = (typical < _LEAST_TYPICAL) & is_rare & (num_modes == 1)
+    goes_on = (typical < _LEAST_TYPICAL) & is_rare & (num_modes == 1)[..., None]
     return xp.where(goes_on, (1 - typical) ** 2, 0)
 
 
@@ -174,7 +182,7 @@ def rounding_in_sds(rows: Gaussians, dtype: DTypeLike | None = None) -> Array:
 def rounding_error(rows: Gaussians, peak: Array) -> Array:
     """How much floating-point rounding can move the log density, from values or positions."""
     xp = namespace(peak)
-    of_positions = xp.exp(rows.log_weight) @ rounding_in_sds(rows).max(axis=-1)
+    of_positions = (xp.exp(rows.log_weight) * rounding_in_sds(rows).max(axis=-1)).sum(axis=-1)
     return 0.5 * xp.maximum(np.finfo(peak.dtype).eps * abs(peak), of_positions)
 
 
@@ -187,8 +195,6 @@ def edge_masses(space: Space, points: Array, log_weights: Array) -> Array:
     xp = namespace(points)
     if not space.is_constrained:
         return xp.zeros(points.shape[1] + 1, points.dtype)
-    farther = 1.1 * points
-    returned = join_rows(space.free_leaves(space.constrain_rows(farther)))
-    is_lost = ~(abs(returned - farther) < 0.5 + 1e-3 * abs(farther))
+    is_lost = space.is_at_limits(points)
     is_lost = xp.concatenate([is_lost, is_lost.any(axis=1, keepdims=True)], axis=1)
     return xp.where(is_lost, xp.exp(log_weights)[:, None], 0).sum(axis=0)

@@ -90,8 +90,7 @@ def _probe(
     bases, steps = centre[None] + spread[:count], spread[count:]
     if draws is not None:
         bases = draws[np.linspace(0, len(draws) - 1, count, dtype=int)]
-    last_digits = _STEP_IN_ULPS * np.finfo(dtype).eps * abs(bases) * xp.sign(steps)
-    lines = [bases, bases + last_digits, bases + _STEP_IN_SDS * steps]
+    lines = short_steps(bases, steps)
 
     scales = largest(_likeness_to_log_scale(centre), min(dim, _MAX_SCALES))
     is_tried = (scales[:, None] == xp.arange(dim)[None]) & (abs(centre) > _EXTREME_LOG)[None]
@@ -115,7 +114,7 @@ def _probe(
     if shaker is not None:
         shift, uneven, spent = data_rounding(shaker, bases, values[:count])
     flags = is_nan, is_ignored, is_scale | has_collapsed, has_collapsed
-    return Probed(_noise(*parts), shift, uneven, *flags), xp.int32(len(points) + spent)
+    return Probed(unexplained_jumps(*parts), shift, uneven, *flags), xp.int32(len(points) + spent)
 
 
 def _likeness_to_log_scale(values: Array) -> Array:
@@ -136,12 +135,18 @@ def _scales(values: Array) -> tuple[Array, Array]:
     return loosens, rises
 
 
-def _noise(points: Array, values: Array, gradients: Array) -> Array:
-    """From short steps `[1 + length, base, :]`, the first of which are the bases themselves."""
+def short_steps(bases: Array, steps: Array) -> list[Array]:
+    """The bases, then moved by their last digits, then by a small part of `steps` of one sd."""
+    last_digits = _STEP_IN_ULPS * np.finfo(bases.dtype).eps * abs(bases)
+    return [bases, bases + last_digits * namespace(steps).sign(steps), bases + _STEP_IN_SDS * steps]
+
+
+def unexplained_jumps(points: Array, values: Array, gradients: Array) -> Array:
+    """The noise of a density, from its `short_steps` as `[length, ..., base, :]`."""
     xp, steps = namespace(points), points[1:] - points[:1]
     rises = (values[1:] - values[:1])[..., 0]
     first, last = (gradients[:1] * steps).sum(axis=-1), (gradients[1:] * steps).sum(axis=-1)
     # Curvature, or a kink, can explain no more than the change of slope.
     jumps = xp.maximum(finite_or(abs(rises - 0.5 * (first + last)) - abs(last - first), 0.0), 0)
     # A real step in the density meets only a few of them.
-    return xp.sort(jumps, axis=1)[:, 3 * jumps.shape[1] // 4 - 1].max()
+    return xp.sort(jumps, axis=-1)[..., 3 * jumps.shape[-1] // 4 - 1].max(axis=0)

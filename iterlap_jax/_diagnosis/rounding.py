@@ -1,19 +1,19 @@
 """What float32 costs a fit beside noisy arithmetic: the data were rounded, and so are the draws."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from iterlap_jax._model.layout import join_rows
 from iterlap_jax._model.program import Program
-from iterlap_jax._model.space import Space
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.loops import repeat
 from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 
+T = TypeVar("T")
 # The log densities of points, after one of many ways to move the data by their last digit.
 Shaker = Callable[[Array, Array], Array]
 
@@ -29,7 +29,7 @@ def shaker(density: Program, evaluator_of: Callable[[Program], ValueAndGrad]) ->
 
     def values_after(shake: Array, points: Array) -> Array:
         data = jax.device_get(density) if namespace(points) is np else density
-        return evaluator_of(jax.tree.map(lambda leaf: _shaken(leaf, shake), data))(points)[0]
+        return evaluator_of(shaken(data, shake))(points)[0]
 
     return values_after if density.code.is_narrow else None
 
@@ -39,20 +39,25 @@ def data_rounding(values_after: Shaker, points: Array, values: Array) -> tuple[A
 
     The first shifts only the evidence. The evaluations spent come last.
     """
-    xp, points, values = namespace(points), points[:_NUM_POINTS], values[:_NUM_POINTS]
+    xp, points, values = namespace(points), points[..., :_NUM_POINTS, :], values[..., :_NUM_POINTS]
 
     def add(shake: Array, squares: Array) -> Array:
         changes = finite_or(values_after(shake, points) - values, 0.0)
-        return squares + xp.stack([changes.mean() ** 2, changes.var(ddof=1)])
+        return squares + xp.stack([changes.mean(axis=-1) ** 2, changes.var(axis=-1, ddof=1)])
 
-    squares = repeat(_NUM_SHAKES, add, xp.zeros(2, values.dtype))
+    squares = repeat(_NUM_SHAKES, add, xp.zeros((2, *values.shape[:-1]), values.dtype))
     shift, noise = _TRUE_STEP / _step(values) * xp.sqrt(squares / _NUM_SHAKES)
-    return shift, noise, _NUM_SHAKES * len(points)
+    return shift, noise, _NUM_SHAKES * points.shape[-2]
 
 
 def _step(values: Array) -> float:
     """The true one if the type can hold it: a longer one breaks a nearly singular covariance."""
     return _TRUE_STEP if values.dtype == np.float64 else 1.0
+
+
+def shaken(data: T, shake: Array) -> T:
+    """A pytree, after one of the ways to move its floats by their last digit."""
+    return jax.tree.map(lambda leaf: _shaken(leaf, shake), data)
 
 
 def _shaken(values: Array, shake: Array) -> Array:
@@ -69,12 +74,9 @@ def _shaken(values: Array, shake: Array) -> Array:
     return xp.where(is_exact, values, values * factors)
 
 
-def coarseness(space: Space, points: Array) -> tuple[Array, Array]:
-    """For float64 draws, the widest gap between float32s in sds, and the share that overflows."""
-    xp, values = namespace(points), points
-    if space.is_constrained:
-        values = join_rows([points, *space.constrain_rows(points)])
-    sds, sizes = values.std(axis=0), abs(values).min(axis=0)
+def coarseness(values: Array) -> tuple[Array, Array]:
+    """Of `values[..., draw, entry]`: the widest gap of float32 in sds, and the share too large."""
+    xp, sds, sizes = namespace(values), values.std(axis=-2), abs(values).min(axis=-2)
     # What never varies, as on the diagonal of a correlation matrix, loses nothing.
     gaps = xp.where(sds > 1e-12 * sizes, float(_SINGLE.eps) * sizes / sds, 0)
-    return gaps.max(), (abs(values) > float(_SINGLE.max)).any(axis=1).mean()
+    return gaps.max(axis=-1), (abs(values) > float(_SINGLE.max)).any(axis=-1).mean(axis=-1)

@@ -194,4 +194,4 @@ def failed_checks(diagnostics: Diagnostics, by_chains: bool = False) -> list[Che
 def is_reliable(status: Array, diagnostics: Diagnostics, by_chains: bool = False) -> Array:
     """Whether there is a fit, and it passes every check."""
     passed = namespace(status).stack([check.passes(diagnostics) for check in _checks(by_chains)])
-    return ~is_failure(status) & passed.all()
+    return ~is_failure(status) & passed.all(axis=0)

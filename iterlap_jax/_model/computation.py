@@ -28,6 +28,7 @@ from iterlap_jax._unstable.jax import (
     is_jaxs_own,
     num_constants,
     opened,
+    with_present_precision,
     without_callback,
 )
 
@@ -188,7 +189,9 @@ def run(block: Block, constants: Constants, inputs: Sequence[Array]) -> list[Arr
             ]
             slots += RUNNERS[step.primitive.name](bodies, operands, **step.params)
         else:
-            slots += bind(step.primitive, step.params, operands)
+            # A trace that was made for one kind of device may run on another.
+            params = with_present_precision(step.primitive, step.params)
+            slots += bind(step.primitive, params, operands)
     return list(map(value, block.outputs))
 
 

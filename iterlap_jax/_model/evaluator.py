@@ -13,10 +13,11 @@ from iterlap_jax._model.ledger import CALL_COST, Ledger
 from iterlap_jax._model.program import Program
 from iterlap_jax._model.target import Programs, gradients_of
 from iterlap_jax._numerics.compiling import compile_ahead, placed
+from iterlap_jax._numerics.hardware import on_cpu, widths_for
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import map_in_chunks, put_row, repeat, take_row
 
-_ENTRIES_PER_GROUP, _MAX_WIDTH = 2**17, 16
+_ENTRIES_PER_GROUP, _MAX_WIDTH, _MAX_DEVICE_WIDTH = 2**17, 16, 32
 _INPUTS_PER_CALL, _MAX_GROUPS = 2**18, 32
 _MIN_DIRECTIONS, _MAX_DIRECTIONS = 3, 16
 
@@ -86,12 +87,15 @@ class _Batched:
     """One compiled function of any number of rows.
 
     A call costs up to a millisecond in fresh memory and threads, so each takes many rows, in a loop
-    that stops at the last one. Only a small density gains from `vmap` within it.
+    that stops at the last one. On a CPU, only a small density gains from `vmap` within it.
     """
 
     def __init__(self, function: Any, density: Program, *row: np.ndarray) -> None:
         cost = density.code.size * row[-1].size // row[0].size
-        self._width = min(_MAX_WIDTH, 2 ** (max(1, _ENTRIES_PER_GROUP // cost).bit_length() - 1))
+        entries, most = _ENTRIES_PER_GROUP, _MAX_WIDTH
+        if not on_cpu():
+            entries, most = widths_for(jnp).entries, _MAX_DEVICE_WIDTH
+        self._width = min(most, 2 ** (max(1, entries // cost).bit_length() - 1))
         num_groups = min(_MAX_GROUPS, max(1, _INPUTS_PER_CALL // (self._width * row[-1].size)))
         self._density, self._capacity = density, num_groups * self._width
         groups = [np.zeros((num_groups, self._width, *part.shape), part.dtype) for part in row]

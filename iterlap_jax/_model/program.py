@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+from iterlap_jax._checks import inside_transformation
 from iterlap_jax._model.computation import Block, Constants, Operand, Reader, has_own_rule, run
 from iterlap_jax._model.widening import widened
 from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, has_x64, jitted, on_rows
-from iterlap_jax._numerics.hardware import on_cpu, widths_for
+from iterlap_jax._numerics.hardware import LEAST_FOR_A_DEVICE, on_cpu, on_host_if, widths_for
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._unstable.jax import FOREIGN_CALLS, LOOP, equations_in, inner_jaxprs, primitives_in
 
@@ -126,11 +127,11 @@ class _TracedCode(Code):
             jax.ShapeDtypeStruct((num_rows, *shape), dtype)
             for shape, dtype in self.block.input_types
         ]
-        platforms = list({"cpu", jax.export.default_export_platform()})
+        platforms = sorted({"cpu", "cuda", jax.export.default_export_platform()})
         # Not every operation can be mapped over an unknown number of rows at once.
         in_turn = jax.jit(lambda *args: self._run_in_turn(*args))
         export = jax.export.export(in_turn, platforms=platforms)
-        with jax.enable_x64(not self.is_narrow):
+        with jax.enable_x64(not self.is_narrow), jax.default_matmul_precision("highest"):
             content = bytes(export(constants, rows).serialize())
         return _UnpickledCode, (content, self.outputs, self.size)
 
@@ -154,6 +155,28 @@ class _UnpickledCode(Code):
         return _UnpickledCode, (self._content, self.outputs, self.size)
 
 
+class _BoundCode(Code):
+    """Its last inputs are among its constants, and its outputs may be cut to smaller shapes."""
+
+    def __init__(self, whole: Code, outputs: Any) -> None:
+        self._whole, self._shapes = whole, tuple(leaf.shape for leaf in jax.tree.leaves(outputs))
+        self.primitives, self.has_own_rules = whole.primitives, whole.has_own_rules
+        self.is_narrow = whole.is_narrow
+        super().__init__((whole, self._shapes), outputs, whole.size)
+
+    def run(self, constants: Any, inputs: list[Array]) -> list[Array]:
+        outputs = self._whole.run(constants[0], [*inputs, *constants[1]])
+        return [x[*map(slice, shape)] for x, shape in zip(outputs, self._shapes, strict=True)]
+
+    def run_rows(self, constants: Any, rows: list[Array]) -> list[Array]:
+        if self.calls_out:
+            return jax.lax.map(lambda row: self.run(constants, row), rows)
+        return jax.vmap(self.run, (None, 0))(constants, rows)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _BoundCode, (self._whole, self.outputs)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Program:
@@ -167,13 +190,21 @@ class Program:
         outputs = self.code.run(self.constants, jax.tree.leaves(args))
         return self.code.output_structure.unflatten(outputs)
 
+    def given(self, last: list[Any], outputs: Any = None) -> "Program":
+        """With its `last` arguments fixed. Padded results are cut to the types of `outputs`."""
+        code = _BoundCode(self.code, self.code.outputs if outputs is None else outputs)
+        return Program((self.constants, last), code)  # type: ignore[arg-type]
+
     def call_compiled(self, *args: Any) -> Any:
         """The same result, from one cached program instead of one operation at a time."""
-        return jitted(Program.__call__, self, *args)(self, *args)
+        with on_host_if(self.is_small and not inside_transformation(self, args)):
+            return precise(jitted(Program.__call__, self, *args))(self, *args)
 
     def map(self, *rows: Any) -> Any:
         """The results for arguments on a leading axis, in JAX or NumPy as they are."""
-        return on_rows(_map, self, rows, width=min(ROWS_AT_ONCE, self.width))
+        with on_host_if(self.is_small):
+            width = min(ROWS_AT_ONCE, self.width)
+        return on_rows(_map, self, rows, width, self.is_small)
 
     @property
     def cost(self) -> int:
@@ -189,6 +220,11 @@ class Program:
     def is_cheap(self) -> bool:
         """Whether an evaluation takes microseconds, about as long as it takes to call one."""
         return self.cost < _CHEAP_SIZE
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one point at a time gains nothing from an accelerator."""
+        return self.code.size < LEAST_FOR_A_DEVICE or self.code.calls_out
 
     @property
     def width(self) -> int:

@@ -80,6 +80,12 @@ class Space:
         """The points of leaves with a leading axis; all NaN where any leaf is outside."""
         return _join_points(self.free_leaves(leaves))
 
+    def is_at_limits(self, points: Array) -> Array:
+        """For each entry of `points[n, d]`, whether floats can hardly hold its constrained form."""
+        farther = 1.1 * points
+        returned = join_rows(self.free_leaves(self.constrain_rows(farther)))
+        return ~(abs(returned - farther) < 0.5 + 1e-3 * abs(farther))
+
     def unconstrain(self, leaves: list[Array]) -> Array:
         """The point of one position's leaves."""
         return self.unconstrain_rows([leaf[None] for leaf in leaves])[0]

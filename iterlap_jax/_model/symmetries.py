@@ -33,15 +33,20 @@ class _Map(NamedTuple):
 
 
 def images_of(space: Space, point: Array, limit: int) -> Array:
-    """At most `limit` images of a flat point, the likeliest symmetries first. Some may be NaN."""
+    """At most `limit` images of `point[..., d]`, the likeliest first. Some may be NaN."""
     xp, layout, dtype = namespace(point), space.layout, point.dtype
     relabelled, maps = _tables(layout.shapes, layout.free_shapes, limit)
-    images = maps.signs.astype(dtype) * point[maps.sources] + maps.shifts.astype(dtype)
+    signs, shifts = (part.astype(dtype)[(None,) * (point.ndim - 1)] for part in maps[1:])
+    images = signs * point[..., maps.sources] + shifts
     if not len(relabelled):
         return images
-    values = join_rows(space.constrain_rows(point[None]))[0]
-    leaves = [values[rows] for rows in split_leaves(relabelled, layout.shapes)]
-    return xp.concatenate([space.unconstrain_rows(leaves), images])
+    values = join_rows(space.constrain_rows(point.reshape(-1, layout.dim)))
+    leaves = [
+        values[:, rows].reshape(len(values) * len(rows), *rows.shape[1:])
+        for rows in split_leaves(relabelled, layout.shapes)
+    ]
+    swapped = space.unconstrain_rows(leaves).reshape(*point.shape[:-1], -1, layout.dim)
+    return xp.concatenate([swapped, images], axis=-2)
 
 
 def signed_permutations(shapes: tuple[Shape, ...], limit: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from iterlap_jax._model.ledger import CALL_COST, Ledger, cost_of_algebra
 from iterlap_jax._model.program import Program
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.compiling import compile_ahead, placed
-from iterlap_jax._numerics.hardware import widths_for
+from iterlap_jax._numerics.hardware import on_cpu, widths_for
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import map_in_chunks, pad_rows
 
@@ -80,6 +80,7 @@ class TracedTarget(Target):
         return map_in_chunks(product, max(1, self.width // (2 * lanes)), directions)
 
 
+@precise
 def _values_of(density: Program, points: Array) -> tuple[Array]:
     return (jax.vmap(bound_to(density, points[0]).value)(points),)
 
@@ -103,6 +104,11 @@ class Programs(NamedTuple):
     products: Callable[..., Any] | None  # Of directions and a point; None for differences.
 
 
+def _has_spare_lanes(density: Program) -> bool:
+    """Whether many points at once take about as long as one."""
+    return density.is_cheap or not on_cpu()
+
+
 def compile_programs(density: Program, point: np.ndarray) -> Programs:
     """They compile on other threads while the fit starts."""
     on_device, means = placed(density), derivatives_of(density, point)
@@ -118,11 +124,12 @@ def compile_programs(density: Program, point: np.ndarray) -> Programs:
         rows = pad_rows(rows.astype(point.dtype), -(-size // width) * width)
         # Every chunk is sent off before the first result is awaited.
         parts = [program(on_device, *shared, rows[i : i + width]) for i in range(0, size, width)]
+        parts = parts if on_cpu() else jax.device_get(parts)
         return tuple(np.concatenate(leaves)[:size] for leaves in zip(*parts, strict=True))
 
     width = 1 if means.is_sequential else min(density.width, widths_for(np).points)
-    # For a cheap density, a needless gradient or point costs less than another program would.
-    one_gradient = prepare(gradients_of, width if density.is_cheap else 1)
+    # A needless gradient or point may cost less than another program would.
+    one_gradient = prepare(gradients_of, width if _has_spare_lanes(density) else 1)
     products = None
     if not means.is_first_order:
         products = prepare(_products_of, max(1, min(point.size, width // 2)), point)
@@ -138,9 +145,8 @@ class CompiledTarget(Target):
         self._programs, self._ledger, self.width = programs, ledger, density.width
         self.cost, self.may_stall = density.cost, density.may_stall
         lanes = widths_for(np)
-        self.num_searches = (
-            min(lanes.searches, 1 + lanes.entries // dim**2) if density.is_cheap else 1
-        )
+        most = min(lanes.searches, 1 + lanes.entries // dim**2)
+        self.num_searches = most if _has_spare_lanes(density) else 1
 
     def values_and_grads(self, points: Array) -> tuple[Array, Array]:
         self._charge(points)

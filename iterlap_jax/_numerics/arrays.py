@@ -48,11 +48,11 @@ def argmax(values: Array) -> Array:
 
 
 def largest(values: Array, size: int) -> Array:
-    """Indices of the `size` largest values, in falling order."""
+    """Indices of the `size` largest values along the last axis, in falling order."""
     # Only float32 has a fast top-k on CPU.
     values = values.astype(np.float32)
     if namespace(values) is np:
-        return (-values).argsort(stable=True)[:size]
+        return (-values).argsort(stable=True)[..., :size]
     return lax.top_k(values, size)[1]
 
 

@@ -19,7 +19,13 @@ import numpy as np
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.gammas import has_slow_gammas, with_quick_gammas
-from iterlap_jax._numerics.hardware import compiler_options, count_cores, on_cpu
+from iterlap_jax._numerics.hardware import (
+    compiler_options,
+    count_cores,
+    on_cpu,
+    on_host_if,
+    platform,
+)
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import in_chunks, take_block
 
@@ -61,7 +67,7 @@ def signature(*args: Any) -> tuple[Any, ...]:
     """What decides whether one compiled program serves two calls."""
     leaves, structure = jax.tree.flatten(args)
     types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    return structure, types, has_x64(), jax.default_backend()
+    return structure, types, has_x64(), platform()
 
 
 def jitted(
@@ -142,10 +148,10 @@ def _in_background(task: Callable[[], T]) -> Future[T]:
 
 def with_this_threads_settings(function: Callable[..., T]) -> Callable[..., T]:
     """`function` for another thread, which would not inherit JAX's local settings."""
-    x64, jit_is_off = has_x64(), jax.config.jax_disable_jit
+    x64, jit_is_off, device = has_x64(), jax.config.jax_disable_jit, jax.config.jax_default_device
 
     def call(*args: Any) -> T:
-        with jax.enable_x64(x64), jax.disable_jit(jit_is_off):
+        with jax.enable_x64(x64), jax.disable_jit(jit_is_off), jax.default_device(device):
             return function(*args)
 
     return call
@@ -171,18 +177,22 @@ def in_parallel(function: Callable[..., T], width: int, *rows: Any) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def on_rows(function: Callable[[Any, Any], T], fixed: Any, rows: Any, width: int) -> T:
+def on_rows(
+    function: Callable[[Any, Any], T], fixed: Any, rows: Any, width: int, is_small: bool = True
+) -> T:
     """`function(fixed, rows)`, a JAX function of a leading axis, for rows of either library.
 
     NumPy rows go through one compiled program, `width` at a time, whatever their number.
     """
     if namespace(rows) is not np or inside_transformation(fixed):
-        return function(fixed, rows)
+        return precise(function)(fixed, rows)
 
+    @precise
     def call(chunk: Any) -> T:
         size = len(jax.tree.leaves(chunk)[0])
         padded = jax.tree.map(lambda leaf: np.resize(leaf, (width, *leaf.shape[1:])), chunk)
         results = jitted(function, fixed, padded)(fixed, padded)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], results)
 
-    return in_chunks(call, width, rows)
+    with on_host_if(is_small):
+        return in_chunks(call, width, rows)

@@ -39,10 +39,13 @@ class Gaussians(NamedTuple):
     def whiten(self, points: Array) -> Array:
         """Standardised offsets of `points[n, d]`, shaped `[..., d, n]`.
 
+        Mixtures on a leading axis take `points[mixture, n, d]`.
+
         Subtracting first avoids cancellation in float32. A product of quadratic features was
         no faster at d = 9 and 2 to 6 times slower at d = 50.
         """
-        columns = points.T.copy()[(None,) * (self.mean.ndim - 1)]
+        columns = points.mT.copy()
+        columns = columns[:, None] if points.ndim == 3 else columns[(None,) * (self.mean.ndim - 1)]
         return self.whitener @ (columns - self.mean[..., None])
 
     def squared_distances(self, points: Array) -> Array:

@@ -1,5 +1,6 @@
-"""How much work is done together, which depends on what runs it."""
+"""Where work runs, and how much of it is done together there."""
 
+import contextlib
 import os
 from typing import Any, NamedTuple
 
@@ -52,15 +53,33 @@ _ACCELERATOR = Widths(
     members=1024,
 )
 
+# An evaluation that computes fewer numbers takes a CPU about as long as a round trip to a GPU does.
+LEAST_FOR_A_DEVICE = 2**20
+
+
+def platform() -> str:
+    """That on which compiled programs run, here and now."""
+    chosen = jax.config.jax_default_device
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
 
 def on_cpu() -> bool:
-    """Whether compiled programs run on the CPU."""
-    return jax.default_backend() == "cpu"
+    """Whether that is the CPU."""
+    return platform() == "cpu"
+
+
+def on_host_if(is_small: bool) -> contextlib.AbstractContextManager[Any]:
+    """Keep small work off an accelerator, unless the user has said where work runs."""
+    is_chosen = jax.config.jax_default_device or not jax.sharding.get_abstract_mesh().empty
+    has_host = "cpu" in (jax.config.jax_platforms or "cpu")
+    if is_small and has_host and not (is_chosen or on_cpu()):
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def has_float64() -> bool:
     """Whether the default device computes in 64 bits. A TPU does not."""
-    return jax.default_backend() in ("cpu", "gpu")
+    return platform() in ("cpu", "gpu", "cuda", "rocm")
 
 
 def widths_for(xp: Namespace) -> Widths:

@@ -74,9 +74,19 @@ def triangular_factors(roots: Array) -> tuple[Array, Array]:
 def invert_lower(lower: Array) -> Array:
     """The inverses of lower-triangular matrices; not finite where one is singular."""
     if namespace(lower) is np:
-        return _invert_lower_by_lapack(lower)
+        # Each call of LAPACK takes one matrix, which is slow for the many small ones of a batch.
+        return (_invert_lower_by_rows if lower.ndim > 3 else _invert_lower_by_lapack)(lower)
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
+def _invert_lower_by_rows(lower: Any) -> Any:
+    inverses = np.zeros_like(lower)
+    for row in range(lower.shape[-1]):
+        inverses[..., row, :] = -(lower[..., row, None, :row] @ inverses[..., :row, :])[..., 0, :]
+        inverses[..., row, row] = 1
+        inverses[..., row, :] /= lower[..., row, row, None]
+    return inverses
 
 
 def _invert_lower_by_lapack(lower: Any) -> Any:
@@ -128,3 +138,8 @@ def diagonal(matrices: Array) -> Array:
 def times(matrices: Array, vectors: Array) -> Array:
     """Each matrix times its vector."""
     return (matrices @ vectors[..., None])[..., 0]
+
+
+def weighted_sum(weights: Array, rows: Array) -> Array:
+    """Of `rows[..., n, d]`, by `weights[..., n]`."""
+    return weights @ rows if rows.ndim == 2 else (weights[..., None, :] @ rows)[..., 0, :]

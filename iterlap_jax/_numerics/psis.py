@@ -19,7 +19,6 @@ _MIN_TAIL_SIZE = 5
 
 
 class _Tail(NamedTuple):
-    indices: Array  # Of the largest weights, in rising order.
     cutoff: Array  # Relative to the largest weight, like `scale`.
     shape: Array
     scale: Array
@@ -30,38 +29,45 @@ def _tail_size(num_weights: int) -> int:
     return math.ceil(min(num_weights / 5, 3 * math.sqrt(num_weights)))
 
 
-def _fit_tail(log_weights: Array) -> _Tail:
-    """A generalised Pareto fit to the largest weights, by Zhang and Stephens's estimator."""
-    xp, size, dtype = namespace(log_weights), _tail_size(len(log_weights)), log_weights.dtype
-    relative = log_weights - log_weights.max()
-    indices = largest(relative, size + 1)[::-1]
-    weights = xp.exp(relative[indices])
-    cutoff, excess = weights[0], weights[1:] - weights[0]
+def _top(log_weights: Array) -> Array:
+    """The tail and its cutoff, in rising order and relative to the largest."""
+    size = _tail_size(log_weights.shape[-1]) + 1
+    relative = log_weights - log_weights.max(axis=-1, keepdims=True)
+    if namespace(relative) is np:
+        return np.sort(relative)[..., -size:]  # type: ignore[return-value]
+    indices = largest(relative, size)[..., ::-1]
+    return jnp.take_along_axis(relative, indices, axis=-1, mode="promise_in_bounds")
+
+
+def _fit_tail(top: Array) -> _Tail:
+    """A generalised Pareto fit, by Zhang and Stephens's estimator. Each figure keeps its axis."""
+    xp, size, dtype = namespace(top), top.shape[-1] - 1, top.dtype
+    weights = xp.exp(top)
+    cutoff, excess = weights[..., :1], weights[..., 1:] - weights[..., :1]
     fitted = 1 - cutoff > 100 * np.finfo(np.float32).eps
 
     num_grid = 30 + int(math.sqrt(size))
     spacing = 1 - xp.sqrt(num_grid / (xp.arange(num_grid, dtype=dtype) + 0.5))
-    quartile = xp.maximum(excess[int(size / 4 + 0.5) - 1], 1e-20)
+    quartile = xp.maximum(excess[..., int(size / 4 + 0.5) - 1, None], 1e-20)
     # Rounded weights can tie with the cutoff, which says nothing about their tail.
     quartile = xp.maximum(quartile, np.finfo(np.float32).eps * cutoff)
-    rates = 1 / excess[-1] + spacing / (3 * quartile)
-    shapes = xp.log1p(-rates[:, None] * excess[None]).mean(axis=1)
+    rates = 1 / excess[..., -1:] + spacing[(None,) * (top.ndim - 1)] / (3 * quartile)
+    shapes = xp.log1p(-rates[..., None] * excess[..., None, :]).mean(axis=-1)
     likelihoods = size * (xp.log(-rates / shapes) - shapes - 1)
     likelihoods = xp.where(xp.isnan(likelihoods), -np.inf, likelihoods)
-    rate = xp.exp(log_normalise(likelihoods)) @ rates
-    shape = xp.log1p(-rate * excess).mean()
+    rate = (xp.exp(log_normalise(likelihoods)) * rates).sum(axis=-1, keepdims=True)
+    shape = xp.log1p(-rate * excess).mean(axis=-1, keepdims=True)
     shrunk = (size * shape + 10 * 0.5) / (size + 10)
-    return _Tail(
-        indices[1:], cutoff, xp.where(fitted, shrunk, NO_TAIL_SHAPE), -shape / rate, fitted
-    )
+    return _Tail(cutoff, xp.where(fitted, shrunk, NO_TAIL_SHAPE), -shape / rate, fitted)
 
 
 def pareto_k(log_weights: Array) -> Array:
-    """The tail shape of the weights: -1 if they are equal, inf if it cannot be estimated."""
+    """The tail shape along the last axis: -1 for equal weights, inf if it cannot be estimated."""
     xp = namespace(log_weights)
-    if _tail_size(len(log_weights)) < _MIN_TAIL_SIZE:
-        return xp.asarray(np.inf, log_weights.dtype)
-    return xp.where(xp.isfinite(log_weights.max()), _fit_tail(log_weights).shape, np.inf)
+    if _tail_size(log_weights.shape[-1]) < _MIN_TAIL_SIZE:
+        return xp.full(log_weights.shape[:-1], np.inf, log_weights.dtype)
+    shape = _fit_tail(_top(log_weights)).shape[..., 0]
+    return xp.where(xp.isfinite(log_weights.max(axis=-1)), shape, np.inf)
 
 
 def smooth(log_weights: Array) -> Array:
@@ -69,12 +75,12 @@ def smooth(log_weights: Array) -> Array:
     size = _tail_size(len(log_weights))
     if size < _MIN_TAIL_SIZE:
         return log_normalise(log_weights)
-    tail = _fit_tail(log_weights)
+    relative = log_weights - log_weights.max()
+    tail, indices = _fit_tail(_top(log_weights)), largest(relative, size)[::-1]
     log_survival = jnp.log1p(-(jnp.arange(size, dtype=log_weights.dtype) + 0.5) / size)
     quantiles = tail.scale * jnp.expm1(-tail.shape * log_survival) / tail.shape
-    relative = log_weights - log_weights.max()
     smoothed = jnp.minimum(jnp.log(tail.cutoff + quantiles), 0)
     # A draw of weight zero is outside the support and must stay at zero.
-    usable = tail.fitted & jnp.isfinite(smoothed) & jnp.isfinite(relative[tail.indices])
-    smoothed = jnp.where(usable, smoothed, relative[tail.indices])
-    return log_normalise(relative.at[tail.indices].set(smoothed))
+    usable = tail.fitted & jnp.isfinite(smoothed) & jnp.isfinite(relative[indices])
+    smoothed = jnp.where(usable, smoothed, relative[indices])
+    return log_normalise(relative.at[indices].set(smoothed))

@@ -37,6 +37,11 @@ def _words(key_data: Array, size: int) -> tuple[Array, Array]:
     return _threefry(key_data, xp.zeros(size, np.uint32), xp.arange(size, dtype=np.uint32))
 
 
+def split(key_data: Array, size: int) -> Array:
+    """The words of `size` new keys."""
+    return namespace(key_data).stack(_words(key_data, size), axis=1)
+
+
 def symmetric_uniforms(key_data: Array, size: int, dtype: Any) -> Array:
     """Uniform numbers strictly between -1 and 1."""
     high, low = _words(key_data, size)

@@ -15,7 +15,8 @@ from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.arrays import unfused
 from iterlap_jax._numerics.compiling import jitted
 from iterlap_jax._numerics.components import pick, place
-from iterlap_jax._numerics.hardware import compiler_options, on_cpu
+from iterlap_jax._numerics.hardware import compiler_options
+from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._numerics.threefry import symmetric_uniforms, to_normal
 
@@ -38,7 +39,7 @@ def sample(mixture: Mixture, space: Space | None, key: Array, num_samples: int) 
     is_small = mixture.weights.ndim == 1 and size * mixture.means.shape[1] <= _MAX_NUMPY_ENTRIES
     if inside_transformation(mixture, space, key):
         return jitted(_sample_in_jax, mixture, space, key, size=size)(mixture, space, key)
-    if not (is_small and on_cpu()):
+    if not is_small:
         program = jitted(_sample_in_jax, mixture, space, key, options=compiler_options(), size=size)
         return program(mixture, space, key)
     with np.errstate(all="ignore"):
@@ -54,6 +55,7 @@ def present_in_parts(space: Space, points: Any) -> Iterator[Any]:
         yield part
 
 
+@precise
 def _sample_in_jax(mixture: Mixture, space: Space | None, key: Array, *, size: int) -> Any:
     batch_shape = mixture.weights.shape[:-1]
     keys = jax.random.split(key, batch_shape) if batch_shape else key

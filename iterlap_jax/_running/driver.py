@@ -16,6 +16,7 @@ from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._model.ledger import MAX_COUNT, Allowance, Ledger
 from iterlap_jax._numerics.compiling import has_x64
+from iterlap_jax._numerics.hardware import on_host_if
 from iterlap_jax._numerics.sparsity import dense_arrangement
 from iterlap_jax._results.causes import is_beyond_any_choice, is_beyond_chains
 from iterlap_jax._results.findings import Findings
@@ -42,7 +43,8 @@ def drive(
 ) -> tuple[Findings, tuple[str, ...]]:
     """The findings, and in words the attempts that did not make its draws."""
     if not inside_transformation(inputs):
-        return _drive_plainly(inputs, options, latent, warm_start)
+        findings, tried = drive_plainly(inputs, options, latent, warm_start)
+        return jax.device_put(findings), tried
     assert not isinstance(latent, Guess)
     inputs = _continuing(for_tracing(inputs, latent, options), warm_start)
     return execution.run_inside(inputs, options.shows_bar), ()
@@ -50,17 +52,19 @@ def drive(
 
 # JAX refuses to call a compiled program while the user has turned `jit` off.
 @jax.disable_jit(False)
-def _drive_plainly(
+def drive_plainly(
     inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None
 ) -> tuple[Findings, tuple[str, ...]]:
-    widens = should_widen()
-    with jax.enable_x64(widens or has_x64()):
-        inputs = widen_inputs(inputs) if widens else inputs
-        findings, tried = _Call(inputs, options, latent, warm_start).run()
-        if widens:
-            with np.errstate(all="ignore"):
-                findings = in_float32(findings, execution.on_host(inputs))
-    return jax.device_put(findings), tried
+    """The same outside any transformation, in NumPy arrays. On any device, the host drives."""
+    with on_host_if(inputs.density.is_small and not options.jit):
+        widens = should_widen()
+        with jax.enable_x64(widens or has_x64()):
+            inputs = widen_inputs(inputs) if widens else inputs
+            findings, tried = _Call(inputs, options, latent, warm_start).run()
+            if widens:
+                with np.errstate(all="ignore"):
+                    findings = in_float32(findings, execution.on_host(inputs))
+    return findings, tried
 
 
 def for_tracing(inputs: Inputs, names: Names, options: Options) -> Inputs:

@@ -3,8 +3,8 @@
 | the call | how it runs |
 |---|---|
 | under a transformation | as part of the caller's program |
-| plain, on a CPU | on NumPy, until the same model has been fitted often with nothing latent |
-| plain, otherwise | as one compiled program |
+| plain | on NumPy, until the same model has been fitted often with nothing latent |
+| plain, with `jit=True` or a method that needs it | as one compiled program |
 | its chains | driven from NumPy, with only their kernel compiled |
 | a plain batch | compiled, and spread over cores and devices |
 """
@@ -20,7 +20,6 @@ import numpy as np
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._diagnosis.verdict import LEAST_ESS, USABLE_ERROR
 from iterlap_jax._fitting.chains.runner import compile_kernel
-from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._model.ledger import Allowance, Ledger, cost_of_algebra
 from iterlap_jax._model.program import Program
@@ -77,19 +76,14 @@ class _Usage:
 _USAGE = Recent(WHOLE_FITS.capacity // 2)
 
 
-def runs_on_numpy(method: Method, jit: bool | None) -> bool:
-    """Whether a plain call starts without compiling the whole fit."""
-    return not jit and on_cpu() and method._runs_on_numpy
-
-
 def approximate(
     inputs: Inputs, options: Options, allowance: Allowance, evaluator: CompiledEvaluator | None
 ) -> Approximation:
     """One approximation of a plain call, in NumPy arrays. A nested one needs the `evaluator`."""
-    # A nested fit spends its time in the density, and compiles slowly.
-    is_counted = options.jit is None and inputs.nesting is None
+    # A nested fit, or one that needs an accelerator, spends its time in the density.
+    is_counted = options.jit is None and inputs.nesting is None and on_cpu()
     usage = _USAGE.get(signature(inputs), _Usage) if is_counted else _Usage()
-    if runs_on_numpy(inputs.method, options.jit) and not usage.compiling_pays:
+    if not options.jit and inputs.method._runs_on_numpy and not usage.compiling_pays:
         found = _run_at_once(inputs, options.shows_bar, allowance, evaluator)
         usage.num_fits += 1
         usage.num_evaluations += int(found.findings.diagnostics.num_evaluations)

@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from iterlap_jax._diagnosis.comparison import rounding_in_sds
 from iterlap_jax._diagnosis.rounding import coarseness
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, is_reliable
 from iterlap_jax._model.constraints import as_traced
+from iterlap_jax._model.layout import join_rows
 from iterlap_jax._model.widening import narrow, widen
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import broadcasting, finite_or, namespace
@@ -49,10 +51,16 @@ def widen_inputs(inputs: Inputs) -> Inputs:
 @broadcasting
 def in_float32(findings: Findings, inputs: Inputs) -> Findings:
     """The findings of widened `inputs`, in float32 and judged for what that type can hold."""
-    xp, figures = namespace(findings.log_evidence), findings.diagnostics
     size = max(_LEAST_DRAWS, min(_MOST_DRAWS, _MOST_ENTRIES // inputs.space.layout.dim))
     points = draws_of(findings, size, sobol.derive(sobol.seed_from(inputs.key_data), -4))
-    gap, overflow = coarseness(inputs.space, points)
+    if inputs.space.is_constrained:
+        points = join_rows([points, *inputs.space.constrain_rows(points)])
+    return rounded(findings, *coarseness(points))
+
+
+def rounded(findings: Findings, gap: Array, overflow: Array) -> Findings:
+    """The same for one fit or a batch, given the `coarseness` of its draws."""
+    xp, figures = namespace(findings.log_evidence), findings.diagnostics
     # Rounded draws pass for as long as no mean can move by more than the verdict allows.
     error = finite_or(2 * xp.maximum(gap, _gap_in_mixture(findings)) ** 2, 0.0)
     # A fit that has failed in float64 keeps its own cause, which x64 would not mend.
@@ -80,4 +88,4 @@ def _gap_in_mixture(findings: Findings) -> Any:
         return 0
     mixture = findings._source.fitted(findings.mixture)
     gaps = rounding_in_sds(to_rows(mixture), np.float32).max(axis=-1)
-    return mixture.weights @ finite_or(gaps, 0.0)
+    return (mixture.weights * finite_or(gaps, 0.0)).sum(axis=-1)

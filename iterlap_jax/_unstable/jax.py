@@ -19,6 +19,7 @@ PLAIN_CALLS = ("jit", "remat2", CUSTOM_JVP, CUSTOM_VJP, CUSTOM_VMAP)
 # What they compute depends on the width of their operands.
 TYPED_CALLS = (*FOREIGN_CALLS, "io_callback", "debug_callback", "bitcast_convert_type")
 INDEXING = ("dynamic_slice", "dynamic_update_slice")
+PRODUCTS = ("dot_general", "conv_general_dilated")
 LOOP = "while"
 # Forward mode through a custom_vjp traces to this primitive, and fails only when compiled.
 UNCOMPILABLE = "custom_lin"
@@ -60,7 +61,11 @@ def literal_value(atom: Any) -> np.ndarray:
 
 def inner_jaxprs(equation: Any) -> Iterator[Any]:
     """The traces among an equation's parameters."""
-    for parameter in equation.params.values():
+    return _jaxprs_among(equation.params)
+
+
+def _jaxprs_among(params: dict[str, Any]) -> Iterator[Any]:
+    for parameter in params.values():
         yield from filter(
             is_jaxpr, parameter if isinstance(parameter, tuple | list) else [parameter]
         )
@@ -143,6 +148,27 @@ def with_equations(item: Any, change: Callable[[Any], Any]) -> Any:
         return change(equation.replace(params=params))
 
     return item.replace(eqns=list(map(rewrite, item.eqns)))
+
+
+def with_present_precision(primitive: Any, params: dict[str, Any]) -> dict[str, Any]:
+    """An equation's parameters, with all products in the precision that is asked for now."""
+    setting = jax.config.jax_default_matmul_precision
+    wanted = (jax.lax.Precision(setting),) * 2 if setting in ("default", "highest") else None
+
+    def is_stale(primitive: Any, params: dict[str, Any]) -> bool:
+        return primitive.name in PRODUCTS and wanted not in (None, params["precision"])
+
+    def renew(equation: Any) -> Any:
+        if not is_stale(equation.primitive, equation.params):
+            return equation
+        return equation.replace(params=equation.params | {"precision": wanted})
+
+    if is_stale(primitive, params):
+        return params | {"precision": wanted}
+    inner = (one for jaxpr in _jaxprs_among(params) for one in equations_in(jaxpr))
+    if any(is_stale(one.primitive, one.params) for one in inner):
+        return {name: with_equations(value, renew) for name, value in params.items()}
+    return params
 
 
 def rewritten(

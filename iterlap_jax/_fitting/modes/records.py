@@ -15,6 +15,7 @@ from iterlap_jax._numerics.components import (
     spare_rows,
     with_capacity,
 )
+from iterlap_jax._numerics.linalg import weighted_sum
 from iterlap_jax._numerics.loops import put_row, select, take_row
 
 SAME_MODE_RADIUS = 0.2
@@ -22,7 +23,7 @@ SAME_MODE_RADIUS = 0.2
 MAJOR_SHARE = 0.0025
 # Modes whose log densities are this close are taken for images of each other.
 TWIN_GAP = 0.02
-_LEAST_VALLEY, _LEAST_SEPARATION, _SHOULDER = 0.003, 1.5, 1.0
+_LEAST_VALLEY, LEAST_SEPARATION, _SHOULDER = 0.003, 1.5, 1.0
 # So much may be left out for lack of room.
 _MAX_OVERFLOW = 0.05
 
@@ -67,9 +68,9 @@ def _leverages(rows: Gaussians) -> tuple[Array, Array]:
     """Each mode's share of the mass, and one more than its worst squared offset in overall sds."""
     xp = namespace(rows)
     shares = xp.exp(log_normalise(rows.log_weight))
-    squares = (rows.mean - (shares @ rows.mean)[None]) ** 2
-    variances = shares @ (squares + sds_of(rows) ** 2)
-    ratios = finite_or(squares / variances[None], 0.0).max(axis=1)
+    squares = (rows.mean - weighted_sum(shares, rows.mean)[..., None, :]) ** 2
+    variances = weighted_sum(shares, squares + sds_of(rows) ** 2)
+    ratios = finite_or(squares / variances[..., None, :], 0.0).max(axis=-1)
     return shares, xp.where(rows.log_weight > -np.inf, 1 + ratios, 0)
 
 
@@ -133,5 +134,5 @@ def _has_valley(target: Target, one: Gaussians, other: Gaussians) -> tuple[Array
     values = target.values(one.mean[None] + places[:, None] * (other.mean - one.mean)[None])
     depth = _LEAST_VALLEY + 8 * np.finfo(dtype).eps * abs(lower)
     # Noise makes dips of its own, between modes closer than a real pair can be.
-    is_apart = xp.minimum(*sds)[0] < 1 / _LEAST_SEPARATION
+    is_apart = xp.minimum(*sds)[0] < 1 / LEAST_SEPARATION
     return (values.min() < lower - depth) & is_apart, len(places)

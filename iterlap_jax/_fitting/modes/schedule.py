@@ -13,7 +13,7 @@ _MANY_SUMMITS = 5
 _SUMMIT_GAP = 0.05
 # The search has settled once the later half of its waves has found less than this.
 _MAX_LATE_SHARE = 0.02
-_LEAST_WAVES, _SPARE_WAVES = 4, 16
+LEAST_WAVES, _SPARE_WAVES = 4, 16
 
 
 class Progress(NamedTuple):
@@ -27,8 +27,8 @@ class Progress(NamedTuple):
 def shows_ruggedness(heights: Array, is_new_summit: Array) -> Array:
     """Whether the lanes of one wave have ended at many local maxima, however low."""
     xp = namespace(heights)
-    is_close = (abs(heights[:, None] - heights[None]) < _SUMMIT_GAP) & is_new_summit[None]
-    repeats = xp.tril(is_close, -1).any(axis=1)
+    is_close = abs(heights[..., None] - heights[..., None, :]) < _SUMMIT_GAP
+    repeats = xp.tril(is_close & is_new_summit[..., None, :], -1).any(axis=-1)
     return count_true(is_new_summit & ~repeats) >= _MANY_SUMMITS
 
 
@@ -61,7 +61,7 @@ def next_wave(
     shares = influences(records.rows)
     is_major = shares > MAJOR_SHARE
     num_major = count_true(is_major)
-    is_young = num_waves < xp.where(num_major > 1, _LEAST_WAVES, 1)
+    is_young = num_waves < xp.where(num_major > 1, LEAST_WAVES, 1)
     goes_on = is_young | ~_is_settled(records, num_waves)
     # More modes are of no use once there is no room. A higher one may still make them all minor.
     goes_on = goes_on & ~has_overflowed(records.rows, log_dropped_mass)

@@ -20,12 +20,12 @@ def scout_candidates(
 ) -> tuple[Array, Array]:
     """The points of all spheres in turn, and each sphere's radius in sds."""
     xp = namespace(seed)
-    dim, dtype, num_pairs = mode.mean.size, mode.mean.dtype, -(-num_scouts // 2)
+    dim, dtype, num_pairs = mode.mean.shape[-1], mode.mean.dtype, -(-num_scouts // 2)
     directions = sobol.antithetic_normals(seed, num_pairs * num_candidates, dim, dtype)
     directions = directions * rsqrt(xp.sum(directions**2, axis=1, keepdims=True))
     radii = xp.asarray(dim**0.5 * np.geomspace(FARTHEST, _NEAREST, num_pairs), dtype)
-    offsets = radii[:, None, None] * (directions @ mode.scale.T).reshape(num_pairs, -1, dim)
-    return mode.mean[None] + offsets.reshape(-1, dim), radii
+    offsets = (radii[:, None, None] * directions.reshape(num_pairs, -1, dim)).reshape(-1, dim)
+    return (mode.mean[..., None] + mode.scale @ offsets.T).mT, radii
 
 
 def scouts_among(

@@ -35,7 +35,7 @@ from iterlap_jax._numerics.loops import (
 from iterlap_jax._numerics.solvers.bfgs import Minimum
 
 # A search that ends on a steeper slope, for each sd, has only got stuck.
-_LEVEL_SLOPE = 0.05
+LEVEL_SLOPE = 0.05
 _SWEEP_PART = 8  # Under a limit on evaluations, no sweep takes more than one such part.
 _PATIENCE = 2  # Waves.
 _MIN_CAPACITY, _MAX_CAPACITY = 8, 256
@@ -87,13 +87,13 @@ class _Search(NamedTuple):
     is_cut_short: Array
 
 
-def _negligible_drop(dim: int) -> float:
+def negligible_drop(dim: int) -> float:
     """How far under the peak a point must lie for a mode there to hold no mass."""
     return 15.0 + 3.0 * dim
 
 
 def _is_improper(search: _Search) -> Array:
-    return search.stray.value > search.peak - _negligible_drop(0)
+    return search.stray.value > search.peak - negligible_drop(0)
 
 
 def _is_hopeless(search: _Search) -> Array:
@@ -118,7 +118,7 @@ def find_modes(
     `frames` are guesses of the covariance's root at each start.
     """
     xp, (num_starts, dim) = namespace(starts), starts.shape
-    effort = effort_for(target, dim, options.num_scouts, options.num_candidates)
+    effort = effort_for(target.cost, dim, options.num_scouts, options.num_candidates)
     if options.max_evaluations is not None:
         effort = effort._replace(max_blocks=options.max_evaluations // (_SWEEP_PART * effort.block))
     # A wave goes out once all lanes rest, so it can take those of the starts.
@@ -132,7 +132,7 @@ def find_modes(
         is_stopped = xp.asarray(interrupted(search.num_evaluations), bool)
         alive = lanes.pending & xp.isfinite(ends.value) & ~is_stopped
         distances = distances_to_modes(search.records.rows, ends.position).min(axis=0)
-        is_summit = alive & is_first & in_wave & ((ends.gradient**2).sum(axis=1) < _LEVEL_SLOPE**2)
+        is_summit = alive & is_first & in_wave & ((ends.gradient**2).sum(axis=1) < LEVEL_SLOPE**2)
         is_rugged = schedule.shows_ruggedness(ends.value, is_summit & (distances > 1))
         from_start = is_first[:num_starts] & ~in_wave
         search = search._replace(
@@ -144,7 +144,7 @@ def find_modes(
         )
         # A light mode still bears on a variance, by the square of its distance.
         drops = search.peak + ends.value - xp.log1p(distances)
-        alive = alive & (~in_wave | (drops < _negligible_drop(dim)))
+        alive = alive & (~in_wave | (drops < negligible_drop(dim)))
         waiting = alive & (distances >= SAME_MODE_RADIUS**2)
         search = _survey_all(target, search, ends, waiting, options.max_drop)
         return send_wave(search, ~is_stopped) if options.num_scouts else search

@@ -55,11 +55,11 @@ class Effort(NamedTuple):
         return self.num_scouts + self.num_image_lanes + self.num_sweep_lanes
 
 
-def effort_for(target: Target, dim: int, num_scouts: int, num_candidates: int) -> Effort:
+def effort_for(density_cost: int, dim: int, num_scouts: int, num_candidates: int) -> Effort:
     """The cheaper the density, the more a sweep looks at. With few scouts there is none."""
     num_sweep_lanes = min(_SWEEP_LANES, num_scouts // 6 * 2)
     block = round_up(4 * num_candidates, max(1, num_sweep_lanes))
-    cost = block * (target.cost + _COST_OF_AN_ENTRY * dim)
+    cost = block * (density_cost + _COST_OF_AN_ENTRY * dim)
     # In few dimensions a sweep can hit a mode of which nothing else gives a sign.
     first = min(
         _FIRST_COST * max(1, _FEW_DIMS**2 // dim**2) // cost,
@@ -85,7 +85,7 @@ def launch(
 ) -> tuple[Lanes, Array]:
     """The lanes of a wave around `centre`, of which some may be idle, and the evaluations spent."""
     xp, dtype = namespace(seed), starts.dtype
-    is_safe = functools.partial(_is_safe, target, centre)
+    is_safe = functools.partial(is_within_reach, target.may_stall, centre)
     candidates, radii = scout_candidates(centre, effort.num_scouts, effort.num_candidates, seed)
     images = images_of(terrain.space, centre.mean, effort.num_candidates)
     images = xp.where(is_safe(images)[:, None], images, centre.mean[None])
@@ -126,8 +126,9 @@ def launch(
     return Lanes(positions, frames, radii, xp.zeros(len(radii), np.int32), pending), spent
 
 
-def _is_safe(target: Target, centre: Gaussians, points: Array) -> Array:
-    xp, offsets = namespace(points), abs(points - centre.mean[None])
-    if not target.may_stall:
-        return xp.isfinite(offsets).all(axis=1)
-    return (offsets < xp.maximum(FARTHEST * sds_of(centre), SAFE_OFFSET)[None]).all(axis=1)
+def is_within_reach(may_stall: bool, centre: Gaussians, points: Array) -> Array:
+    """Whether each of `points[..., n, d]` is safe to evaluate."""
+    xp, offsets = namespace(points), abs(points - centre.mean[..., None, :])
+    if not may_stall:
+        return xp.isfinite(offsets).all(axis=-1)
+    return (offsets < xp.maximum(FARTHEST * sds_of(centre), SAFE_OFFSET)[..., None, :]).all(axis=-1)

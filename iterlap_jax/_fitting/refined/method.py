@@ -40,7 +40,7 @@ from iterlap_jax._numerics.solvers.backends import OWN_SOLVERS, WEIGHT_SOLVERS
 # Means (in sds) and sds must be right to this fraction of `tolerance`.
 _MOMENT_FRACTION = 0.25
 # A full mixture within this factor of its goals is spared the long last round.
-_NEAR = 1.8
+NEAR = 1.8
 # A small mixture doubles each round. From this size on it grows by half.
 _DOUBLING_LIMIT = 32
 
@@ -101,11 +101,12 @@ def _next_size(size: Array | int) -> Array | int:
     return round_up(size + (size >> (size >= _DOUBLING_LIMIT)), BLOCK)
 
 
-def _max_rounds(max_components: int) -> int:
-    size, rounds = 1, 1
-    while size < max_components:
-        size, rounds = int(_next_size(size)), rounds + 1
-    return rounds + 1
+def sizes_by_round(max_components: int) -> list[int]:
+    """Of a mixture that starts with one component. The last round adds none."""
+    sizes = [1]
+    while sizes[-1] < max_components:
+        sizes.append(min(int(_next_size(sizes[-1])), max_components))
+    return [*sizes, max_components]
 
 
 def _draws_per_component(method: RefinedIterLap, dim: int) -> int:
@@ -159,9 +160,9 @@ def _fit_refined(
         history = record_round(
             last.history, size, comparison.l1_error, peak + comparison.log_evidence, spent
         )
-        is_near = (size >= method.max_components) & _meets(comparison, _NEAR * method.tolerance)
+        is_near = (size >= method.max_components) & meets(comparison, NEAR * method.tolerance)
         status = first_that_holds(
-            (_meets(comparison, method.tolerance), Status.CONVERGED),
+            (meets(comparison, method.tolerance), Status.CONVERGED),
             (is_final | is_near, Status.MAX_COMPONENTS),
             # Without finite weights there is nothing to steer growth by.
             (xp.isnan(comparison.l1_error), Status.NO_NEW_COMPONENT),
@@ -183,12 +184,13 @@ def _before_any_round(
 ) -> Outcome:
     # A block is written whole, so it needs room even when only its first member is wanted.
     rows, count = heaviest(first, method.max_components, method.max_components + BLOCK - 1)
-    history = empty_history(_max_rounds(method.max_components), modes.peak)
+    history = empty_history(len(sizes_by_round(method.max_components)), modes.peak)
     components = Components(normalise(rows), count)
     return unexamined(problem, components, modes.status, history, modes.num_evaluations)
 
 
-def _meets(comparison: Comparison, tolerance: float) -> Array:
+def meets(comparison: Comparison, tolerance: float) -> Array:
+    """Whether a mixture is as good as was asked."""
     # L1 hardly sees the tails, which means and sds depend on.
     moment_error = namespace(comparison).maximum(comparison.mean_error, comparison.sd_error)
     return (comparison.l1_error < tolerance) & (moment_error < _MOMENT_FRACTION * tolerance)

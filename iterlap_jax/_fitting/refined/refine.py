@@ -71,8 +71,7 @@ def refine(
 
     def step(state: tuple[Array, Gaussians, Array]) -> tuple[Array, Gaussians, Array]:
         index, rows, spent = state
-        done = index.astype(dtype) / xp.maximum(num_steps - 1, 1).astype(dtype)
-        rate = _FIRST_RATE + (_LAST_RATE - _FIRST_RATE) * done
+        rate = rate_at(index, num_steps, dtype)
         current = Components(rows, components.count)
         rows = _step(target, current, peak, sobol.derive(seed, index), rate, num_draws)
         spent = spent + components.count * num_draws
@@ -81,6 +80,12 @@ def refine(
     initial = xp.int32(0), components.rows, xp.int32(0)
     _, rows, spent = while_loop(lambda state: state[0] < num_steps, step, initial)
     return Components(rows, components.count), spent
+
+
+def rate_at(index: Array, num_steps: Array, dtype: np.dtype) -> Array:
+    """The size of one of the steps."""
+    done = index.astype(dtype) / namespace(index).maximum(num_steps - 1, 1).astype(dtype)
+    return _FIRST_RATE + (_LAST_RATE - _FIRST_RATE) * done
 
 
 def _step(
@@ -101,41 +106,43 @@ def _step(
         log_p, grad_p = target.values_and_grads(points)
         log_q, grad_q = log_density_and_score(components, points)
         pulls = (grad_p - grad_q).reshape(noise.shape) @ block.scale
-        stepped = _move(block, noise, (log_p - peak - log_q).reshape(lanes, -1), pulls, rate)
+        stepped = move(block, noise, (log_p - peak - log_q).reshape(lanes, -1), pulls, rate)
         return put_block(moved, select(indices < components.count, stepped, block), offset)
 
     rows = fold_blocks(move_block, components.rows, components.count, lanes)
     in_use = xp.arange(components.capacity, dtype=np.int32) < components.count
-    # A far mode that was born lighter stays so, or it would inflate the variance.
-    floors = xp.minimum(components.rows.log_weight, _MIN_LOG_WEIGHT)
-    floored = xp.maximum(log_normalise(rows.log_weight), floors)
-    return rows._replace(log_weight=log_normalise(xp.where(in_use, floored, -np.inf)))
+    log_weights = floored(rows.log_weight, components.rows.log_weight)
+    return rows._replace(log_weight=log_normalise(xp.where(in_use, log_weights, -np.inf)))
 
 
-def _move(
-    block: Gaussians, noise: Array, log_ratios: Array, pulls: Array, rate: Array
-) -> Gaussians:
+def floored(log_weights: Array, before: Array) -> Array:
+    """Those after a step. A far mode that was born lighter stays so, or it would inflate an sd."""
+    xp = namespace(before)
+    return xp.maximum(log_normalise(log_weights), xp.minimum(before, _MIN_LOG_WEIGHT))
+
+
+def move(block: Gaussians, noise: Array, log_ratios: Array, pulls: Array, rate: Array) -> Gaussians:
     """The step of each component. `pulls` are gradients of `log_ratios` with respect to `noise`."""
-    xp, even_share = namespace(noise), 1 / noise.shape[1]
+    xp, even_share = namespace(noise), 1 / noise.shape[-2]
     valid = xp.isfinite(log_ratios)
     tempered = xp.where(valid, _TEMPER * log_ratios, LOG_ZERO)
     log_totals = log_sum(tempered)
-    shares = xp.exp(tempered - log_totals[:, None])[..., None]
+    shares = xp.exp(tempered - log_totals[..., None])[..., None]
     # Gradients cannot see the edge of a support. A component that crosses one uses the
     # noisier estimate from values alone, which Stein's identity makes equal elsewhere.
-    from_values = (shares - even_share) * noise / _TEMPER
-    shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * even_share
-    pulls = select(valid.all(axis=1), finite_or(shares * pulls, 0.0), from_values)
+    pulls = finite_or(((1 - _EVEN_SHARE) * shares + _EVEN_SHARE * even_share) * pulls, 0.0)
+    if xp is not np or not valid.all():
+        pulls = select(valid.all(axis=-1), pulls, (shares - even_share) * noise / _TEMPER)
 
     stretch = pulls.mT @ noise
     values, vectors = eigh(finite_or(0.5 * rate * (stretch + stretch.mT), 0.0))
     factors = xp.where(values > 0, 1 + values, 1 / (1 - values))
     clipped = xp.clip(factors, _MIN_VARIANCE_FACTOR, _MAX_VARIANCE_FACTOR)
-    shifts = times(vectors, clipped * times(vectors.mT, rate * pulls.sum(axis=1)))
-    shifts = shifts / xp.maximum(1, xp.sqrt((shifts**2).sum(axis=1, keepdims=True)))
+    shifts = times(vectors, clipped * times(vectors.mT, rate * pulls.sum(axis=-2)))
+    shifts = shifts / xp.maximum(1, xp.sqrt((shifts**2).sum(axis=-1, keepdims=True)))
 
     log_weights = block.log_weight + rate / _TEMPER * log_totals
     means = block.mean + times(block.scale, shifts)
-    roots = block.scale @ vectors * xp.sqrt(clipped)[:, None]
+    roots = block.scale @ vectors * xp.sqrt(clipped)[..., None, :]
     moved = gaussian_from_root(log_weights, means, roots)
     return select(is_proper(moved), moved, block._replace(log_weight=log_weights))

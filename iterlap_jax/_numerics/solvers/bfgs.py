@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.linalg import times
@@ -31,7 +32,9 @@ class Minimum(NamedTuple):
     gradient: Array  # In the coordinates of the search.
 
 
-class _State(NamedTuple):
+class Searches(NamedTuple):
+    """Those that are under way."""
+
     best: Minimum
     inverse_hessian: Array
     has_curvature: Array
@@ -47,9 +50,18 @@ def minimise_bfgs(
     `objective` takes all n points at once. `radii` bound the first steps. A step to a non-finite
     value is shortened. If all `max_steps` are 0 the objective is not evaluated.
     """
-    xp, dtype, (size, dim) = namespace(starts), starts.dtype, starts.shape
+    advance = stepper(objective, max_steps, tolerances)
+    initial = begin(starts, max_steps > 0, radii)
+    return while_loop(lambda state: state.active.any(), advance, initial).best
 
-    def advance(state: _State) -> _State:
+
+def stepper(
+    objective: ValueAndGrad, max_steps: ArrayLike, tolerances: ArrayLike
+) -> Callable[[Searches], Searches]:
+    """One iteration of all searches."""
+
+    def advance(state: Searches) -> Searches:
+        xp, dtype = namespace(state.radius), state.radius.dtype
         best = state.best
         first = best.num_evaluations == 0
         direction = -times(state.inverse_hessian, best.gradient)
@@ -82,7 +94,7 @@ def minimise_bfgs(
             (best.position, best.value, best.gradient),
         )
         moved, spent = accepted & ~first, best.num_evaluations + state.active.astype(np.int32)
-        return _State(
+        return Searches(
             Minimum(position, value, start_value, spent, gradient),
             select(moved, updated, state.inverse_hessian),
             state.has_curvature | (moved & convex),
@@ -90,15 +102,20 @@ def minimise_bfgs(
             state.active & gains & xp.isfinite(value) & (spent < max_steps),
         )
 
+    return advance
+
+
+def begin(starts: Array, is_wanted: Array, radii: Array) -> Searches:
+    """The searches before any evaluation."""
+    xp, dtype, (size, dim) = namespace(starts), starts.dtype, starts.shape
     unknown = xp.full(size, np.inf, dtype)
-    initial = _State(
+    return Searches(
         Minimum(starts, unknown, unknown, xp.zeros(size, np.int32), xp.zeros_like(starts)),
         xp.broadcast_to(xp.eye(dim, dtype=dtype), (size, dim, dim)),
         xp.zeros(size, bool),
         radii.astype(dtype),
-        max_steps > 0,
+        is_wanted,
     )
-    return while_loop(lambda state: state.active.any(), advance, initial).best
 
 
 def _dot(left: Array, right: Array) -> Array:
@@ -112,7 +129,7 @@ def _norm(vectors: Array) -> Array:
     return largest * namespace(vectors).sqrt(_dot(scaled, scaled))
 
 
-def _update_curvature(state: _State, step: Array, change: Array) -> tuple[Array, Array]:
+def _update_curvature(state: Searches, step: Array, change: Array) -> tuple[Array, Array]:
     """The BFGS update where the step met positive curvature; otherwise a longer stride."""
     xp = namespace(step)
     curvature = _dot(step, change)
