@@ -12,8 +12,8 @@ from jax import Array
 
 import iterlap_jax as il
 from benchmarks import common, peers
-from iterlap_jax._numerics.hardware import compiler_options, on_cpu
-from iterlap_jax._running.members import count_cores
+from iterlap_jax._numerics.hardware import compiler_options, count_cores, on_cpu
+
 
 DIM = 5
 START = np.zeros(DIM)

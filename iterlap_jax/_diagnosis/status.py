@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     TOO_COSTLY = 11
     SOLVER_FAILS = 12
     MAX_EVALUATIONS = 13
+    BAD_DATA = 14
 
     @property
     def message(self) -> str:
@@ -42,7 +43,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-CANNOT_START = (Status.NO_FINITE_START, Status.NAN_DENSITY)
+CANNOT_START = (Status.NO_FINITE_START, Status.NAN_DENSITY, Status.BAD_DATA)
 _ORDINARY_ENDS = (
     RUNNING,
     Status.CONVERGED,
@@ -79,6 +80,7 @@ _MESSAGES = {
     ),
     Status.SEVERAL_LATENT_MODES: "the latent parameters have several modes, given the others",
     Status.HEAVY_LATENT_TAILS: "some latent parameters have mass too far out for quadrature",
+    Status.BAD_DATA: "the model raises an error on this data set",
     Status.TOO_COSTLY: "the search for modes used up the work allowed",
     Status.SOLVER_FAILS: "a solver raises, or gives NaN, within the posterior's mass",
 }

@@ -12,6 +12,13 @@ _MAX_ERROR = 0.01
 _FLOAT64_NOISE = 1e-14
 
 
+def in_jax_type(array: Any) -> Any:
+    """An array in the type that JAX gives it."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    with np.errstate(all="ignore"):
+        return array if dtype == array.dtype else array.astype(dtype)
+
+
 def loss_from_narrowing(array: Any) -> str | None:
     """In words, how narrowing would harm `array`; None if it would not."""
     if isinstance(array, jax.Array) or not np.size(array):

@@ -108,6 +108,18 @@ class Space:
         name, constraint = self.layout.names[index], self.constraints[index]
         return f"{name} must lie strictly inside its constraint, {constraint}"
 
+    def of_member(self) -> "Space":
+        """That of a single fit, for the space of one member of a batch whose values are known."""
+        return self
+
+    def record_of_member(self) -> Any:
+        """Likewise its model's `Record`, if the batch has kept one."""
+        return None
+
+    def observed_totals(self) -> Any:
+        """For each member of such a batch, some sums of what it observes."""
+        return None
+
     def storable(self, centre: Callable[[], Any]) -> "Space":
         """An equivalent space that needs no model. `centre` gives a point amid the fit's mass."""
         return self

@@ -27,12 +27,12 @@ from iterlap_jax._numerics.hardware import (
     platform,
 )
 from iterlap_jax._numerics.linalg import precise
-from iterlap_jax._numerics.loops import in_chunks, take_block
+from iterlap_jax._numerics.loops import in_chunks, join_parts, take_block
 
 T = TypeVar("T")
 ROWS_AT_ONCE = 512
 # Each holds a chunk in memory, and all share the interpreter between operations.
-_MAX_THREADS = 8
+MAX_THREADS = 8
 
 
 class Recent:
@@ -169,12 +169,11 @@ def in_parallel(function: Callable[..., T], width: int, *rows: Any) -> T:
         with np.errstate(**errors):
             return function(*take_block(rows, offset, width))
 
-    pool = ThreadPoolExecutor(min(count_cores(), _MAX_THREADS))
+    pool = ThreadPoolExecutor(min(count_cores(), MAX_THREADS))
     try:
-        parts = list(pool.map(run, range(0, size, width)))
+        return join_parts(pool.map(run, range(0, size, width)), size)
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def on_rows(

@@ -20,7 +20,8 @@ class Widths(NamedTuple):
     moves: int  # Components that take a refinement step.
     searches: int
     entries: int  # Intermediate numbers in a chunk of evaluations.
-    members: int  # Of a batch.
+    members: int  # Of a batch, whose whole fits are compiled.
+    chunk: int  # Members in lock step.
 
 
 # NumPy pays for every operation, so it takes many lanes at once. Compiled CPU code prefers
@@ -33,6 +34,7 @@ _NUMPY = Widths(
     searches=32,
     entries=2**22,
     members=1,
+    chunk=256,
 )
 _CPU = Widths(
     components=8,
@@ -42,6 +44,7 @@ _CPU = Widths(
     searches=4,
     entries=2**22,
     members=1,
+    chunk=256,
 )
 _ACCELERATOR = Widths(
     components=32,
@@ -51,6 +54,7 @@ _ACCELERATOR = Widths(
     searches=256,
     entries=2**28,
     members=1024,
+    chunk=4096,
 )
 
 # An evaluation that computes fewer numbers takes a CPU about as long as a round trip to a GPU does.
@@ -75,6 +79,11 @@ def on_host_if(is_small: bool) -> contextlib.AbstractContextManager[Any]:
     if is_small and has_host and not (is_chosen or on_cpu()):
         return jax.default_device(jax.local_devices(backend="cpu")[0])
     return contextlib.nullcontext()
+
+
+def own_devices() -> list[Any]:
+    """The accelerators that a batch is dealt to. None stands for the default device."""
+    return [None] if on_cpu() or jax.config.jax_default_device else list(jax.local_devices())
 
 
 def has_float64() -> bool:

@@ -50,6 +50,9 @@ class Chains(Held):
     def central_point(self, mixture: GaussianMixture) -> Any:
         return np.asarray(self.points)[..., 0, 0, :]
 
+    def has_poor_mixture(self) -> bool:
+        return not np.asarray(self.mixture_passed).all()
+
     def describe(self, layout: Layout) -> str:
         num_chains, length = self.log_densities.shape
         return f"Drawn by {count(num_chains, 'Hamiltonian chain')} of {count(length, 'draw')}."

@@ -12,10 +12,11 @@ from jax import Array
 
 from iterlap_jax._checks import check_integer, inside_transformation, key_data
 from iterlap_jax._model.space import Space
+from iterlap_jax._numerics import threefry
 from iterlap_jax._numerics.arrays import unfused
-from iterlap_jax._numerics.compiling import jitted
+from iterlap_jax._numerics.compiling import in_parallel, jitted
 from iterlap_jax._numerics.components import pick, place
-from iterlap_jax._numerics.hardware import compiler_options
+from iterlap_jax._numerics.hardware import compiler_options, on_host_if, widths_for
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._numerics.threefry import symmetric_uniforms, to_normal
@@ -39,11 +40,47 @@ def sample(mixture: Mixture, space: Space | None, key: Array, num_samples: int) 
     is_small = mixture.weights.ndim == 1 and size * mixture.means.shape[1] <= _MAX_NUMPY_ENTRIES
     if inside_transformation(mixture, space, key):
         return jitted(_sample_in_jax, mixture, space, key, size=size)(mixture, space, key)
+    if mixture.weights.ndim == 2 and len(mixture.weights):
+        return sample_members(_sample_each, mixture, space, words, size)
     if not is_small:
         program = jitted(_sample_in_jax, mixture, space, key, options=compiler_options(), size=size)
         return program(mixture, space, key)
     with np.errstate(all="ignore"):
         return jax.device_put(_present(jax.device_get(mixture), space, np.asarray(words), size))
+
+
+def sample_members(of_each: Any, holder: Any, space: Space | None, words: Any, size: int) -> Any:
+    """`of_each(holder, space, words, size=size)` for a known batch with one axis.
+
+    One program serves batches of any size, a few members at a time.
+    """
+    holder, space, words = jax.device_get((holder, space, words))
+    count, each = len(jax.tree.leaves(holder)[0]), max(1, size) * _width_of(holder, space)
+    rows = holder, space, threefry.split(words, count)
+    # An accelerator would not repay its compiling for few draws.
+    with on_host_if(count * each <= _MAX_NUMPY_ENTRIES):
+        width = min(widths_for(jnp).chunk, max(1, widths_for(jnp).entries // (16 * each)))
+        options = compiler_options(one_core=True)
+
+        def of_some(*some: Any) -> Any:
+            places = np.minimum(np.arange(width), len(some[2]) - 1)
+            padded = jax.tree.map(lambda leaf: leaf[places], some)
+            draws = jitted(of_each, *padded, options=options, size=size)(*padded)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(some[2])], draws)
+
+        # Threads that met an uncompiled program would each compile it.
+        of_some(*jax.tree.map(lambda leaf: leaf[:1], rows))
+        draws = in_parallel(of_some, width, *rows)
+    return jax.device_put(draws)
+
+
+def _width_of(holder: Any, space: Space | None) -> int:
+    return holder.means.shape[-1] if space is None else sum(map(math.prod, space.shapes.values()))
+
+
+@precise
+def _sample_each(mixture: Mixture, space: Space | None, words: Array, *, size: int) -> Any:
+    return jax.vmap(_present, (0, 0, 0, None))(mixture, space, words, size)
 
 
 def present_in_parts(space: Space, points: Any) -> Iterator[Any]:

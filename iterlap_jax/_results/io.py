@@ -12,41 +12,25 @@ import jax
 import numpy as np
 
 from iterlap_jax._checks import is_traced
-from iterlap_jax._diagnosis.clues import Clues
-from iterlap_jax._diagnosis.verdict import Diagnostics
-from iterlap_jax._fitting.method import Method
-from iterlap_jax._fitting.outcome import History
 from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import has_x64
 from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.archive import read_arrays, write_arrays
-from iterlap_jax._results.chains import Chains
-from iterlap_jax._results.mixture import GaussianMixture
-from iterlap_jax._results.nested import Nested, NoMixture
+from iterlap_jax._results.membership import Membership
 from iterlap_jax._results.precision import in_own_precision, kept_in_float64, local_x64
-from iterlap_jax._results.resampled import Resampled
 from iterlap_jax._results.result import Fit
-from iterlap_jax._results.source import (
-    FromMixture,
-    Source,
-    mixture_arrays,
-    named,
-    read,
-    read_mixture,
-)
+from iterlap_jax._results.stored import read_findings, store_findings
 
 FORMAT_NAME = "iterlap_jax.fit"
-# A fit is written in the oldest version that can hold its draws, so that older releases read it:
-# 2 adds the arrays of a nested fit, 3 those of chains, and 4 the draws of a large field or beside a
-# hard edge. Clues and newer diagnostics are optional in all, since readers pass over what they do
-# not know.
-FORMAT_VERSIONS = (1, 2, 3, 4)
+# A fit is written in the oldest version that can hold its draws, so that older releases read it: 2
+# adds the arrays of a nested fit, 3 those of chains, 4 the draws of a large field or beside a hard
+# edge, and 5 the members of a batch that went on alone. Clues, labels and newer diagnostics are
+# optional in all, since readers pass over what they do not know.
+FORMAT_VERSIONS = (1, 2, 3, 4, 5)
 
 _CONSTRAINTS = {"real": Constraint, "bounds": Bounds, "simplex": Simplex, "ordered": Ordered}
-_HELD: dict[str, type[Nested | Chains]] = {kind.drawn_by: kind for kind in (Nested, Chains)}
-_FIT_FIELDS = ("log_evidence", "log_evidence_error", "reliable", "status", "batch_index")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
 
 
@@ -63,7 +47,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
         raise TypeError(f"fit must be a result of il.fit, got {type(fit).__name__}")
     if is_traced(fit):
         raise TypeError("save needs values: call it outside jit and vmap")
-    write_arrays(path, _to_arrays(fit))
+    write_arrays(path, _to_arrays(fit._as_single()))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -108,17 +92,10 @@ def _check_header(header: Any, path: Any) -> None:
 
 
 def _to_arrays(fit: Fit) -> dict[str, Any]:
-    own_header, own_arrays = fit._source.stored()
+    own_header, arrays = store_findings(fit)
     space = fit._space.storable(fit._central_point)
     layout = space.layout
     kinds = {kind: name for name, kind in _CONSTRAINTS.items()}
-    arrays = named("", fit, _FIT_FIELDS)
-    arrays |= named("diagnostics.", fit.diagnostics, Diagnostics._fields)
-    arrays |= named("history.", fit.history, History._fields)
-    if fit._clues is not None:
-        arrays |= named("clues.", fit._clues, Clues._fields)
-    if isinstance(fit.mixture, GaussianMixture):
-        arrays |= mixture_arrays("mixture.", fit.mixture)
     parameters = []
     for index, constraint in enumerate(space.constraints):
         name = layout.names[index]
@@ -140,8 +117,6 @@ def _to_arrays(fit: Fit) -> dict[str, Any]:
         )
     header = {
         "format": FORMAT_NAME,
-        "version": fit._source.format_version,
-        "drawn_by": fit._source.drawn_by,
         "tried": fit._tried,
         "call": fit._circumstances._asdict(),
         "method": fit._method_name,
@@ -151,31 +126,8 @@ def _to_arrays(fit: Fit) -> dict[str, Any]:
         "improper": fit._improper,
         "needs_x64": fit._needs_x64,
     }
-    text = json.dumps(header | own_header)
-    return {"iterlap_jax": np.array(text), **jax.device_get(arrays | own_arrays)}
-
-
-def _read_diagnostics(arrays: dict[str, np.ndarray]) -> Diagnostics:
-    """Figures that an older file lacks follow from those that it has."""
-    relative_ess = arrays["diagnostics.relative_ess"]
-    ess = relative_ess * Method.diagnostic_draws
-    if "anchors.weights" in arrays:
-        with np.errstate(all="ignore"):
-            ess = 0 * ess + 1 / (arrays["anchors.weights"].sum(axis=-1) ** 2).sum(axis=-1)
-    older = {"ess": ess, "r_hat": 0 * ess + 1, "num_divergences": np.zeros(ess.shape, np.int32)}
-    older["outside_mass"] = 0 * ess
-    known = {f"diagnostics.{name}": figure for name, figure in older.items()} | arrays
-    return Diagnostics(*read(known, "diagnostics.", Diagnostics._fields))
-
-
-def _read_clues(arrays: dict[str, np.ndarray], layout: Layout) -> Clues | None:
-    if "clues.point" not in arrays:
-        return None
-    older = np.full(arrays["status"].shape, layout.dtype == np.float32)
-    clues = Clues(*read({"clues.in_float32": older} | arrays, "clues.", Clues._fields))
-    if clues.point.shape[-1:] != (layout.dim,):
-        raise ValueError("the clues' shapes do not match the parameters")
-    return clues
+    text = json.dumps(header | own_header | fit._membership.stored())
+    return {"iterlap_jax": np.array(text), **jax.device_get(arrays)}
 
 
 def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
@@ -198,29 +150,16 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         # The bounds of a batch have its axes, so they cannot be asked.
         if free != (shape if isinstance(constraint, Bounds) else constraint.free_shape(shape)):
             raise ValueError(f"a parameter's shapes {shape} and {free} do not match")
-    drawn_by = header.get("drawn_by", "nested" if "latent" in header else "mixture")
-    source: Source = FromMixture()
-    if "resampled.points" in arrays:
-        source = Resampled.from_stored(header, arrays, layout)
-    elif drawn_by != source.drawn_by:
-        source = _HELD[drawn_by].from_stored(header, arrays, layout)
-    mixture: Any = NoMixture()
-    if isinstance(source, FromMixture) or "mixture.weights" in arrays:
-        mixture = read_mixture(arrays, "mixture.", layout.dim)
     return Fit(
-        mixture=mixture,
-        diagnostics=_read_diagnostics(arrays),
-        history=History(*read(arrays, "history.", History._fields)),
+        **vars(read_findings(header, arrays, layout)),
         _space=Space(constraints, layout),
-        _source=source,
+        _membership=Membership.from_stored(header),
         _tried=tuple(header.get("tried", ())),
         _circumstances=Circumstances(
             *(header.get("call", {}).get(*pair) for pair in Circumstances()._asdict().items())
         ),
-        _clues=_read_clues(arrays, layout),
         _method_name=header["method"],
         _improper=tuple(header.get("improper", ())),
-        **dict(zip(_FIT_FIELDS, read(arrays, "", _FIT_FIELDS), strict=True)),
     )
 
 

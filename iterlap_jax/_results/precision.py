@@ -18,6 +18,7 @@ from iterlap_jax._numerics.compiling import has_x64
 P = ParamSpec("P")
 T = TypeVar("T")
 X64_ADVICE = 'enable x64 with jax.config.update("jax_enable_x64", True)'
+DROPPED = "_record", "_tried", "_circumstances"  # The fields of a `Fit` that its pytree lacks.
 
 
 @contextlib.contextmanager
@@ -37,8 +38,7 @@ def _in_numpy(tree: T) -> T:
 def kept_in_float64(fit: T) -> T:
     """`fit` as such a fit."""
     changed: Any = _in_numpy(fit)
-    # These are no part of the pytree.
-    dropped = {name: vars(fit)[name] for name in ("_record", "_tried", "_circumstances")}
+    dropped = {name: vars(fit)[name] for name in DROPPED}
     return dataclasses.replace(changed, _needs_x64=True, **dropped)
 
 

@@ -1,7 +1,6 @@
 """Models ranked by their evidence."""
 
 import dataclasses
-import html
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -10,17 +9,17 @@ import numpy as np
 from scipy import special
 
 from iterlap_jax._checks import is_traced
+from iterlap_jax._results.member_ranking import compare_members
 from iterlap_jax._results.precision import in_own_precision
+from iterlap_jax._results.ranking_table import RankingTable, as_label
 from iterlap_jax._results.result import Fit, check_single
-from iterlap_jax._results.summary import name_improper, wrap
-from iterlap_jax._results.table import align
 
 _ERRORS_IN_A_TIE = 2
 _TITLES = "", "log evidence", "log Bayes factor", "Bayes factor", "probability", ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(RankingTable):
     """Models in falling order of evidence. It prints as a table, and each array has a row a model.
 
     A fit that failed, or whose prior is improper, comes last. It has NaN for its Bayes factor and
@@ -48,77 +47,49 @@ class Comparison:
     _improper: tuple[tuple[str, ...], ...]
     _data_differ: bool
 
-    def __repr__(self) -> str:
-        rows = [list(_TITLES), *self._rows()]
-        lines = align([row[:-1] for row in rows])
-        table = (f"{line}   {row[-1]}".rstrip() for line, row in zip(lines, rows, strict=True))
-        return "\n\n".join(["\n".join(table), *map(wrap, self._notes())])
-
-    def _repr_html_(self) -> str:
-        def line(cells: Any, tag: str) -> str:
-            sides = "left", *["right"] * (len(cells) - 2), "left"
-            return "<tr>{}</tr>".format(
-                "".join(
-                    f'<{tag} style="text-align: {side}">{_as_text(cell)}</{tag}>'
-                    for cell, side in zip(cells, sides, strict=True)
-                )
-            )
-
-        body = "".join(line(row, "td") for row in self._rows())
-        notes = "".join(f"<p>{_as_text(note)}</p>" for note in self._notes())
-        table = f"<table><thead>{line(_TITLES, 'th')}</thead><tbody>{body}</tbody></table>"
-        # The classes keep a notebook from reading dollar signs in a name as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
-
     def _rows(self) -> list[list[str]]:
-        return list(map(self._row, range(len(self.names))))
+        return [list(_TITLES), *map(self._row, range(len(self.names)))]
 
     def _row(self, index: int) -> list[str]:
         evidence, gap = self.log_evidence[index], self.log_bayes_factor[index]
         marks = {
             "FAILED" if np.isnan(evidence) else "NOT RELIABLE": not self.reliable[index],
             "improper prior": self._improper[index],
-            f"within error of {_label(self.names[index - 1])}": self.within_error[index],
+            f"within error of {as_label(self.names[index - 1])}": self.within_error[index],
         }
         figures = ["", "", ""]
         if not np.isnan(gap):
             with_error = f"{gap:z.3f} ± {self.log_bayes_factor_error[index]:.3f}" if index else "0"
             figures = [with_error, _exponential(gap), f"{self.probability[index]:.3f}"]
         return [
-            _label(self.names[index]),
+            as_label(self.names[index]),
             "" if np.isnan(evidence) else f"{evidence:.3f} ± {self.log_evidence_error[index]:.3f}",
             *figures,
             "; ".join(mark for mark, applies in marks.items() if applies),
         ]
 
-    def _notes(self) -> list[str]:
-        notes = [
-            f"The evidence of {_label(name)} cannot compare models: {name_improper(improper)}."
-            for name, improper in zip(self.names, self._improper, strict=True)
-            if improper
-        ]
+    def _own_notes(self) -> list[str]:
+        notes = []
         if not self.reliable.all():
             notes.append(
                 "Do not trust this ranking until every fit is reliable: see each summary()."
             )
         if self.within_error.any():
             notes.append("To tell models within error apart, raise the method's diagnostic_draws.")
-        if self._data_differ:
-            notes.append(
-                "These models observe different values. The evidence compares only models of the "
-                "same data, on the same scale."
-            )
         return notes
 
 
-def compare(fits: Mapping[Any, Fit]) -> Comparison:
+def compare(fits: Mapping[Any, Fit]) -> Any:
     """Rank models of the same data by their evidence.
 
     The evidence depends on the priors, however wide, and a plain density must include all its
     constants.
 
     Args:
-        fits: One fit for each model, by name.
+        fits: One fit for each model, by name. Or for each a batch, all with the same labels.
+
+    Returns:
+        A table. Batches are compared member by member, against the first model given.
 
     Example:
         >>> import iterlap_jax as il
@@ -130,6 +101,10 @@ def compare(fits: Mapping[Any, Fit]) -> Comparison:
         raise TypeError(f"fits must be a dict of fits by name, got {type(fits).__name__}")
     if not fits:
         raise ValueError("fits must hold at least one fit")
+    if is_traced(list(fits.values())):
+        raise TypeError("compare needs values: call it outside jit and vmap")
+    if isinstance(first := next(iter(fits.values())), Fit) and first.status.ndim:
+        return compare_members(fits)
     figures = np.array([_figures(fit, name) for name, fit in fits.items()])
     counts = np.isfinite(figures[:, 0]) & [not fit._improper for fit in fits.values()]
     order = np.argsort(np.where(counts, -figures[:, 0], np.inf), kind="stable")
@@ -151,8 +126,6 @@ def compare(fits: Mapping[Any, Fit]) -> Comparison:
 @in_own_precision
 def _figures(fit: Fit, name: Any) -> list[float]:
     check_single(fit, f"fits[{name!r}]")
-    if is_traced(fit):
-        raise TypeError("compare needs values: call it outside jit and vmap")
     return [float(fit.log_evidence), float(fit.log_evidence_error), float(fit.reliable)]
 
 
@@ -164,15 +137,6 @@ def _data_differ(fits: list[Fit]) -> bool:
         other.shape != values[0].shape or not np.allclose(other, values[0], 1e-5, 0, True)
         for other in values[1:]
     )
-
-
-def _label(name: Any) -> str:
-    text = str(name)
-    return text if text.isprintable() else repr(text)
-
-
-def _as_text(text: str) -> str:
-    return html.escape(text).replace("$", "<span>$</span>")
 
 
 def _exponential(log_value: float) -> str:

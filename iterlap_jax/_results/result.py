@@ -11,23 +11,27 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from iterlap_jax._checks import is_traced
+from iterlap_jax._checks import inside_transformation, is_traced
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.layout import named_leaves
 from iterlap_jax._model.space import Space
-from iterlap_jax._numerics.compiling import bounded_jit
+from iterlap_jax._numerics.compiling import bounded_jit, has_x64
 from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._results import summary
 from iterlap_jax._results.advice import Circumstances
+from iterlap_jax._results.by_member import own_findings
 from iterlap_jax._results.chains import Chains
+from iterlap_jax._results.estimates import as_dataframe, tabulate_members
 from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.membership import Membership
 from iterlap_jax._results.mixture import GaussianMixture, from_rows, log_density, to_rows
 from iterlap_jax._results.nested import NoMixture
-from iterlap_jax._results.precision import X64_ADVICE, in_own_precision, lacks_x64
+from iterlap_jax._results.precision import DROPPED, X64_ADVICE, in_own_precision, lacks_x64
 from iterlap_jax._results.record import NO_RECORD, Record
 from iterlap_jax._results.table import tabulate
 
 _SUMMARY_DRAWS, _LARGE_SUMMARY_DRAWS = 4000, 1000
+_MAX_BATCH_ROWS = 2000
 
 
 class UnreliableFitWarning(UserWarning):
@@ -42,14 +46,16 @@ class Account(NamedTuple):
     improper: tuple[str, ...] = ()
     record: Record | None = None
     circumstances: Circumstances = Circumstances()
+    membership: Membership = Membership()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Findings):
     """Draws of a density, with its evidence, a Gaussian mixture and a verdict. It is a pytree.
 
-    A batch of fits, from `fit_batch` or `vmap`, has a leading axis on every array and on the
-    results of its methods. `fit[i]` is one member.
+    A batch of fits, from `fit_each`, `fit_batch` or `vmap`, has a leading axis on every array and
+    on the results of its methods. `fit[label]` is one member, and so is `fit[i]` unless the labels
+    are numbers. A list of labels, a slice or an array picks several.
 
     Attributes:
         mixture: The approximation, over the flat unconstrained vector. Unless it made the draws
@@ -61,13 +67,14 @@ class Fit(Findings):
         status: Why the fit stopped, as the integer of a `Status`.
         diagnostics: The figures behind the verdict.
         history: Progress round by round.
-        batch_index: The row of `fit_batch`'s `args` that was fitted; otherwise 0.
+        batch_index: The place of a member among the data sets that were given; otherwise 0.
     """
 
     _space: Space
     _method_name: str
     _improper: tuple[str, ...] = ()  # The parameters whose priors do not integrate to one.
     _needs_x64: bool = False  # See `precision`.
+    _membership: Membership = Membership()
     _record: Record | None = None
     _tried: tuple[str, ...] = ()  # In words, the attempts that did not make the draws.
     _circumstances: Circumstances = Circumstances()
@@ -75,8 +82,15 @@ class Fit(Findings):
     @property
     def drawn_by(self) -> Any:
         """What makes the draws: "mixture", "nested" or "chains". A batch has an array of those."""
-        name = self._source.drawn_by
-        return np.full(self.status.shape, name) if self.status.ndim else name
+        names = self._source.names(self.status.shape)
+        return names if self.status.ndim else str(names)
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """Of a batch's members, in order: the keys of `fit_each`'s data sets, or else numbers."""
+        if self.status.ndim != 1:
+            raise AttributeError("only a batch of fits with one axis has labels")
+        return tuple(self._membership.labels_at(np.asarray(self.batch_index)))
 
     @property
     def latent(self) -> tuple[str, ...]:
@@ -132,20 +146,68 @@ class Fit(Findings):
         return _unconstrain(self._space, leaves, num_batch_axes=self.status.ndim)
 
     def summary(self) -> str:
-        """A table by parameter name and the verdict in words; for a batch, which fits failed."""
+        """A table by parameter name and the verdict in words; for a batch, by label too."""
         if not self._has_values():
             raise TypeError("summary() needs values: call it outside jit and vmap")
         return summary.Text(self._describe(max_rows=None))
 
+    @in_own_precision
+    def to_dataframe(self) -> Any:
+        """The table of `summary` for pandas, by member and parameter, with each fit's verdict."""
+        if not self._has_values() or self.status.ndim > 1:
+            raise TypeError("to_dataframe() needs one fit or one batch axis, outside jit and vmap")
+        if self.status.ndim:
+            return as_dataframe(self)
+        return as_dataframe(self._at(None)).droplevel("member")
+
     def __getitem__(self, index: Any) -> "Fit":
         if not self.status.ndim:
             raise TypeError("only a batch of fits can be indexed")
-        # JAX would clamp an index that is out of range, and iteration would never end.
-        if isinstance(index, int | np.integer) and not -len(self.status) <= index < len(
-            self.status
-        ):
-            raise IndexError(f"index {index} is out of range for {len(self.status)} fits")
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        if self._membership.labels is not None and not is_traced((self, index)):
+            index = self._membership.position_of(index, np.asarray(self.batch_index))
+        # JAX would clamp an index that is out of range.
+        if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
+            raise IndexError(f"index {index} is out of range for {len(self)} fits")
+        return self._at(index)
+
+    def __len__(self) -> int:
+        if not self.status.ndim:
+            raise TypeError("only a batch of fits has a length")
+        return len(self.status)
+
+    def __iter__(self) -> Iterator["Fit"]:
+        return map(self._at, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def _at(self, index: Any) -> "Fit":
+        """By position."""
+        if inside_transformation(self, index):
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
+        # JAX would compile each slice.
+        index = jax.device_get(index)
+        part = jax.tree.map(lambda leaf: np.asarray(np.asarray(leaf)[index]), self)
+        part = dataclasses.replace(part, **{name: vars(self)[name] for name in DROPPED})
+        return part._as_single()._placed()
+
+    def _as_single(self) -> "Fit":
+        """One member of a batch, as a single fit would be. Any other fit is itself."""
+        if self.status.ndim or is_traced(self):
+            return self
+        found, tried = own_findings(self)
+        own = {field.name: vars(found)[field.name] for field in dataclasses.fields(Findings)}
+        with jax.enable_x64(self._needs_x64 or has_x64()):
+            record, space = self._space.record_of_member(), self._space.of_member()
+        errors = tuple(pair for pair in self._membership.errors if pair[0] == self.batch_index)
+        own |= {"_space": space, "_record": record or self._record, "_tried": tried or self._tried}
+        return dataclasses.replace(self, **own, _membership=Membership(None, errors))
+
+    def _placed(self) -> "Fit":
+        if self._needs_x64:
+            return self
+        dropped = {name: vars(self)[name] for name in DROPPED}
+        return dataclasses.replace(jax.device_put(self), **dropped)
 
     def __repr__(self) -> str:
         if not self._has_values():
@@ -154,10 +216,15 @@ class Fit(Findings):
 
     @in_own_precision
     def _describe(self, max_rows: int | None) -> str:
-        if self.status.ndim:
-            return summary.describe_batch(
-                self, self._method_name, self._space.layout, self._circumstances
-            )
+        if not self.status.ndim:
+            return self._as_single()._describe_single(max_rows)
+        call = self._method_name, self._space.layout, self._circumstances, self._membership
+        text = summary.describe_batch(self, *call)
+        if self.status.ndim > 1 or max_rows == 0 or not len(self):
+            return text
+        return f"{text}\n\n{tabulate_members(self, max_rows or _MAX_BATCH_ROWS)}"
+
+    def _describe_single(self, max_rows: int | None) -> str:
         # These are the words of key 0, which `jax.random.key` would have to compile.
         key: Any = np.zeros(2, np.uint32)
         size = _LARGE_SUMMARY_DRAWS if isinstance(self.mixture, NoMixture) else _SUMMARY_DRAWS
@@ -168,9 +235,10 @@ class Fit(Findings):
             chunks = self._draws_by_name(key, size)
             whole = layout.names if self.drawn_by == "mixture" else ()
             table = tabulate(chunks, whole, self.latent, self._labels(), max_rows)
-        return summary.describe(
+        text = summary.describe(
             self, self._method_name, layout, self._improper, self._tried, self._circumstances, table
         )
+        return "\n".join([text, *(error for _, error in self._membership.errors)])
 
     def _labels(self) -> dict[str, list[Any]]:
         """The model's labels, for each axis of all that a draw holds."""
@@ -209,21 +277,19 @@ class Fit(Findings):
 jax.tree_util.register_dataclass(
     Fit,
     data_fields=[*(field.name for field in dataclasses.fields(Findings)), "_space"],
-    meta_fields=["_method_name", "_improper", "_needs_x64"],
-    drop_fields=["_record", "_tried", "_circumstances"],
+    meta_fields=["_method_name", "_improper", "_needs_x64", "_membership"],
+    drop_fields=list(DROPPED),
 )
 
 
 def whole_fit(findings: Findings, space: Space, account: Account) -> Fit:
-    """The `Fit` of one run or of a batch, all of whose members share `space`."""
-    batch_shape = findings.status.shape
-    if batch_shape:
-        space = jax.tree.map(lambda x: jnp.broadcast_to(x, batch_shape + jnp.shape(x)), space)
+    """The `Fit` of one run or of a batch, whose `space` then has its axes too."""
     return Fit(
         **vars(findings),
         _space=jax.device_put(space),
         _method_name=type(account.method).__name__,
         _improper=account.improper,
+        _membership=account.membership,
         _record=account.record,
         _tried=account.tried,
         _circumstances=account.circumstances,
@@ -234,10 +300,7 @@ def check_mixture(fit: Fit, stacklevel: int = 3) -> None:
     """Require a mixture, and warn if it is a poor one that the fit's verdict does not speak of."""
     if isinstance(fit.mixture, NoMixture):
         fit.mixture.refuse()
-    source = fit._source
-    if not isinstance(source, Chains) or is_traced(source):
-        return
-    if not np.asarray(source.mixture_passed).all():
+    if not is_traced(fit._source) and fit._source.has_poor_mixture():
         warnings.warn(
             "NOT RELIABLE: this uses the fit's mixture, which failed its checks (L1 error "
             f"{np.max(np.asarray(fit.diagnostics.l1_error)):.2f}). Chains made the draws: use "

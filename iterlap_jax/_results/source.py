@@ -13,12 +13,13 @@ from jax import Array
 from iterlap_jax._checks import check_integer, inside_transformation, key_data
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.space import Space
-from iterlap_jax._numerics import sobol
+from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import broadcasting
 from iterlap_jax._numerics.compiling import jitted
+from iterlap_jax._numerics.components import pick, place
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import in_chunks, join_parts, over_batch
-from iterlap_jax._results.draws import present_in_parts, sample
+from iterlap_jax._results.draws import present_in_parts, sample, sample_members
 from iterlap_jax._results.mixture import GaussianMixture
 
 Arrays = dict[str, Any]
@@ -46,6 +47,21 @@ class Source(abc.ABC):
     def describe(self, layout: Layout) -> str:
         """A sentence for the summary, if one is needed."""
         return ""
+
+    def names(self, shape: tuple[int, ...]) -> Any:
+        """`drawn_by`, for each member if it has this `shape`."""
+        return np.full(shape, self.drawn_by) if shape else self.drawn_by
+
+    def has_poor_mixture(self) -> bool:
+        """Whether a mixture has failed checks that take no part in the verdict."""
+        return False
+
+    def points_for(self, mixture: GaussianMixture, seed: Array, size: int) -> Array:
+        """Flat draws of one fit, like those of `sample`."""
+        dim, dtype = mixture.means.shape[1], mixture.means.dtype
+        parents = pick(mixture.weights, noise.uniforms(sobol.derive(seed, 0), size).astype(dtype))
+        offsets = noise.normals(noise.spawn(seed, size), dim, dtype)
+        return place(mixture.means, mixture.scale_tril, parents, offsets)
 
     def stored(self) -> tuple[Arrays, Arrays]:
         """Its entries in a file's header, and its arrays."""
@@ -106,13 +122,19 @@ class Held(Source):
     def points_at(self, *rows: Array) -> Array:
         """The flat vectors of some of those rows."""
 
+    def points_for(self, mixture: GaussianMixture, seed: Array, size: int) -> Array:
+        return self.points_at(*self.choose(seed, size))
+
     def sample(self, mixture: GaussianMixture, space: Space, key: Array, num_samples: int) -> Any:
         key_data(key)
         size = check_integer("num_samples", num_samples, 0)
         if not size:
             first = (slice(None),) * len(self.batch_shape) + (slice(0),)
             return jax.tree.map(lambda leaf: leaf[first], self.sample(mixture, space, key, 1))
-        if inside_transformation(self, space, key) or self.batch_shape:
+        is_known = not inside_transformation(self, space, key)
+        if is_known and len(self.batch_shape) == 1 and self.batch_shape[0]:
+            return sample_members(_sample_each, self, space, key_data(key), size)
+        if self.batch_shape or not is_known:
             return jitted(_sample_in_jax, self, space, key, size=size)(self, space, key)
         return jax.device_put(join_parts(self.chunks(mixture, space, key, size), size))
 
@@ -130,13 +152,20 @@ class Held(Source):
 
 @precise
 @broadcasting
-def _sample_in_jax(held: Held, space: Space, key: Array, *, size: int) -> Any:
-    def of_member(held: Held, space: Space, key: Array) -> Any:
-        rows = held.choose(sobol.seed_from(jnp.asarray(key_data(key))), size)
-        return in_chunks(lambda *some: space.present(held.points_at(*some)), held.width, *rows)
+def _draw(held: Held, space: Space, words: Array, size: int) -> Any:
+    rows = held.choose(sobol.seed_from(jnp.asarray(words)), size)
+    return in_chunks(lambda *some: space.present(held.points_at(*some)), held.width, *rows)
 
+
+def _sample_each(held: Held, space: Space, words: Array, *, size: int) -> Any:
+    return jax.vmap(_draw, (0, 0, 0, None))(held, space, words, size)
+
+
+def _sample_in_jax(held: Held, space: Space, key: Array, *, size: int) -> Any:
     keys = jax.random.split(key, held.batch_shape) if held.batch_shape else key
-    return over_batch(of_member, len(held.batch_shape))(held, space, keys)
+    return over_batch(
+        lambda held, space, key: _draw(held, space, key_data(key), size), len(held.batch_shape)
+    )(held, space, keys)
 
 
 def named(group: str, holder: Any, fields: tuple[str, ...]) -> Arrays:

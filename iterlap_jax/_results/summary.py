@@ -2,18 +2,20 @@
 
 import collections
 import math
-import operator
 import textwrap
+from typing import Any
 
 import jax
 import numpy as np
 
 from iterlap_jax._diagnosis.status import Status, is_failure
 from iterlap_jax._diagnosis.verdict import USABLE_ERROR, failed_checks
-from iterlap_jax._model.layout import Layout
+from iterlap_jax._model.layout import Layout, on_one_line
 from iterlap_jax._results.advice import Circumstances
+from iterlap_jax._results.by_member import member_of
 from iterlap_jax._results.causes import explain
 from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.membership import Membership
 from iterlap_jax._results.table import count
 
 _LINE_WIDTH = 88
@@ -58,11 +60,11 @@ def describe(
     return "\n\n".join(filter(None, parts))
 
 
-def has_estimates(fit: Findings) -> bool:
+def has_estimates(fit: Findings) -> Any:
     """Whether its draws say anything. Those of a collapsed fit would only look precise."""
     status, figures = jax.device_get((fit.status, fit.diagnostics))
-    is_near = figures.l1_error < USABLE_ERROR and figures.ess > _FEWEST_DRAWS
-    return not is_failure(status) and bool(fit._by_chains or is_near)
+    is_near = (figures.l1_error < USABLE_ERROR) & (figures.ess > _FEWEST_DRAWS)
+    return ~is_failure(status) & (is_near | (fit._source.names(status.shape) == "chains"))
 
 
 def _headline(fit: Findings, method_name: str) -> list[str]:
@@ -109,21 +111,24 @@ def _name_latent(fit: Findings) -> str:
     return f" Integrated out: {', '.join(fit._source.latent)}." if fit._source.latent else ""
 
 
-def describe_batch(fit: Findings, method_name: str, layout: Layout, call: Circumstances) -> str:
+def describe_batch(
+    fit: Findings, method_name: str, layout: Layout, call: Circumstances, known: Membership
+) -> str:
     """How many fits of a batch are reliable, and which are not, by cause."""
-    reliable, rows = jax.device_get((fit.reliable, fit.batch_index))
+    reliable, rows = map(np.asarray, (fit.reliable, fit.batch_index))
     if not reliable.all():
         fit = jax.device_get(fit)
-    # Only `fit_batch` numbers its members.
-    numbered = reliable.ndim == 1 and rows.any()
-    members = collections.defaultdict(list)
+    labels = known.labels_at(rows) if reliable.ndim == 1 else None
+    members, errors = collections.defaultdict(list), dict(known.errors)
     for index in map(tuple, np.argwhere(~reliable).tolist()):
-        own = jax.tree.map(operator.itemgetter(index), fit)
-        label = rows[index] if numbered else index[0] if len(index) == 1 else index
-        members[explain(own, layout, call)].append(str(label))
+        cause = explain(member_of(fit, index).findings, layout, call)
+        cause = f"{cause} {errors.get(int(rows[index]), '')}".rstrip()
+        members[cause].append(on_one_line(str(index if labels is None else labels[index[0]])))
     lines = [f"{method_name}: {reliable.sum():,} of {count(reliable.size, 'fit')} reliable."]
     lines[0] += _name_latent(fit)
-    for cause, labels in members.items():
+    if num_by_chains := np.sum(fit._source.names(reliable.shape) == "chains"):
+        lines[0] += f" Chains drew {num_by_chains:,}."
+    for cause, labels in list(members.items())[:_MAX_LISTED_MEMBERS]:
         more = ", ..." if len(labels) > _MAX_LISTED_MEMBERS else ""
         listed = ", ".join(labels[:_MAX_LISTED_MEMBERS]) + more
         lines.append(wrap(f"NOT RELIABLE, {count(len(labels), 'member')} ({listed}): {cause}"))

@@ -12,6 +12,7 @@ from iterlap_jax._model.layout import Labels, entry_name
 # a mixture's, so does any long parameter.
 _MAX_FULL_ROWS = 100
 _MAX_SHORT_SIZE, _ROWS_OF_LONG = 20, 3
+LEVELS, TITLES = (0.05, 0.5, 0.95), ("mean", "sd", "5%", "50%", "95%")
 
 
 class _Parameter:
@@ -32,14 +33,14 @@ class _Parameter:
         """The cells of each entry shown. A row of one cell stands for the rest."""
         columns, rows = np.concatenate(self._parts).T, []
         for index, values in zip(np.ndindex(self._shape), columns, strict=False):
-            figures = [values.mean(), values.std(), *np.quantile(values, [0.05, 0.5, 0.95])]
-            cells = (_format(x, figures[1]) for x in figures)
+            figures = [values.mean(), values.std(), *np.quantile(values, LEVELS)]
+            cells = (format_figure(x, figures[1]) for x in figures)
             rows.append([entry_name(self._name, index, labels), *cells])
         if len(rows) < self._origin.size:
             offsets, squares = self._sums[:, len(rows) :] / columns.shape[1]
             means, sds = self._origin[len(rows) :] + offsets, np.sqrt(abs(squares - offsets**2))
             spans = (
-                f"{_format(x.min(), sds.mean())} to {_format(x.max(), sds.mean())}"
+                f"{format_figure(x.min(), sds.mean())} to {format_figure(x.max(), sds.mean())}"
                 for x in (means, sds)
             )
             rows.append(["  and {:,} more, with means {} and sds {}".format(len(means), *spans)])
@@ -64,19 +65,21 @@ def tabulate(
             for name, parameter in parameters.items():
                 parameter.add(np.asarray(chunk[name]))
         every = [row for name, own in parameters.items() for row in own.rows(labels[name])]
-    rows = [["", "mean", "sd", "5%", "50%", "95%"], *every[:max_rows]]
+    rows = [["", *TITLES], *every[:max_rows]]
     lines = align(rows)
     if len(every) >= len(rows):
         lines.append(f"... and {len(every) - len(rows) + 1} more: see summary()")
     return "\n".join(lines)
 
 
-def align(rows: list[list[str]]) -> list[str]:
+def align(rows: list[list[str]], num_names: int = 1) -> list[str]:
     """Names to the left and figures to the right. A row of one cell may run on."""
     widths = [max(map(len, cells)) for cells in zip(*(r for r in rows if len(r) > 1), strict=True)]
     return [
-        row[0].ljust(widths[0])
-        + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths[1:], strict=False))
+        "   ".join(
+            cell.ljust(width) if column < num_names else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=False))
+        )
         for row in rows
     ]
 
@@ -98,7 +101,7 @@ def _choose_rows(
     }
 
 
-def _format(value: float, sd: float) -> str:
+def format_figure(value: float, sd: float) -> str:
     """`value` to the decimal place of the second digit of `sd`."""
     if not (0 < sd < math.inf and math.isfinite(value)):
         return f"{value:.4g}"

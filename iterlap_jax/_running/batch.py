@@ -14,23 +14,28 @@ from iterlap_jax._checks import (
     check_args,
     check_callable,
     check_integer,
+    inside_transformation,
     is_traced,
 )
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.arguments import Call, map_named, named_arrays, trace_call
 from iterlap_jax._model.density import flat_log_density
-from iterlap_jax._model.narrowing import ADVICE, loss_from_narrowing
+from iterlap_jax._model.narrowing import ADVICE, in_jax_type, loss_from_narrowing
 from iterlap_jax._model.program import Program, trace
 from iterlap_jax._model.space import Space, describe
+from iterlap_jax._model.stack import Stack, for_each
+from iterlap_jax._numerics import threefry
 from iterlap_jax._numerics.hardware import widths_for
-from iterlap_jax._results import summary
 from iterlap_jax._results.advice import Circumstances
+from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.result import Account, Fit, UnreliableFitWarning, whole_fit
-from iterlap_jax._running.choice import read_latent
+from iterlap_jax._running import tiers
+from iterlap_jax._running.choice import Names, read_latent
 from iterlap_jax._running.driver import for_tracing
 from iterlap_jax._running.execution import run_batch
 from iterlap_jax._running.fit import DEFAULT_METHOD, gather, read_starts
-from iterlap_jax._running.inputs import read_options
+from iterlap_jax._running.gathering import Gathered
+from iterlap_jax._running.inputs import Inputs, Options, read_options
 from iterlap_jax._running.limits import working_bytes
 from iterlap_jax._running.members import Batch, Members
 from iterlap_jax._running.meshes import gathered, on_one_device, outside_meshes
@@ -55,7 +60,7 @@ def fit_batch(
 ) -> Fit:
     """Fit one model to many data sets, on all local devices.
 
-    Member i is `fit` with row i of `args` and row i of `jax.random.split(key, batch_size)`. A
+    Member i is the posterior given row i of `args`, and passes the same checks as a single fit. A
     member that fails gets its own `status` and `reliable`, and affects no other.
 
     Under `jax.distributed`, every process makes the same call. Each fits and returns its own
@@ -73,11 +78,11 @@ def fit_batch(
         progress: Show a bar that counts finished members.
         chunk_size: How many members a device fits at once. None chooses by device and memory.
         latent: As in `fit`, for at most 500 latent parameters.
-        chains: True ends every member's fit with chains. None and False do not.
+        chains: As in `fit`, for each member.
         max_evaluations: As in `fit`, for each member.
 
     Returns:
-        A `Fit` with a leading axis. Its `summary()` lists the members that failed.
+        A `Fit` with a leading axis. Its `summary()` has the estimates and the failures.
 
     Raises:
         ValueError: If, without x64, an array has integers that 32 bits cannot hold. A column of
@@ -93,21 +98,59 @@ def fit_batch(
         names = read_latent(() if latent is None else latent, space.layout)
         density = _trace_member(call.function, call.args, arrays, space)
         _check_narrowing(arrays, density)
-        shared = for_tracing(gather(density, space, points, key, method), names, options)
-        keys = jax.random.key_data(
-            jax.random.split(jax.random.key(0) if key is None else key, size)
-        )
-        members = Members(jnp.arange(size, dtype=jnp.int32), keys, list(arrays.values()))
-        if chunk_size is None:
-            chunk_size = _default_chunk_size(density, space, method)
-        chunk_size = min(check_integer("chunk_size", chunk_size, 1), size)
+        shared, rows = gather(density, space, points, key, method), list(arrays.values())
+        if chunk_size is not None:
+            check_integer("chunk_size", chunk_size, 1)
+        if inside_transformation(shared, rows):
+            keys = jax.random.split(jax.random.key(0) if key is None else key, size)
+            members = Members(jnp.arange(size, dtype=jnp.int32), jax.random.key_data(keys), rows)
+            found = run_batch(_compiled(shared, members, names, options, chunk_size))
+        else:
+            found = _fit_plainly(shared, rows, names, options, chunk_size)
         known = Circumstances(names_latent=bool(names), limits_work=max_evaluations is not None)
-        found = run_batch(Batch(shared, members, chunk_size), progress)
-        result = whole_fit(found, space, Account(method, circumstances=known))
-    if not is_traced(result) and not np.asarray(result.reliable).all():
-        text = summary.describe_batch(result, type(method).__name__, space.layout, known)
-        warnings.warn(text, UnreliableFitWarning, stacklevel=2)
+        result = whole_fit(
+            found, for_each(space, len(found.status)), Account(method, circumstances=known)
+        )
+    warn_of_failures(result)
     return result
+
+
+def warn_of_failures(fits: Fit) -> None:
+    """For the caller of a front door."""
+    if not is_traced(fits) and not np.asarray(fits.reliable).all():
+        warnings.warn(fits._describe(max_rows=0), UnreliableFitWarning, stacklevel=3)
+
+
+def _compiled(
+    shared: Inputs, members: Members, names: Names, options: Options, chunk_size: int | None
+) -> Batch:
+    chunk_size = chunk_size or _default_chunk_size(shared.density, shared.space, shared.method)
+    return Batch(for_tracing(shared, names, options), members, min(chunk_size, len(members.index)))
+
+
+def _fit_plainly(
+    shared: Inputs, arrays: list[Any], names: Names, options: Options, chunk_size: int | None
+) -> Findings:
+    """This process's share of the members."""
+    size, shared = len(arrays[0]), jax.device_get(shared)
+    share = tiers.own_share(size)
+    arrays = [x[share[0] : share[-1] + 1] for x in jax.device_get(arrays)]
+    arrays = [in_jax_type(x) for x in arrays]
+    stack = Stack(shared.density, arrays, for_each(shared.space, len(share)))
+    key_data: Any = threefry.split(shared.key_data, size)[share]
+    job = tiers.Job([tiers.Group(stack, np.arange(len(share)))], key_data, shared, options, names)
+    with tiers.counting(len(share), options.shows_bar) as advance:
+        if job.suits_lock_step:
+            results = tiers.nothing_yet(job)
+            tiers.run_in_lock_step(job, results, chunk_size, advance)
+        else:
+            batch = _compiled(shared, Members(share, key_data, arrays), names, options, chunk_size)  # type: ignore[arg-type]
+            results = Gathered(
+                run_batch(batch, lambda x: advance(int(sum(~tiers.needs_more(job, x)))))
+            )
+        results.findings.batch_index[:] = share  # type: ignore[index]
+        tiers.run_alone(job, results, advance)
+    return jax.device_put(results.finished())
 
 
 def _batch_size(arrays: dict[str, Any]) -> int:

@@ -6,12 +6,13 @@
 | plain | on NumPy, until the same model has been fitted often with nothing latent |
 | plain, with `jit=True` or a method that needs it | as one compiled program |
 | its chains | driven from NumPy, with only their kernel compiled |
-| a plain batch | compiled, and spread over cores and devices |
+| a plain batch | see `tiers` |
 """
 
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -128,17 +129,17 @@ def run_inside(inputs: Inputs, shows_bar: bool) -> Findings:
 
 
 @jax.disable_jit(False)
-def run_batch(batch: Batch, shows_bar: bool) -> Findings:
-    """Run the fits of a batch."""
+def run_batch(batch: Batch, report: Callable[[Findings], Any] = id) -> Findings:
+    """Run the whole fits of a batch, compiled. A plain call gets NumPy arrays."""
     if inside_transformation(batch):
         return jitted(fit_members, batch, cache=WHOLE_FITS)(batch)
     if not should_widen():
-        return fit_on_devices(batch, shows_bar)
+        return fit_on_devices(batch, report)
     # Each member's density is traced in float32 first, so its numbers stay as JAX would cut them.
     members = jax.tree.map(lambda leaf: leaf.astype(jax.typeof(leaf).dtype), batch.members)
     with jax.enable_x64(True):
         shared = dataclasses.replace(widen_inputs(batch.shared), density=batch.shared.density)
-        return fit_on_devices(Batch(shared, members, batch.chunk_size), shows_bar)
+        return fit_on_devices(Batch(shared, members, batch.chunk_size), report)
 
 
 def on_host(inputs: Inputs) -> Inputs:

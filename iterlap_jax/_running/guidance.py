@@ -13,11 +13,10 @@ from iterlap_jax._fitting.chains.starts import Guide
 from iterlap_jax._fitting.modes.records import MAJOR_SHARE, influences
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import largest, namespace
-from iterlap_jax._numerics.components import Gaussians, heaviest, join, log_normalise, pick, place
+from iterlap_jax._numerics.components import Gaussians, heaviest, join, log_normalise, place
 from iterlap_jax._numerics.loops import select
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import GaussianMixture, to_rows
-from iterlap_jax._results.source import Held
 
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES = 32, 256, 2**21
 _MAX_JUMPING_DIM = 200
@@ -41,7 +40,7 @@ def guide_from(approximation: Approximation | None, dim: int, seed: Array) -> Gu
     xp, figures = namespace(seed), findings.diagnostics
     is_usable = ~is_failure(findings.status) & (figures.l1_error < USABLE_ERROR)
     size = max(_LEAST_DRAWS, min(4 * dim + _LEAST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES // dim))
-    draws = xp.where(is_usable, draws_of(findings, size, seed), np.nan)
+    draws = xp.where(is_usable, findings._source.points_for(findings.mixture, seed, size), np.nan)
     starts, has_several = draws[:NUM_CHAINS], xp.bool_(False)
     if rivals is not None:
         starts = select(xp.isfinite(rivals).all(), rivals[np.arange(NUM_CHAINS) % 2], starts)
@@ -66,17 +65,6 @@ def guide_from(approximation: Approximation | None, dim: int, seed: Array) -> Gu
         _trimmed(mixture) if jumps else None,
         _trimmed(modes),
     )
-
-
-def draws_of(findings: Findings, size: int, seed: Array) -> Array:
-    """Flat draws, like those of `sample`."""
-    source, mixture = findings._source, findings.mixture
-    if isinstance(source, Held):
-        return source.points_at(*source.choose(seed, size))
-    dim, dtype = mixture.means.shape[1], mixture.means.dtype
-    parents = pick(mixture.weights, noise.uniforms(sobol.derive(seed, 0), size).astype(dtype))
-    offsets = noise.normals(noise.spawn(seed, size), dim, dtype)
-    return place(mixture.means, mixture.scale_tril, parents, offsets)
 
 
 def _is_resolved(modes: Gaussians) -> Array:

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,6 @@ from iterlap_jax._numerics.loops import map_in_chunks
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running.inputs import Inputs
 from iterlap_jax._running.pipeline import fit_traced
-from iterlap_jax._running.progress import new_bar
 
 _AXIS = "members"
 # Chunks per device in one call. Between calls the bar moves and Ctrl-C works.
@@ -83,12 +83,11 @@ def _fit_sharded(batch: Batch, mesh: jax.sharding.Mesh) -> Findings:
     )(batch.shared, batch.members)
 
 
-def fit_on_devices(batch: Batch, shows_bar: bool) -> Findings:
-    """Fit this process's share, in calls of one fixed size: any batch size reuses the program."""
-    size, devices = len(batch.members.index), jax.local_devices()
-    if size < jax.process_count():
-        raise ValueError(f"args has {size} rows, fewer than the {jax.process_count()} processes")
-    rows = np.array_split(np.arange(size), jax.process_count())[jax.process_index()]
+def fit_on_devices(batch: Batch, report: Callable[[Findings], Any]) -> Findings:
+    """In calls of one fixed size, so any batch size reuses the program. Each is `report`ed."""
+    rows, devices = np.arange(len(batch.members.index)), jax.local_devices()
+    if jax.config.jax_default_device is not None:
+        devices = [jax.device_put(0).device]
     mesh = jax.sharding.Mesh(np.array(devices), (_AXIS,))
     is_cheap = batch.shared.density.is_cheap
     per_device = max(batch.chunk_size * _CHUNKS_PER_CALL, _CHEAP_FITS_PER_CALL if is_cheap else 0)
@@ -117,12 +116,10 @@ def fit_on_devices(batch: Batch, shows_bar: bool) -> Findings:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[slots[: len(share)]], found)
 
     with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(new_bar(len(rows), "fits")) if shows_bar else None
         pool = ThreadPoolExecutor(num_threads)
         stack.callback(pool.shutdown, cancel_futures=True)
         parts = []
         for part in pool.map(fit_share, shares):
             parts.append(part)
-            if bar is not None:
-                bar.update(len(part.status))
-    return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
+            report(part)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -12,6 +12,7 @@ from iterlap_jax._diagnosis.rounding import coarseness
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, is_reliable
 from iterlap_jax._model.constraints import as_traced
 from iterlap_jax._model.layout import join_rows
+from iterlap_jax._model.space import Space
 from iterlap_jax._model.widening import narrow, widen
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import broadcasting, finite_or, namespace
@@ -20,7 +21,6 @@ from iterlap_jax._numerics.hardware import has_float64
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import to_rows
-from iterlap_jax._running.guidance import draws_of
 from iterlap_jax._running.inputs import Inputs
 
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES = 8, 128, 2**18
@@ -31,17 +31,22 @@ def should_widen() -> bool:
     return not has_x64() and has_float64()
 
 
-def widen_inputs(inputs: Inputs) -> Inputs:
-    """The same fit in float64. x64 must be on."""
+def widen_space(space: Space) -> Space:
+    """The same space in float64. x64 must be on."""
     # Copies, since JAX remembers the type that it first gave a NumPy array.
-    space = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, inputs.space)
+    space = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, space)
     if space.constraints is not None:
         space = dataclasses.replace(space, constraints=tuple(map(as_traced, space.constraints)))
     layout = dataclasses.replace(space.layout, dtype=np.dtype(np.float64))
+    return dataclasses.replace(widen(space), layout=layout)
+
+
+def widen_inputs(inputs: Inputs) -> Inputs:
+    """The same fit in float64."""
     return dataclasses.replace(
         inputs,
         density=widen(inputs.density),
-        space=dataclasses.replace(widen(space), layout=layout),
+        space=widen_space(inputs.space),
         region=widen(inputs.region),
         starts=widen(inputs.starts),
     )
@@ -52,7 +57,8 @@ def widen_inputs(inputs: Inputs) -> Inputs:
 def in_float32(findings: Findings, inputs: Inputs) -> Findings:
     """The findings of widened `inputs`, in float32 and judged for what that type can hold."""
     size = max(_LEAST_DRAWS, min(_MOST_DRAWS, _MOST_ENTRIES // inputs.space.layout.dim))
-    points = draws_of(findings, size, sobol.derive(sobol.seed_from(inputs.key_data), -4))
+    seed = sobol.derive(sobol.seed_from(inputs.key_data), -4)
+    points = findings._source.points_for(findings.mixture, seed, size)
     if inputs.space.is_constrained:
         points = join_rows([points, *inputs.space.constrain_rows(points)])
     return rounded(findings, *coarseness(points))

@@ -23,7 +23,7 @@ def assess(
     suitable = [names for names in choices if limits.suits_nesting(layout, names)]
 
     # Where a smaller mixture would fit, chains must not quietly replace one that was tailored.
-    insists = not choices and _is_tailored(inputs) and layout.dim <= limits.MAX_DIM
+    insists = not choices and is_tailored(inputs) and layout.dim <= limits.MAX_DIM
     if not (allows_mixture or suitable) and (chains is False or insists):
         if choices:
             limits.check_nested_size(layout, choices[0], is_traced=False)
@@ -49,13 +49,13 @@ def _wishes(
         return (latent,), Step(Way.NESTED, latent)
     choices = latent.choices if isinstance(latent, Guess) else ()
     if warm_start is None or warm_start._by_chains:
-        return choices, Step(Way.MIXTURE) if not choices and _is_tailored(inputs) else None
+        return choices, Step(Way.MIXTURE) if not choices and is_tailored(inputs) else None
     if isinstance(latent, Guess) and (names := warm_start.latent):
         return tuple(dict.fromkeys([names, *choices])), Step(Way.NESTED, names)
     return choices, Step(Way.MIXTURE)
 
 
-def _is_tailored(inputs: Inputs) -> bool:
+def is_tailored(inputs: Inputs) -> bool:
     """Whether the user has said what mixture they want."""
     method = inputs.method
     if not method._chooses_route:

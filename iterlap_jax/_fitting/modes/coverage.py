@@ -19,12 +19,12 @@ from iterlap_jax._numerics.components import (
 )
 
 # A mixture misses a place where its log density is this far under the target's.
-_LOG_SHORTFALL = 3.0
+LOG_SHORTFALL = 3.0
 
 
 def _is_missed(modes: Modes, components: Components, log_evidence: Array) -> Array:
     fitted = log_density(components, modes.rows.mean) + log_evidence
-    return fitted < log_heights(modes.rows) - _LOG_SHORTFALL
+    return fitted < log_heights(modes.rows) - LOG_SHORTFALL
 
 
 def missed_mass(modes: Modes, components: Components, log_evidence: Array) -> Array:
@@ -42,7 +42,7 @@ def carry_over(target: Target, earlier: Gaussians, modes: Modes) -> Gaussians:
     whole = Components(with_capacity(earlier, 0), xp.int32(len(earlier.mean)))
     log_ratios = target.values(earlier.mean) - modes.peak - log_density(whole, earlier.mean)
     # Laplace's evidence is rough, the more so in many dimensions.
-    suits = log_ratios > log_evidence - _LOG_SHORTFALL - 0.5 * earlier.mean.shape[1]
+    suits = log_ratios > log_evidence - LOG_SHORTFALL - 0.5 * earlier.mean.shape[1]
     kept = earlier._replace(log_weight=xp.where(suits, earlier.log_weight, -np.inf))
     missed = _is_missed(modes, heaviest(kept, len(kept.mean)), log_evidence)
     log_shares = xp.where(missed, log_normalise(modes.rows.log_weight), -np.inf)

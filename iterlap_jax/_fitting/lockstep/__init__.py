@@ -1,0 +1,1 @@
+"""The default method for many members at once. It gives up on any member that is not regular."""

@@ -1,0 +1,83 @@
+"""Means, sds and quantiles of every member of a batch, as arrays, as text and as a DataFrame."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from iterlap_jax._checks import require
+from iterlap_jax._model.layout import entry_name, named_leaves, on_one_line
+from iterlap_jax._results.summary import has_estimates
+from iterlap_jax._results.table import LEVELS, TITLES, align, format_figure
+
+Entry = tuple[str, tuple[int, ...]]  # A leaf's name, and an index into it.
+_NUM_DRAWS, _ENTRIES_AT_ONCE = 4000, 2**23
+
+
+class Estimates(NamedTuple):
+    """`figures[member, entry]` holds a mean, an sd and quantiles, or NaN without estimates."""
+
+    labels: list[Any]
+    names: list[str]
+    figures: np.ndarray
+
+
+def all_entries(shapes: Mapping[str, tuple[int, ...]]) -> list[Entry]:
+    """Of leaves with these shapes."""
+    return [(name, index) for name, shape in shapes.items() for index in np.ndindex(shape)]
+
+
+def estimate(fits: Any, entries: list[Entry], levels: Sequence[float] = LEVELS) -> Estimates:
+    """Of a `Fit` with one batch axis. Only a few members' draws are held at once."""
+    size = sum(map(math.prod, fits._space.shapes.values()))
+    width, key = max(1, _ENTRIES_AT_ONCE // (_NUM_DRAWS * size)), np.zeros(2, np.uint32)
+    figures = np.empty((len(fits), len(entries), 2 + len(levels)))
+    for offset in range(0, len(fits), width):
+        some = fits._at(slice(offset, offset + width))
+        draws = named_leaves(jax.device_get(some.sample(key, _NUM_DRAWS)))
+        values = np.stack([draws[name][:, :, *index] for name, index in entries], 1, dtype=float)
+        # Sorting once is several times faster than `np.quantile`.
+        values.sort()
+        with np.errstate(all="ignore"):
+            moments = np.stack([values.mean(axis=2), values.std(axis=2)], axis=2)
+        quantiles = values[..., (np.array(levels) * _NUM_DRAWS).astype(int)]
+        figures[offset : offset + width] = np.concatenate([moments, quantiles], axis=2)
+    figures[~has_estimates(fits)] = np.nan
+    known = fits._labels()
+    return Estimates(list(fits.labels), [entry_name(*x, known[x[0]]) for x in entries], figures)
+
+
+def tabulate_members(fits: Any, max_rows: int) -> str:
+    """A block of rows for each of the first members."""
+    entries = all_entries(fits._space.shapes)
+    shown = fits._at(slice(max(1, max_rows // len(entries))))
+    found, rows = estimate(shown, entries[:max_rows]), [["", "", *TITLES, ""]]
+    for label, own, reliable in zip(
+        found.labels, found.figures, np.asarray(shown.reliable), strict=True
+    ):
+        head, mark = on_one_line(str(label)), "" if reliable else "NOT RELIABLE"
+        if np.isnan(own).all():
+            rows.append([head, *[""] * (1 + len(TITLES)), mark])
+            continue
+        for name, figures in zip(found.names, own, strict=True):
+            rows.append([head, name, *(format_figure(x, figures[1]) for x in figures), mark])
+            head = mark = ""
+    lines = [line.rstrip() for line in align(rows, num_names=2)]
+    if num_left := len(fits) * len(entries) - found.figures[..., 0].size:
+        lines.append(f"... and {num_left:,} more rows: see to_dataframe()")
+    return "\n".join(lines)
+
+
+def as_dataframe(fits: Any) -> Any:
+    """A row for each member and entry."""
+    pandas = require("pandas", "pandas")
+    labels, names, figures = estimate(fits, all_entries(fits._space.shapes))
+    members = pandas.Index(labels, tupleize_cols=False)
+    places = np.indices(figures.shape[:2]).reshape(2, -1)
+    levels = [members[places[0]], pandas.Index(names)[places[1]]]
+    index = pandas.MultiIndex.from_arrays(levels, names=["member", "parameter"])
+    frame = pandas.DataFrame(figures.reshape(len(index), -1), index, TITLES)
+    fields = "reliable", "log_evidence", "log_evidence_error"
+    return frame.assign(**{name: np.asarray(getattr(fits, name))[places[0]] for name in fields})

@@ -1,0 +1,111 @@
+"""The first tier of a batch: the default method for one chunk of members, and its findings."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from iterlap_jax._diagnosis.probes import num_bases, short_steps, unexplained_jumps
+from iterlap_jax._diagnosis.rounding import data_rounding
+from iterlap_jax._diagnosis.status import RUNNING
+from iterlap_jax._diagnosis.verdict import is_reliable
+from iterlap_jax._fitting.lockstep.densities import Chunk, Densities
+from iterlap_jax._fitting.lockstep.modes import Modes
+from iterlap_jax._fitting.lockstep.rounds import Passed, run_rounds
+from iterlap_jax._fitting.method import with_options
+from iterlap_jax._fitting.modes.waves import effort_for
+from iterlap_jax._model.stack import Stack
+from iterlap_jax._model.widening import narrow, widen
+from iterlap_jax._numerics import noise, sobol
+from iterlap_jax._numerics.arrays import argmax, namespace
+from iterlap_jax._numerics.components import Gaussians
+from iterlap_jax._numerics.loops import take_each
+from iterlap_jax._results.findings import Findings
+from iterlap_jax._results.mixture import from_rows
+from iterlap_jax._running.gathering import blank_findings
+from iterlap_jax._running.inputs import Inputs
+from iterlap_jax._running.precision import rounded, widen_space
+
+
+def fit_in_lock_step(
+    stack: Stack, shared: Inputs, key_data: Any, capacity: int, widens: bool
+) -> Iterator[tuple[Any, Findings]]:
+    """Members and their findings. Those that neither pass nor are hopeless are left out.
+
+    If it `widens`, x64 must be on. The density and the space of `shared` are not used.
+    """
+    starts, region = shared.starts, shared.region
+    if widens:
+        stack = Stack(*widen((stack.density, stack.arrays)), widen_space(stack.space))
+        starts, region = widen((starts, region))
+    method: Any = with_options(shared.method, shared.options)
+    chunk, seed = Chunk(stack, len(key_data), capacity), sobol.seed_from(shared.key_data)
+    modes = Modes(chunk, region, starts, sobol.derive(seed, 1))
+    modes.climb_from_starts(shared.seeks_start)
+    if len(lost := np.flatnonzero(modes.status != RUNNING)):
+        blank = blank_findings(len(lost), chunk.layout, 1, 1)
+        blank.status[:] = modes.status[lost]  # type: ignore[index]
+        blank.diagnostics.num_bad_starts[:] = modes.num_bad_starts[lost]  # type: ignore[index]
+        yield lost, narrow(blank) if widens else blank
+    if method.num_scouts:
+        options, dim = method._search_options, chunk.layout.dim
+        modes.send_waves(
+            effort_for(stack.density.cost, dim, options.num_scouts, options.num_candidates)
+        )
+
+    own_seeds = sobol.seed_from(key_data.T)
+    for passed in run_rounds(chunk, modes, method, sobol.derive(seed, 0), own_seeds):
+        findings = _conclude(chunk, passed, modes.peak[passed.members], own_seeds, stack)
+        if widens:
+            findings = rounded(findings, *passed.examined.coarseness)
+        yield jax.tree.map(lambda x, at=findings.reliable: x[at], (passed.members, findings))
+
+
+def _conclude(chunk: Chunk, passed: Passed, peak: Any, own_seeds: Any, stack: Stack) -> Findings:
+    members, rows, examined, status, figures, history = passed
+    top, jumps, shift = take_each(rows, argmax(rows.log_weight)), 0 * peak, 0 * peak
+    is_narrow, dim = stack.density.code.is_narrow, chunk.layout.dim
+    # Rounding in float32 can bias a fit that passes every other check.
+    if is_narrow or peak.dtype == np.float32:
+        seeds, entries = sobol.derive(own_seeds[members], -2), 3 * num_bases(dim) * dim
+        jumps, shift, spent = chunk.run(_probe, entries, members, top, seeds, shakes=is_narrow)
+        figures = figures._replace(num_evaluations=figures.num_evaluations + spent)
+    figures = figures._replace(rounding_error=np.maximum(figures.rounding_error, jumps))
+    error = np.hypot(
+        examined.comparison.log_evidence_error, np.hypot(figures.rounding_error, shift)
+    )
+    blank = blank_findings(len(members), chunk.layout, 1, 1)
+    assert blank._clues is not None
+    return Findings(
+        from_rows(rows),
+        peak + examined.comparison.log_evidence,
+        error,
+        is_reliable(status, figures),
+        status,
+        figures,
+        history,
+        blank.batch_index,
+        blank._source,
+        blank._clues._replace(point=top.mean, noise=jumps),
+    )
+
+
+def _probe(densities: Densities, members: Any, top: Gaussians, seeds: Any, *, shakes: bool) -> Any:
+    """A stage: the noise of each density, its data's shift of log Z, and the evaluations spent."""
+    xp, (size, dim) = namespace(members), top.mean.shape
+    count = num_bases(dim)
+    spread = noise.normals(noise.spawn(seeds, 2 * count), dim, top.mean.dtype) @ top.scale.mT
+    bases = top.mean[:, None] + spread[:, :count]
+    points = xp.concatenate(short_steps(bases, spread[:, count:]), axis=1)
+    values, gradients = densities.gradients(members, points)
+    parts = (x.reshape(size, 3, count, -1).swapaxes(0, 1) for x in (points, values, gradients))
+    jumps, spent = unexplained_jumps(*parts), xp.full(size, 3 * count, np.int32)
+    if not shakes:
+        return jumps, 0 * jumps, spent
+
+    def values_after(shake: Any, points: Any) -> Any:
+        return densities.after_shake(shake).gradients(members, points)[0]
+
+    shift, uneven, more = data_rounding(values_after, bases, values[:, :count])
+    return xp.maximum(jumps, uneven), shift, spent + more

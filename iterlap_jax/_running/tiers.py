@@ -1,0 +1,167 @@
+"""A plain batch, tier by tier. Members that fail one are gathered for the next.
+
+| tier | for |
+|---|---|
+| mixtures in lock step | all members, with the default method |
+| one compiled fit, member after member | all members of `fit_batch`, with other options |
+| a plain call of its own | each member that is left, with every route up to chains |
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from iterlap_jax._diagnosis.status import CANNOT_START, RUNNING
+from iterlap_jax._fitting.lockstep.rounds import MOST_ENTRIES
+from iterlap_jax._fitting.refined.method import sizes_by_round
+from iterlap_jax._model.stack import Stack
+from iterlap_jax._numerics.blas import one_blas_thread
+from iterlap_jax._numerics.compiling import MAX_THREADS, has_x64, with_this_threads_settings
+from iterlap_jax._numerics.hardware import count_cores, own_devices, widths_for
+from iterlap_jax._results.by_member import Alone
+from iterlap_jax._results.findings import Findings
+from iterlap_jax._running.choice import Guess, Names
+from iterlap_jax._running.driver import drive_plainly
+from iterlap_jax._running.gathering import Gathered, blank_findings
+from iterlap_jax._running.inputs import Inputs, Options
+from iterlap_jax._running.lockstep import fit_in_lock_step
+from iterlap_jax._running.precision import should_widen
+from iterlap_jax._running.progress import new_bar
+from iterlap_jax._running.situation import is_tailored
+
+# Lock step never spends more than half of this on a member, so it need not look at a higher limit.
+_LEAST_LIMIT = 100_000
+_DATA_BYTES, _MIXTURE_ENTRIES = 2**27, 2**20
+
+Advance = Callable[[int], Any]  # Told how many more members have finished.
+
+
+class Group(NamedTuple):
+    """Members that share a program, and their rows in the result."""
+
+    stack: Stack
+    rows: np.ndarray
+
+
+class Job(NamedTuple):
+    """A batch. The density and the space of `shared` stand for those of each member."""
+
+    groups: list[Group]
+    key_data: np.ndarray  # For each row.
+    shared: Inputs
+    options: Options
+    latent: Names | Guess
+
+    @property
+    def suits_lock_step(self) -> bool:
+        """A funnel does not: a mixture can pass its checks and never have entered the neck."""
+        latent, options = self.latent, self.options
+        is_open = not (latent.is_centred if isinstance(latent, Guess) else latent)
+        is_small = 2 * self.shared.space.layout.dim <= MOST_ENTRIES
+        has_room = (options.max_evaluations or _LEAST_LIMIT) >= _LEAST_LIMIT
+        return (
+            is_open and is_small and has_room and not (options.chains or is_tailored(self.shared))
+        )
+
+
+def own_share(size: int) -> np.ndarray:
+    """The rows of a batch that this process fits."""
+    if size < jax.process_count():
+        raise ValueError(
+            f"there are {size} members, fewer than the {jax.process_count()} processes"
+        )
+    return np.array_split(np.arange(size, dtype=np.int32), jax.process_count())[jax.process_index()]
+
+
+@contextlib.contextmanager
+def counting(total: int, shows_bar: bool) -> Iterator[Advance]:
+    """The bar of a batch, if it is wanted."""
+    with new_bar(total, "fits") if shows_bar else contextlib.nullcontext() as bar:
+        yield int if bar is None else bar.update
+
+
+def nothing_yet(job: Job, max_dim: float = np.inf) -> Gathered:
+    """Room for the members. With a `max_dim` for their mixtures, large ones keep few components."""
+    layout, capacity = job.shared.space.layout, job.shared.method.max_components
+    max_rounds = len(sizes_by_round(capacity))
+    if max_dim < np.inf and not job.suits_lock_step:
+        capacity = min(capacity, -(-_MIXTURE_ENTRIES // layout.dim**2)) * (layout.dim <= max_dim)
+    return Gathered(blank_findings(len(job.key_data), layout, capacity, max_rounds))
+
+
+# JAX refuses to call a compiled program while the user has turned `jit` off.
+@jax.disable_jit(False)
+def run_in_lock_step(
+    job: Job, gathered: Gathered, chunk_size: int | None, advance: Advance
+) -> None:
+    """Fit chunks on all cores or devices. Members that need more are left blank."""
+    devices, widens = own_devices(), should_widen()
+    # While one thread waits for an accelerator, another keeps the records.
+    num_threads = min(count_cores(), MAX_THREADS) if devices == [None] else 2 * len(devices)
+    chunks = []
+    for stack, rows in job.groups:
+        capacity = chunk_size or _capacity(stack)
+        count = max(-(-len(rows) // capacity), min(num_threads, len(rows) // 32, 2))
+        chunks += [(stack, rows, x, capacity) for x in np.array_split(np.arange(len(rows)), count)]
+
+    @with_this_threads_settings
+    def fit_chunk(number: int) -> int:
+        stack, rows, members, capacity = chunks[number]
+        rows, num_done = rows[members], 0
+        with (
+            jax.default_device(devices[number % len(devices)] or jax.config.jax_default_device),
+            jax.enable_x64(widens or has_x64()),
+            np.errstate(all="ignore"),
+        ):
+            own = stack.take(members), job.shared, job.key_data[rows]
+            for done, findings in fit_in_lock_step(*own, capacity, widens):
+                gathered.put(rows[done], findings)
+                num_done += len(done)
+        return num_done
+
+    with contextlib.ExitStack() as stack_of_exits:
+        stack_of_exits.enter_context(one_blas_thread())
+        pool = ThreadPoolExecutor(num_threads)
+        stack_of_exits.callback(pool.shutdown, cancel_futures=True)
+        for num_done in pool.map(fit_chunk, range(len(chunks))):
+            advance(num_done)
+
+
+def _capacity(stack: Stack) -> int:
+    """It must not follow from the size of the batch, or a new size would compile."""
+    widths, dim = widths_for(jnp), stack.space.layout.dim
+    by_data = _DATA_BYTES // max(1, stack.member_bytes)
+    return max(
+        1,
+        min(
+            widths.chunk,
+            by_data,
+            4 * widths.entries // stack.density.cost,
+            widths.entries // (16 * dim**2),
+        ),
+    )
+
+
+def needs_more(job: Job, found: Findings) -> np.ndarray:
+    """For each member, whether a plain call of its own may still give it an answer."""
+    may_go_on = job.options.chains is None and job.shared.method._chooses_route
+    is_poor = ~np.asarray(found.reliable) & ~np.isin(found.status, CANNOT_START)
+    return (np.asarray(found.status) == RUNNING) | (is_poor & may_go_on)
+
+
+def run_alone(job: Job, gathered: Gathered, advance: Advance) -> None:
+    """Members of one group still share their compiled programs."""
+    is_left, options = needs_more(job, gathered.findings), job.options._replace(shows_bar=False)
+    for stack, rows in job.groups:
+        for member in np.flatnonzero(is_left[rows]):
+            (density, space), row = stack.member(member), rows[member]
+            own = {"density": density, "space": space, "key_data": job.key_data[row]}
+            inputs = dataclasses.replace(job.shared, **own)
+            gathered.put_one(row, Alone(*drive_plainly(inputs, options, job.latent, None)))
+            advance(1)
