@@ -86,7 +86,7 @@ def main() -> None:
         "NUTS with our compiler options": nuts_for(data, **compiler_options(one_core=True)),
     }
     fits = il.fit_batch(logistic, START, args=(data,))
-    exact = reference_moments(fits, data)
+    exact = np.asarray(reference_moments(fits, data))
 
     def measure(sampler: Any, seed: int) -> list[float]:
         start = time.process_time()
@@ -102,7 +102,7 @@ def main() -> None:
     for name, (seconds, cpu, mean_error, sd_error) in zip(samplers, medians, strict=True):
         ratios = seconds / medians[0][0], cpu / medians[0][1]
         common.row(name, seconds, *ratios, f"{mean_error:.3f}", f"{sd_error:.1%}")
-    print(f"\n{fits.summary()}")
+    print(f"\n{fits.summary().splitlines()[0]}")
 
 
 if __name__ == "__main__":

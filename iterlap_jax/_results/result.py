@@ -31,7 +31,7 @@ from iterlap_jax._results.record import NO_RECORD, Record
 from iterlap_jax._results.table import tabulate
 
 _SUMMARY_DRAWS, _LARGE_SUMMARY_DRAWS = 4000, 1000
-_MAX_BATCH_ROWS = 2000
+_MAX_BATCH_ROWS = 200
 
 
 class UnreliableFitWarning(UserWarning):

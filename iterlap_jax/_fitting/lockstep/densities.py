@@ -31,7 +31,7 @@ T = TypeVar("T")
 GRADIENT_BLOCK, _VALUE_BLOCK = 16, 256  # Points of one member that a CPU evaluates together.
 _ENTRIES_PER_CALL, _MAX_IMAGES = 2**16, 64
 # A stage's largest arrays hold about so many numbers, which keeps them in a core's cache.
-_ENTRIES_ON_NUMPY = 2**17
+_ENTRIES_ON_NUMPY = 2**19
 _LEAST_WORK = 2**17  # In numbers computed at one point of each member.
 
 

@@ -13,7 +13,9 @@ from iterlap_jax._fitting.refined.refine import default_num_draws, floored, move
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import argmax, namespace
 from iterlap_jax._numerics.components import LOG_ZERO, Gaussians, log_normalise, student_log_kernel
-from iterlap_jax._numerics.loops import repeat, select, take_each
+from iterlap_jax._numerics.loops import repeat, select, take_each, update_rows
+from iterlap_jax._numerics.linalg import inverse_cholesky, invert_lower
+from iterlap_jax._diagnosis.verdict import MAX_MOMENT_ERROR
 from iterlap_jax._numerics.psis import pareto_k
 
 # Draws come in blocks, each of one component. Some are shared evenly, so that none lacks one.
@@ -22,6 +24,7 @@ _NUM_HEAVY = round(HEAVY_SHARE * NUM_BLOCKS)
 # A new component's width beside its parent's, and its weight beside an even share.
 _FIRST_WIDTH, _FIRST_SHARE = 0.8, 0.5
 _CROWDING = 0.2  # A factor on the score of a lead, for each new component near it.
+_NEGLIGIBLE_ERROR = 0.025  # Of a mean, in sds, or of an sd.
 
 
 class Leads(NamedTuple):
@@ -160,8 +163,8 @@ def examine(
     seeds: Array,
     *,
     draws: Array,
-) -> Examined:
-    """A stage. The proposal is a single fit's: light components get extra draws, and t tails."""
+) -> tuple[Gaussians, Examined]:
+    """The proposal is a single fit's: light components get extra draws, and t tails."""
     xp, (size, count, dim), dtype = namespace(members), rows.mean.shape, peak.dtype
     weights, num_normal = xp.exp(rows.log_weight), NUM_BLOCKS - _NUM_HEAVY
     is_used = (rows.log_weight > -np.inf).astype(dtype)
@@ -185,16 +188,21 @@ def examine(
     q, g = (xp.stack([weights, xp.exp(log_normal)], axis=1) @ bells).swapaxes(0, 1)
     g = g + (xp.exp(log_heavy)[:, None] @ xp.exp(xp.minimum(tails - top, 0)))[:, 0]
     seen = densities.look(members, columns.mT)
-    log_p_over_g = seen.values - peak[:, None] - top[:, 0] - xp.log(g)
+    log_g = top[:, 0] + xp.log(g)
+    log_p_over_g = seen.values - peak[:, None] - log_g
 
     if seen.constrained is not None:
         columns = xp.concatenate([columns, seen.constrained.mT], axis=1)
     comparison, both = contrast(xp.stack([log_p_over_g, xp.log(q / g)], axis=1), columns.mT)
+    found = _Weighed(rows, comparison, both, columns, log_g)
+    error = xp.maximum(comparison.mean_error, comparison.sd_error)
+    is_near = (error > _NEGLIGIBLE_ERROR) & (error < MAX_MOMENT_ERROR)
+    rows, comparison, both = update_rows(is_near, _match_moments, found)[:3]
     to_p, to_q = both[:, 0], both[:, 1]
     shortfalls = (to_p - to_q).reshape(size, NUM_BLOCKS, -1)
     worst = argmax(shortfalls) + shortfalls.shape[2] * np.arange(NUM_BLOCKS, dtype=np.int32)
     points, scores = take_each((columns[:, :dim].mT, to_p - to_q), worst)
-    return Examined(
+    return rows, Examined(
         comparison,
         pareto_k(log_p_over_g),
         to_p.max(axis=1),
@@ -204,3 +212,45 @@ def examine(
         coarseness(columns[..., : num_normal * draws.shape[2] : 12].mT),
         Leads(points, parents, xp.maximum(scores, 0)),
     )
+
+
+class _Weighed(NamedTuple):
+    rows: Gaussians
+    comparison: Comparison
+    weights: Array  # To the target, and to the mixture.
+    columns: Array  # The draws, and under them their positions.
+    log_g: Array
+
+
+def _match_moments(old: _Weighed) -> _Weighed:
+    """Move and stretch mixtures that already pass, by what their draws say is left.
+
+    That is far cheaper than another round. The same draws flatter the result, so it is credited
+    with only half of the error.
+    """
+    xp, rows, dim = namespace(old.log_g), old.rows, old.rows.mean.shape[2]
+    points = old.columns[:, :dim]
+    means = old.weights @ points.mT
+    offsets = points[:, None] - means[..., None]
+    whiteners = inverse_cholesky((offsets * old.weights[:, :, None]) @ offsets.mT)
+    roots = invert_lower(whiteners)
+    stretch, shrink = roots[:, :1] @ whiteners[:, 1:], roots[:, 1:] @ whiteners[:, :1]
+    centres = means[:, :1] + (rows.mean - means[:, 1:]) @ stretch[:, 0].mT
+    rows = Gaussians(rows.log_weight, centres, stretch @ rows.scale, rows.whitener @ shrink)
+
+    heights = (rows.log_weight - rows.log_volume)[..., None]
+    log_q = _shares(heights - 0.5 * _squared_lengths(rows.whiten(points.mT)))[0]
+    log_weights = xp.stack([xp.log(old.weights[:, 0]), log_q - old.log_g], axis=1)
+    found, weights = contrast(log_weights, old.columns.mT)
+    before = old.comparison
+    comparison = before._replace(
+        l1_error=found.l1_error,
+        relative_ess=found.relative_ess,
+        mean_error=xp.maximum(found.mean_error, 0.5 * before.mean_error),
+        sd_error=xp.maximum(found.sd_error, 0.5 * before.sd_error),
+    )
+    worst = [xp.maximum(one.mean_error, one.sd_error) for one in (comparison, before)]
+    # Modes that lie far apart cannot be moved together.
+    is_better = (worst[0] < worst[1]) & (found.l1_error < 1.2 * before.l1_error)
+    new = select(is_better, (rows, comparison, weights), old[:3])
+    return _Weighed(*new, *old[3:])

@@ -118,7 +118,7 @@ def _one_round(
 ) -> tuple[Gaussians, Examined]:
     steps = {name: shared[name] for name in ("seed", "num_steps")}
     rows = improve(densities, members, rows, leads, peak, **steps)
-    return rows, examine(densities, members, rows, peak, seeds, draws=shared["draws"])
+    return examine(densities, members, rows, peak, seeds, draws=shared["draws"])
 
 
 def _record(history: Any, members: Any, rows: Gaussians, examined: Examined, modes: Modes) -> None:

@@ -21,7 +21,8 @@ from iterlap_jax._numerics.loops import round_up, take_each, while_rows
 from iterlap_jax._numerics.solvers import bfgs
 
 _MAX_STEPS, _TOLERANCE = 40, 1e-3
-_HOME = 2.0  # In sds. So near its centre, the draws will see whatever a search could find.
+# In sds. Within half the latter of its centre, the draws will see whatever a search could find.
+_HOME, _IN_SIGHT = 2.0, 8.0
 
 Lanes = tuple[Array, Array, Array]  # Starts, the lengths of first steps, and which are wanted.
 
@@ -61,7 +62,7 @@ def send_wave(
 
     points = centre.mean[:, None] + ends.position @ centre.scale.mT
     distances = distances_to_modes(modes, points).min(axis=1)
-    is_apart = xp.isfinite(ends.value) & (distances > 1) & ~_is_home(ends.position)
+    is_apart = xp.isfinite(ends.value) & (distances > 1) & ~_is_home(ends)
     is_summit = is_apart & ((ends.gradient**2).sum(axis=2) < LEVEL_SLOPE**2)
     # A light mode still bears on a variance, by the square of its distance.
     drops = log_heights(modes).max(axis=1, keepdims=True) + ends.value - xp.log1p(distances)
@@ -73,8 +74,12 @@ def send_wave(
     )
 
 
-def _is_home(offsets: Array) -> Array:
-    return (offsets**2).sum(axis=-1) < _HOME**2
+def _is_home(ends: bfgs.Minimum) -> Array:
+    """Whether a search is near its centre, or not far and has the slope that leads there."""
+    xp, distances = namespace(ends), (ends.position**2).sum(axis=-1)
+    misses = ((ends.position - ends.gradient) ** 2).sum(axis=-1)
+    is_on_course = (misses < 0.25 * distances) & (distances < _IN_SIGHT**2)
+    return (distances < _HOME**2) | (is_on_course & xp.isfinite(ends.value))
 
 
 def _reachable(densities: Densities, centre: Gaussians, points: Array) -> Array:
@@ -182,7 +187,7 @@ def _climb(
 
         lanes = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), blocks)
         lanes = bfgs.stepper(objective, _MAX_STEPS, _TOLERANCE)(lanes)
-        return rows, in_blocks(lanes._replace(active=lanes.active & ~_is_home(lanes.best.position)))
+        return rows, in_blocks(lanes._replace(active=lanes.active & ~_is_home(lanes.best)))
 
     rows = xp.repeat(xp.arange(size, dtype=np.int32), num_blocks)
     ends = while_rows(lambda state: state[1].active.any(axis=1), advance, (rows, in_blocks(first)))
