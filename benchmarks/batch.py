@@ -14,7 +14,6 @@ import iterlap_jax as il
 from benchmarks import common, peers
 from iterlap_jax._numerics.hardware import compiler_options, count_cores, on_cpu
 
-
 DIM = 5
 START = np.zeros(DIM)
 

@@ -3,6 +3,7 @@
 from iterlap_jax import examples, plot
 from iterlap_jax._adapters.arviz import to_arviz
 from iterlap_jax._adapters.blackjax import blackjax_irmh, blackjax_nuts_start, blackjax_vi
+from iterlap_jax._adapters.each import fit_each
 from iterlap_jax._adapters.numpyro import (
     fit_numpyro,
     numpyro_logdensity,
@@ -50,6 +51,7 @@ __all__ = [
     "examples",
     "fit",
     "fit_batch",
+    "fit_each",
     "fit_numpyro",
     "fit_pymc",
     "greater_than",

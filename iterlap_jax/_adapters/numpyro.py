@@ -69,12 +69,13 @@ def fit_numpyro(
     """
     options = read_options(jit, progress, chains, max_evaluations)
     with outside_meshes():
-        call, traced = _open_model(model, args, kwargs)
+        call, traced = open_model(model, args, kwargs)
         inputs, choice = prepare(traced, key, method, position, starts, warm_start, latent)
         return execute(inputs, options, choice, warm_start, traced.origin(call.data))
 
 
-def _open_model(model: Any, args: Any, kwargs: Any) -> tuple[Call, TracedModel]:
+def open_model(model: Any, args: Any, kwargs: Any) -> tuple[Call, TracedModel]:
+    """The model with its data, and its trace."""
     require("numpyro", "numpyro")
     check_callable("model", model)
     if kwargs is not None and not isinstance(kwargs, dict):
@@ -94,7 +95,7 @@ def numpyro_logdensity(
     model: Callable[..., Any], *, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
 ) -> Callable[[Values], Array]:
     """The model's log density of a dict of constrained values, as `importance_sample` needs."""
-    traced = _open_model(model, args, kwargs)[1]
+    traced = open_model(model, args, kwargs)[1]
     layout = traced.space.layout
 
     def logdensity(log_joint: Program, position: Values) -> Array:

@@ -1,6 +1,7 @@
 """PyTensor's graphs as JAX functions, with no trace left in JAX's settings."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -8,7 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from iterlap_jax._adapters.pymc_operations import jax_form, shield_branches
+from iterlap_jax._adapters.pymc_operations import (
+    index_sources,
+    jax_form,
+    numpy_or_jax_form,
+    shield_branches,
+)
 from iterlap_jax._unstable.pytensor import jax_backend, simplify, to_python, without_compilers
 
 Variable = Any  # Of a PyTensor graph.
@@ -62,17 +68,33 @@ class Graphs:
     """Expressions of named inputs. They are simplified together, since most parts are shared.
 
     A key is a tuple whose first item is the name of the variable that its expression belongs to.
+    `data` are the values of those inputs that no caller passes.
     """
 
     def __init__(
-        self, outputs: dict[Any, Variable], inputs: dict[Variable, Variable], checks_bounds: bool
+        self,
+        outputs: dict[Any, Variable],
+        inputs: dict[Variable, Variable],
+        checks_bounds: bool,
+        data: dict[str, Any],
     ) -> None:
         from pytensor.graph import FunctionGraph
 
         graph = FunctionGraph(outputs=frozen_graphs(list(outputs.values()), inputs), clone=True)
         simplify(graph, checks_bounds)
         self._outputs = dict(zip(outputs, graph.outputs, strict=True))
+        self.data = data
         self._functions: dict[Hashable, tuple[Callable[..., Any], list[str]]] = {}
+
+    def with_data(self, data: dict[str, Any]) -> "Graphs":
+        """The same graphs, for other data."""
+        other = copy.copy(self)
+        other.data = data
+        return other
+
+    def indexes_by(self, names: list[str]) -> bool:
+        """Whether the values of any of these inputs pick entries of an array."""
+        return not index_sources(list(self._outputs.values())).isdisjoint(names)
 
     def __contains__(self, key: Any) -> bool:
         return key in self._outputs
@@ -85,8 +107,8 @@ class Graphs:
         return np.array(output.data) if isinstance(output, Constant) else None
 
     def inputs_of(self, *keys: Any) -> list[str]:
-        """The names of the inputs that expressions read."""
-        return self._function(keys)[1]
+        """The names of the inputs that expressions read, apart from the data."""
+        return [name for name in self._function(keys)[1] if name not in self.data]
 
     def __call__(self, keys: list[Any], inputs: dict[str, Any]) -> list[Any]:
         """The expressions' values, in JAX."""
@@ -98,12 +120,14 @@ class Graphs:
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
         ):
-            return list(function(*(inputs[name] for name in names)))
+            return list(function(*map((self.data | inputs).__getitem__, names)))
 
     def _function(self, keys: tuple[Any, ...]) -> tuple[Callable[..., Any], list[str]]:
         if keys not in self._functions:
             with _naming_the_variable(keys, lambda key: self._function((key,))), jax_backend():
-                self._functions[keys] = _to_jax([self._outputs[key] for key in keys])
+                self._functions[keys] = _to_jax(
+                    [self._outputs[key] for key in keys], bool(self.data)
+                )
         return self._functions[keys]
 
 
@@ -120,7 +144,7 @@ def _naming_the_variable(keys: Sequence[Any], try_alone: Callable[[Any], Any]) -
         raise
 
 
-def _to_jax(outputs: list[Variable]) -> tuple[Callable[..., Any], list[str]]:
+def _to_jax(outputs: list[Variable], has_data: bool) -> tuple[Callable[..., Any], list[str]]:
     from pytensor.graph import FunctionGraph
     from pytensor.tensor.random.type import RandomType
 
@@ -137,7 +161,7 @@ def _to_jax(outputs: list[Variable]) -> tuple[Callable[..., Any], list[str]]:
         try:
             # The graph's constants must be known arrays even while a caller is being traced.
             with jax.ensure_compile_time_eval():
-                function = to_python(graph, jax_form)
+                function = to_python(graph, numpy_or_jax_form if has_data else jax_form, has_data)
         except NotImplementedError as error:
             raise NotImplementedError(f"one of its operations has no JAX form. {error}") from error
     return function, [str(variable.name) for variable in graph.inputs]

@@ -1,5 +1,6 @@
 """A PyMC model, traced into a log density of its variables on their own scales."""
 
+import copy
 import functools
 from typing import Any
 
@@ -28,7 +29,7 @@ from iterlap_jax._model.region import MAX_SWEPT_SIZE, Region, region_of_prior
 from iterlap_jax._results.record import Record
 from iterlap_jax._running.choice import Guess, guess_latent
 
-_TERM, _DETERMINISTIC = "log density", "deterministic"
+_TERM, _DETERMINISTIC, _OBSERVED, _SHAPE = "log density", "deterministic", "observed", "shape"
 
 
 def float_type_of(model: Any) -> np.dtype:
@@ -62,10 +63,12 @@ def _observed_and_constants(model: Any) -> tuple[Values, Values]:
 
 def trace_model(model: Any) -> TracedModel:
     """The model with its data as they are now."""
-    for variable in model.free_RVs:
-        check_has_density(model, variable)
-    frozen = _Frozen(model)
-    layout = frozen.layout
+    return traced_model(Expressions(model, {}, {}))
+
+
+def traced_model(frozen: "Expressions") -> TracedModel:
+    """The model must still hold the data of its expressions."""
+    model, layout = frozen.model, frozen.layout
     improper = [
         variable.name
         for variable in model.free_RVs
@@ -82,11 +85,16 @@ def trace_model(model: Any) -> TracedModel:
     )
 
 
-class _Frozen:
-    """The expressions of a model as JAX functions of a position."""
+class Expressions:
+    """Those of a model, as JAX functions of a position.
 
-    def __init__(self, model: Any) -> None:
-        self._model, dtype = model, float_type_of(model)
+    The `pm.Data` named in `data` stay inputs of the graphs, and give their lengths to `dims`.
+    """
+
+    def __init__(self, model: Any, data: Values, dims: dict[str, tuple[str, int]]) -> None:
+        for variable in model.free_RVs:
+            check_has_density(model, variable)
+        self.model, dtype = model, float_type_of(model)
         self._variables = {variable.name: variable for variable in model.free_RVs}
         self._start, free_start, self._typical = _starting_values(model)
         values = {name: variable.type(name=name) for name, variable in self._variables.items()}
@@ -102,9 +110,16 @@ class _Frozen:
             for name, variable in self._variables.items()
         }
         expressions = _expressions(model, values, self._supports)
-        self._graphs = Graphs(
-            expressions, {v: _shaped_like(v, x) for v, x in examples.items()}, model.check_bounds
-        )
+        inputs = {v: _shaped_like(v, x) for v, x in examples.items()}
+        if data:
+            expressions |= _of_data(model, values)
+            inputs |= {model[name]: model[name].type(name=name) for name in data}
+            lengths = {model.dim_lengths[dim]: at for dim, at in dims.items()}
+            inputs |= {
+                x: inputs[model[name]].shape[axis].astype(x.dtype)
+                for x, (name, axis) in lengths.items()
+            }
+        self.graphs = Graphs(expressions, inputs, model.check_bounds, data)
 
         names = tuple(sorted(values))
         self._kinds, self._known = self._survey(names)
@@ -114,7 +129,7 @@ class _Frozen:
         self.layout = Layout(structure, names, shapes, free_shapes, dtype)
         self.constraints: tuple[Constraint, ...] | Computed = tuple(self._known.values())
         if len(self._known) < len(names):
-            self.constraints = Computed(self._constraints_at, self._constraints_for)
+            self.constraints = Computed(self._constraints_at, self.constraints_for)
 
     def _survey(self, names: tuple[str, ...]) -> tuple[dict[str, type], dict[str, Constraint]]:
         """The kind of each constraint, and those that depend on no variable."""
@@ -127,9 +142,9 @@ class _Frozen:
         return {name: type(constraint) for name, constraint in found.items()}, known
 
     def _constraint(self, name: str, position: Values) -> Constraint:
-        return self._supports[name].constraint(self._graphs, position, self._types)
+        return self._supports[name].constraint(self.graphs, position, self._types)
 
-    def _constraints_for(self, position: Values) -> tuple[Constraint, ...]:
+    def constraints_for(self, position: Values) -> tuple[Constraint, ...]:
         return tuple(self._constraint(name, position) for name in self.layout.names)
 
     def _constraints_at(self, point: Array) -> tuple[Constraint, ...]:
@@ -137,16 +152,48 @@ class _Frozen:
         position: Values = {}
         for name in self._variables:  # Parents come first.
             position[name] = self._constraint(name, position).constrain(free[name])[0]
-        return self._constraints_for(position)
+        return self.constraints_for(position)
 
     def _values(self, variables: list[Variable], part: str, position: Values) -> Values:
         names = [variable.name for variable in variables]
-        values = self._graphs([(name, part) for name in names], position)
+        values = self.graphs([(name, part) for name in names], position)
         return dict(zip(names, map(jnp.asarray, values), strict=True))
 
     def log_joint(self, position: Values) -> Array:
         """With all constants, and without Jacobians."""
-        terms = self._values(self._model.basic_RVs + self._model.potentials, _TERM, position)
+        return self._total(
+            self._values(self.model.basic_RVs + self.model.potentials, _TERM, position)
+        )
+
+    def with_data(self, data: Values) -> "Expressions":
+        """For other values, known or traced, of the data that are inputs."""
+        other = copy.copy(self)
+        other.graphs = self.graphs.with_data(data)
+        return other
+
+    def shapes(self, position: Values) -> dict[str, tuple[int, ...]]:
+        """Those that the data give the free variables."""
+        found = (
+            self.graphs([(name, _SHAPE) for name in position], position) if self.graphs.data else []
+        )
+        return {name: tuple(map(int, shape)) for name, shape in zip(position, found, strict=False)}
+
+    def everything(self, position: Values) -> tuple[Array, Values, Values, Values]:
+        """In one pass: the log joint, the deterministics, the likelihood's terms and its data."""
+        model = self.model
+        groups = [
+            (model.basic_RVs + model.potentials, _TERM),
+            (model.deterministics, _DETERMINISTIC),
+        ]
+        groups.append((model.observed_RVs if self.graphs.data else [], _OBSERVED))
+        keys = [(variable.name, part) for variables, part in groups for variable in variables]
+        found = dict(zip(keys, map(jnp.asarray, self.graphs(keys, position)), strict=True))
+        terms, derived, observed = (
+            {x.name: found[x.name, part] for x in own} for own, part in groups
+        )
+        return self._total(terms), derived, {name: terms[name] for name in observed}, observed
+
+    def _total(self, terms: Values) -> Array:
         sums = {name: term.sum() for name, term in terms.items()}
         prior = sum(sums.pop(name) for name in self._variables)
         # Inside its support only rounding makes a prior infinite, as far out in an LKJ one.
@@ -170,7 +217,7 @@ class _Frozen:
 
     def derive(self, position: Values) -> Values:
         """The deterministics."""
-        return self._values(self._model.deterministics, _DETERMINISTIC, position)
+        return self._values(self.model.deterministics, _DETERMINISTIC, position)
 
     def find_starts(self, space: ModelSpace) -> tuple[Values, Values, Region]:
         """PyMC's initial point, unconstrained zero, and the region of the prior."""
@@ -187,25 +234,25 @@ class _Frozen:
         if constraint is None or not is_simple or typical.size > MAX_SWEPT_SIZE:
             unknown: Any = np.full(self.layout.sizes[name], np.nan, typical.dtype)
             return Region(unknown, unknown)
-        spread: Any = prior_spread(self._model, self._variables[name], self._typical)
+        spread: Any = prior_spread(self.model, self._variables[name], self._typical)
         return region_of_prior(constraint, typical, spread)
 
     def guess_latent(self) -> Guess:
         """By the rule for NumPyro's sites."""
         constrained = [name for name, kind in self._kinds.items() if kind is not Constraint]
-        dependent = [name for name, v in self._variables.items() if parents_of(self._model, v)]
+        dependent = [name for name, v in self._variables.items() if parents_of(self.model, v)]
         return guess_latent(self.layout, constrained, dependent)
 
     def record(self) -> Record:
         """The labels and the data, as PyMC's samplers store them."""
-        coords, dims = self._model.coords, self._model.named_vars_to_dims
-        terms = functools.partial(self._values, self._model.observed_RVs, _TERM)
+        coords, dims = self.model.coords, self.model.named_vars_to_dims
+        terms = functools.partial(self._values, self.model.observed_RVs, _TERM)
         return Record(
             {name: tuple(axes) for name, axes in dims.items()},
             {name: _as_vector(labels) for name, labels in coords.items() if labels is not None},
-            *_observed_and_constants(self._model),
+            *_observed_and_constants(self.model),
             # With x64 off, unpickling would round JAX's arrays.
-            jax.device_get(trace(terms, self.layout.types)) if self._model.observed_RVs else None,
+            jax.device_get(trace(terms, self.layout.types)) if self.model.observed_RVs else None,
         )
 
 
@@ -228,6 +275,23 @@ def _starting_values(model: Any) -> list[Values]:
 def _shaped_like(variable: Variable, example: np.ndarray) -> Variable:
     """JAX needs every shape before it has any value."""
     return variable.type.clone(shape=example.shape)(name=variable.name)
+
+
+def _of_data(model: Any, values: Values) -> dict[Any, Variable]:
+    """The observed values and the free variables' shapes, which change with the data."""
+    import pytensor.tensor as pt
+    from pymc.logprob.utils import replace_rvs_by_values
+    from pymc.pytensorf import constant_fold
+
+    known = {variable: values[variable.name] for variable in model.free_RVs}
+    found = {
+        (variable.name, _OBSERVED): model.rvs_to_values[variable] for variable in model.observed_RVs
+    }
+    shapes = constant_fold([variable.shape for variable in known], raise_not_constant=False)
+    found |= {(x.name, _SHAPE): pt.as_tensor(shape) for x, shape in zip(known, shapes, strict=True)}
+    return dict(
+        zip(found, replace_rvs_by_values(list(found.values()), rvs_to_values=known), strict=True)
+    )
 
 
 def _expressions(model: Any, values: Values, supports: dict[str, Support]) -> dict[Any, Variable]:

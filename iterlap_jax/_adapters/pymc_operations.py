@@ -72,6 +72,41 @@ def jax_form(operation: Any, node: Any = None, **options: Any) -> Callable[..., 
     return _with_checked_indices(function, node) if name_of(operation) in INDEXING else function
 
 
+def numpy_or_jax_form(operation: Any, node: Any = None, **options: Any) -> Callable[..., Any]:
+    """For a graph whose shapes follow from its inputs. What is known must stay so, for JAX."""
+    in_jax = functools.cache(lambda: jax_form(operation, node, **options))
+
+    def compute(*inputs: Any) -> Any:
+        if name_of(operation) in ("Shape", "Shape_i"):
+            inputs = (np.broadcast_to(0.0, np.shape(inputs[0])),)
+        elif name_of(operation) in ASSERTIONS and not is_traced(inputs[1:]):
+            operation.perform(node, [None, *inputs[1:]], [[None]])
+            return inputs[0]
+        elif name_of(operation) == "Reshape" and is_traced(inputs[0]):
+            return inputs[0].reshape(tuple(map(int, inputs[1])))
+        if is_traced(inputs):
+            # NumPy's own methods do not take a traced index.
+            is_indexed = name_of(operation) in INDEXING
+            return in_jax()(jnp.asarray(inputs[0]) if is_indexed else inputs[0], *inputs[1:])
+        results: list[list[Any]] = [[None] for _ in node.outputs]
+        with np.errstate(all="ignore"):
+            operation.perform(node, jax.device_get(list(inputs)), results)
+        return results[0][0] if len(results) == 1 else [result for (result,) in results]
+
+    return compute
+
+
+def index_sources(outputs: list[Any]) -> set[str]:
+    """The names of the inputs whose values, not just shapes, reach an index."""
+    from pytensor.graph import ancestors
+
+    found = list(ancestors(outputs))
+    nodes = [x.owner for x in found if x.owner and name_of(x.owner.op) in INDEXING]
+    indices = [x for node in nodes for x in node.inputs[1 + ("Inc" in name_of(node.op)) :]]
+    shapes = [x for x in found if x.owner and name_of(x.owner.op) in ("Shape", "Shape_i")]
+    return {x.name for x in ancestors(indices, blockers=shapes) if x.owner is None}
+
+
 def _reads_values(conditions: list[Any]) -> bool:
     """Whether they depend on the values of a graph's inputs. Shapes are constants by now."""
     from pytensor.graph import Constant, graph_inputs

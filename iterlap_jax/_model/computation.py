@@ -86,7 +86,7 @@ class Reader:
                 known[atom] = self._constant(values[atom], atom.aval, is_index)
             return known[atom]
 
-        for equation in _needed(jaxpr):
+        for equation in needed(jaxpr):
             # Positions in an array would compile slowly as variables.
             indexes = equation.primitive.name in INDEXING
             steps.append(self._step(equation, [operand(atom, indexes) for atom in equation.invars]))
@@ -195,7 +195,13 @@ def run(block: Block, constants: Constants, inputs: Sequence[Array]) -> list[Arr
     return list(map(value, block.outputs))
 
 
-def _needed(jaxpr: Any) -> list[Any]:
+def settings_of(equation: Any) -> Hashable:
+    """Equal for equations whose parameters compute the same."""
+    return Reader()._settings(equation)
+
+
+def needed(jaxpr: Any) -> list[Any]:
+    """The equations that the results, or effects, depend on."""
     live, needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}, []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not live.isdisjoint(equation.outvars):

@@ -34,7 +34,11 @@ def generic_point(point: Any) -> Any:
 def flat_log_density(logdensity_fn: Any, space: Space, point: Array) -> Array:
     """The log density at an unconstrained point, with the Jacobian."""
     position, log_jacobian = space.constrain(point)
-    value = logdensity_fn(position)
+    return checked_scalar(logdensity_fn(position)).astype(point.dtype) + log_jacobian
+
+
+def checked_scalar(value: Any) -> Array:
+    """What a density has returned."""
     if not isinstance(value, Array | np.ndarray | np.number | float):
         raise TypeError(f"logdensity_fn must return a scalar, got {type(value).__name__}")
     if jnp.shape(value) != ():
@@ -43,4 +47,4 @@ def flat_log_density(logdensity_fn: Any, space: Space, point: Array) -> Array:
         )
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         raise TypeError(f"logdensity_fn must return a real float, got {jnp.result_type(value)}")
-    return jnp.asarray(value).astype(point.dtype) + log_jacobian
+    return jnp.asarray(value)

@@ -108,6 +108,10 @@ class Space:
         name, constraint = self.layout.names[index], self.constraints[index]
         return f"{name} must lie strictly inside its constraint, {constraint}"
 
+    def draws_by(self, sample: Callable[["Space"], Any], key: Array) -> Any:
+        """`sample(self)`, which a batch's space may reach by a cheaper way."""
+        return sample(self)
+
     def of_member(self) -> "Space":
         """That of a single fit, for the space of one member of a batch whose values are known."""
         return self

@@ -84,7 +84,7 @@ class ByMember(Source):
         self, mixture: GaussianMixture, space: Space, key: Array, size: int
     ) -> Iterator[Any]:
         for _, (found, _) in self._apart():
-            return found._source.chunks(found.mixture, space.of_member(), key, size)
+            return found._source.chunks(found.mixture, space, key, size)
         return self.usual.chunks(mixture, space, key, size)
 
     def sample(self, mixture: GaussianMixture, space: Space, key: Array, num_samples: int) -> Any:

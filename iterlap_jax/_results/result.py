@@ -115,7 +115,9 @@ class Fit(Findings):
         Those of a mixture are independent. Those of chains come in random order, and repeat only
         once all have been given: more of them are worth no more than `diagnostics.ess`.
         """
-        return self._source.sample(self.mixture, self._space, key, num_samples)
+        return self._space.draws_by(
+            lambda space: self._source.sample(self.mixture, space, key, num_samples), key
+        )
 
     @in_own_precision
     def log_prob(self, position: Any) -> Array:

@@ -187,19 +187,24 @@ def execute(
     if status in CANNOT_START:
         message = f"Cannot fit: {status.message}.{_name_bad_data(origin.data())}{origin.explain()}"
         raise ValueError(message + _name_raised(inputs))
-    call = Circumstances(
-        names_latent=not isinstance(latent, Guess) and bool(latent),
-        limits_work=options.max_evaluations is not None,
-        has_tried_nesting=bool(latent.choices if isinstance(latent, Guess) else latent),
-        is_centred=isinstance(latent, Guess) and latent.is_centred,
-        has_proper_priors=options.has_proper_priors,
-    )
+    call = circumstances_of(latent, options)
     if not findings.reliable:
         text = summary.verdict(findings, inputs.space.layout, call)
         warnings.warn(text, UnreliableFitWarning, stacklevel=3)
     record = None if origin.record is None else origin.record()
     return whole_fit(
         findings, inputs.space, Account(inputs.method, tried, origin.improper, record, call)
+    )
+
+
+def circumstances_of(latent: Names | Guess, options: Options) -> Circumstances:
+    """What advice must know of a plain call."""
+    return Circumstances(
+        names_latent=not isinstance(latent, Guess) and bool(latent),
+        limits_work=options.max_evaluations is not None,
+        has_tried_nesting=bool(latent.choices if isinstance(latent, Guess) else latent),
+        is_centred=isinstance(latent, Guess) and latent.is_centred,
+        has_proper_priors=options.has_proper_priors,
     )
 
 

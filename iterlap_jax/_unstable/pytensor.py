@@ -100,12 +100,15 @@ def simplify(graph: Any, checks_bounds: bool) -> None:
         Mode(JAX.linker, rewrites).optimizer.rewrite(graph)
 
 
-def to_python(graph: Any, form_of: Callable[..., Any]) -> Callable[..., Any]:
+def to_python(
+    graph: Any, form_of: Callable[..., Any], keeps_numpy: bool = False
+) -> Callable[..., Any]:
     """A function that calls `form_of(operation, node)` for each node. It needs `jax_backend`."""
     from pytensor.link.jax.dispatch import jax_typify
     from pytensor.link.utils import fgraph_to_python
 
-    return fgraph_to_python(graph, form_of, type_conversion_fn=jax_typify)
+    convert = (lambda value, **_: value) if keeps_numpy else jax_typify
+    return fgraph_to_python(graph, form_of, type_conversion_fn=convert)
 
 
 def default_transform(variable: Any) -> Any:

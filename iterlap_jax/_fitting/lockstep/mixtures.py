@@ -8,14 +8,14 @@ from jax import Array
 
 from iterlap_jax._diagnosis.comparison import HEAVY_DF, HEAVY_SHARE, Comparison, contrast
 from iterlap_jax._diagnosis.rounding import coarseness
+from iterlap_jax._diagnosis.verdict import MAX_MOMENT_ERROR
 from iterlap_jax._fitting.lockstep.densities import Densities
 from iterlap_jax._fitting.refined.refine import default_num_draws, floored, move, rate_at
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import argmax, namespace
 from iterlap_jax._numerics.components import LOG_ZERO, Gaussians, log_normalise, student_log_kernel
-from iterlap_jax._numerics.loops import repeat, select, take_each, update_rows
 from iterlap_jax._numerics.linalg import inverse_cholesky, invert_lower
-from iterlap_jax._diagnosis.verdict import MAX_MOMENT_ERROR
+from iterlap_jax._numerics.loops import repeat, select, take_each, update_rows
 from iterlap_jax._numerics.psis import pareto_k
 
 # Draws come in blocks, each of one component. Some are shared evenly, so that none lacks one.

@@ -1,0 +1,222 @@
+"""Read labelled data sets, and trace a model on them as few times as is exact.
+
+Data sets of the same shapes share one trace, in which their numbers are arguments. Where that fails
+or could change the result, as with pandas or with numbers that 32 bits would spoil, a data set is
+traced alone and reaches the model as it was given.
+"""
+
+import collections
+import dataclasses
+import numbers
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from iterlap_jax._adapters.family import Family, OtherParametersError
+from iterlap_jax._adapters.model import Values
+from iterlap_jax._model.arguments import Call, as_array, map_named, trace_call
+from iterlap_jax._model.layout import is_list_of_numbers
+from iterlap_jax._model.narrowing import in_jax_type, loss_from_narrowing
+from iterlap_jax._model.outline import Outline, outline_of
+from iterlap_jax._model.ragged import Sketch, padded_length
+from iterlap_jax._numerics.compiling import has_x64
+
+# NumPy would multiply integers in 64 bits. Up to the first of these, a fourth power fits in 32.
+_SAFE_FACTOR, _SAFE_SUM = 200, 2**30
+_PRODUCTS = {
+    (name, "i") for name in ("mul", "square", "integer_pow", "pow", "dot_general", "reduce_prod")
+}
+
+
+def read_datasets(datasets: Any) -> tuple[tuple[Any, ...] | None, list[Values]]:
+    """The labels, if there are any, and the data sets. A list of numbers becomes an array."""
+    if not isinstance(datasets, Mapping | Sequence) or isinstance(datasets, str):
+        raise TypeError(
+            f"datasets must be a list of dicts, or a dict of them by label; got "
+            f"{type(datasets).__name__}"
+        )
+    labelled = dict(datasets if isinstance(datasets, Mapping) else enumerate(datasets))
+    if not labelled:
+        raise ValueError("datasets must hold at least one data set")
+    first = next(iter(labelled))
+    for label, dataset in labelled.items():
+        if not isinstance(dataset, Mapping) or not all(isinstance(name, str) for name in dataset):
+            raise TypeError(
+                f"datasets[{label!r}] must be a dict of data by name, got {type(dataset).__name__}"
+            )
+        # A default such as `y=None` would quietly fit another model.
+        for one, other in (label, first), (first, label):
+            if lacking := labelled[other].keys() - labelled[one].keys():
+                raise TypeError(
+                    f"datasets[{one!r}] lacks {min(lacking)!r}, which datasets[{other!r}] has"
+                )
+    found = [{name: _as_given(own[name]) for name in labelled[first]} for own in labelled.values()]
+    return tuple(labelled) if isinstance(datasets, Mapping) else None, found
+
+
+def _as_given(value: Any) -> Any:
+    if is_list_of_numbers(value) and all(np.shape(item) == np.shape(value[0]) for item in value):
+        return np.array(value)
+    return np.zeros(0) if isinstance(value, list) and not value else value
+
+
+def leaves_of(dataset: Values) -> Values:
+    """By the names that a `Call` gives them."""
+    if all(type(value) in (np.ndarray, float, int, str) for value in dataset.values()):
+        return {f"kwargs[{name!r}]": value for name, value in dataset.items()}
+    found: Values = {}
+    map_named(found.setdefault, "kwargs", dataset)
+    return found
+
+
+class Tracer:
+    """For the data sets by row, of which one is known to suit the model.
+
+    Attributes:
+        errors: By row, what the model has raised.
+    """
+
+    def __init__(
+        self, family: Family, position: Any, datasets: dict[int, Values], sound: int
+    ) -> None:
+        self._family, self._position, self._datasets = family, position, datasets
+        self._leaves = {row: leaves_of(dataset) for row, dataset in datasets.items()}
+        self.errors: dict[int, Exception] = {}
+        self._form = trace_call(Call(family.function, (), datasets[sound]), self._tried)
+        self._varying, self._ragged = set(), set()
+        for leaves in self._leaves.values():
+            for name, leaf in leaves.items():
+                usual = self._leaves[sound].get(name)
+                self._varying |= {name} if leaf is not usual else set()
+                pairs = zip(*(getattr(x, "shape", ()) for x in (leaf, usual)), strict=False)
+                self._ragged |= {(name, axis) for axis, (a, b) in enumerate(pairs) if a != b}
+        # An integer may be a size, which must be known.
+        self._traces_integers = True
+        self._traces_integers = self._shared_sketch([sound]) is not None
+
+    def _tried(self, form: Call) -> Call:
+        self._outline(form, {})
+        return form
+
+    def sketches(self) -> Iterator[Sketch]:
+        """Of all data sets for which the model raises nothing."""
+        alike = collections.defaultdict(list)
+        for row in self._datasets:
+            alike[self._key(row)].append(row)
+        for key, rows in alike.items():
+            sketch = None if key is None else self._shared_sketch(rows)
+            if sketch is not None:
+                yield sketch
+            for row in sorted(set(rows) - set(sketch.rows if sketch else ())):
+                try:
+                    yield self._own_sketch(row)
+                except Exception as error:
+                    self.errors[row] = error
+                    if isinstance(error, OtherParametersError):
+                        return
+
+    def _arguments(self, row: int) -> dict[str, Any] | None:
+        """The leaves that are traced. None if the model must see the values of some array."""
+        found = {}
+        for name, leaf in self._leaves[row].items():
+            if name not in self._varying or isinstance(leaf, bool):
+                continue
+            if isinstance(leaf, numbers.Real):
+                if self._traces_integers or not isinstance(leaf, numbers.Integral):
+                    found[name] = leaf
+            elif hasattr(leaf, "__array__"):
+                is_plain = type(leaf) is np.ndarray or isinstance(leaf, jax.Array)
+                if not (is_plain or name in self._form.converted) or np.ma.is_masked(leaf):
+                    return None
+                if (array := as_array(leaf)) is None or not isinstance(array.dtype, np.dtype):
+                    return None
+                found[name] = array
+        return None if self._family.needs_values else found
+
+    def _key(self, row: int) -> Hashable:
+        if (traced := self._arguments(row)) is None:
+            return None
+
+        def kind(name: str, leaf: Any) -> Hashable:
+            if name in traced:
+                return np.shape(leaf), getattr(traced[name], "dtype", type(leaf))
+            return (type(leaf), leaf) if isinstance(leaf, numbers.Number | str) else id(leaf)
+
+        return tuple((name, kind(name, leaf)) for name, leaf in self._leaves[row].items())
+
+    def _outline(self, form: Call, traced: dict[str, Any]) -> Outline:
+        def parts(position: Any, values: list[Any]) -> Any:
+            own = dict(zip(traced, values, strict=True))
+            kwargs = map_named(own.get, "kwargs", form.kwargs) if own else form.kwargs
+            call = dataclasses.replace(form, kwargs=kwargs, converted=form.converted - set(own))
+            return self._family.parts(call, position)
+
+        return outline_of(parts, self._position, list(traced.values()))
+
+    def _shared_sketch(self, rows: list[int]) -> Sketch | None:
+        """Of those `rows` whose numbers lose nothing as arguments. None if the trace fails."""
+        arguments: list[Any] = list(map(self._arguments, rows))
+        if arguments[0] is None:
+            return None
+        form = dataclasses.replace(self._form, kwargs=self._datasets[rows[0]])
+        try:
+            outline = self._outline(form, arguments[0])
+        except Exception:
+            return None
+        inputs = [np.stack([np.asarray(own[name]) for own in arguments]) for name in arguments[0]]
+        is_safe = np.ones(len(rows), bool)
+        for values in [] if has_x64() else inputs:
+            is_safe &= _is_safe(values, not _PRODUCTS.isdisjoint(outline.primitives))
+        if not is_safe.any():
+            return None
+        inputs = [in_jax_type(values[is_safe]) for values in inputs]
+        return self._sketch(
+            outline, np.compress(is_safe, rows).tolist(), inputs, form, arguments[0]
+        )
+
+    def _own_sketch(self, row: int) -> Sketch:
+        call = Call(self._family.function, (), self._datasets[row])
+        # With no value to compare, this refuses any conversion that loses digits.
+        form, outline = trace_call(call, lambda x: (x, self._outline(x, {})), lambda *_: np.nan)
+        return self._sketch(outline, [row], [], form, {})
+
+    def _sketch(
+        self, outline: Outline, rows: list[int], inputs: Any, form: Call, traced: Values
+    ) -> Sketch:
+        shapes = {name: getattr(leaf, "shape", ()) for name, leaf in self._leaves[rows[0]].items()}
+        own = [
+            shapes[name][axis]
+            for name, axis in sorted(self._ragged)
+            if axis < len(shapes.get(name, ()))
+        ]
+        longer = {length: padded_length(length) for length in own}
+
+        def pad(name: str, leaf: Any) -> Any:
+            if isinstance(leaf, numbers.Integral) and name in self._varying:
+                return longer.get(int(leaf), leaf)
+            for axis, length in enumerate(shapes.get(name, ())):
+                if (name, axis) in self._ragged:
+                    leaf = leaf.take(np.minimum(np.arange(longer[length]), length - 1), axis=axis)
+            return leaf
+
+        def trace_padded() -> Outline:
+            padded = dataclasses.replace(form, kwargs=map_named(pad, "kwargs", form.kwargs))
+            return self._outline(padded, {name: pad(name, x) for name, x in traced.items()})
+
+        lengths = tuple(map(longer.get, own))
+        return Sketch(outline, rows, inputs, lengths, trace_padded if own else lambda: outline)
+
+
+def _is_safe(values: np.ndarray, multiplies: bool) -> np.ndarray:
+    """For each member on the leading axis, whether 32 bits serve as well as NumPy's 64."""
+    if values.dtype.kind in "iu":
+        sizes = abs(values.reshape(len(values), -1).astype(float))
+        is_small = sizes.max(axis=1, initial=0) <= _SAFE_FACTOR
+        return (sizes.sum(axis=1) < _SAFE_SUM) & (is_small | (not multiplies))
+    if values.ndim == 1:
+        return ~(abs(values) > _SAFE_SUM**0.5)
+    if not loss_from_narrowing(values):
+        return np.ones(len(values), bool)
+    return np.array([not loss_from_narrowing(own) for own in values])
