@@ -64,13 +64,26 @@ def errors(fit: Any, answer: Answer | None) -> tuple[float, float, float]:
     )
 
 
-def run(seed: int, trial: Trial, **options: Any) -> tuple[str, str, float]:
+def as_member(single: Any, **options: Any) -> Any:
+    """The result of a partial call of `fit` or `fit_numpyro`, by the tiers of a batch instead."""
+    (function, *start), options = single.args, single.keywords | options
+    args = options.pop("args", ())
+    datasets = [{f"arg_{at}": arg for at, arg in enumerate(args)}]
+    if start:
+        return il.fit_each(
+            lambda x, **data: function(x, *data.values()), datasets, position=start[0], **options
+        )[0]
+    return il.fit_each(lambda **data: function(*data.values()), datasets, **options)[0]
+
+
+def run(seed: int, trial: Trial, in_batch: bool, **options: Any) -> tuple[str, str, float]:
     """The outcome of one target, a line that describes it, and the score of the chains' log Z."""
     random = np.random.default_rng([seed, list(_ALL_FAMILIES).index(trial.family), trial.number])
     case, start = _ALL_FAMILIES[trial.family][trial.kind](random), time.perf_counter()
     with jax.enable_x64(case.x64), np.errstate(all="ignore"):
         try:
-            fit = case.fit(key=jax.random.key(trial.number), **options)
+            route = functools.partial(as_member, case.fit) if in_batch else case.fit
+            fit = route(key=jax.random.key(trial.number), **options)
         except ValueError as error:
             return OUTCOMES[2], str(error), np.nan
         seconds, (of_log_z, of_mean, of_sd) = time.perf_counter() - start, errors(fit, case.answer)
@@ -121,6 +134,7 @@ def main() -> None:
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--verbose", action="store_true", help="describe each fit")
     parser.add_argument("--jit", action="store_true", help="compile the whole fit")
+    parser.add_argument("--batch", action="store_true", help="fit each as a member of a batch")
     parser.add_argument("--chains", action="store_true", default=None, help="always run chains")
     options = parser.parse_args()
     common.configure()
@@ -135,9 +149,10 @@ def main() -> None:
     context, outcomes, scores = multiprocessing.get_context("spawn"), [], []
     with context.Pool(options.processes, common.configure, (True, True)) as pool:
         method = il.RefinedIterLap(**({"num_scouts": options.scouts} if options.scouts else {}))
-        one = functools.partial(
-            run, options.seed, jit=options.jit, method=method, chains=options.chains
+        wishes = {"method": method, "chains": options.chains} | (
+            {} if options.batch else {"jit": options.jit}
         )
+        one = functools.partial(run, options.seed, in_batch=options.batch, **wishes)
         results = pool.imap(one, trials, 4)
         for trial, (outcome, description, score) in zip(trials, results, strict=True):
             outcomes.append(outcome)

@@ -7,6 +7,8 @@ traced alone and reaches the model as it was given.
 
 import collections
 import dataclasses
+import functools
+import itertools
 import numbers
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
@@ -22,6 +24,7 @@ from iterlap_jax._model.narrowing import in_jax_type, loss_from_narrowing
 from iterlap_jax._model.outline import Outline, outline_of
 from iterlap_jax._model.ragged import Sketch, padded_length
 from iterlap_jax._numerics.compiling import has_x64
+from iterlap_jax._unstable.control_flow import OPENERS
 
 # NumPy would multiply integers in 64 bits. Up to the first of these, a fourth power fits in 32.
 _SAFE_FACTOR, _SAFE_SUM = 200, 2**30
@@ -84,38 +87,56 @@ class Tracer:
         self._family, self._position, self._datasets = family, position, datasets
         self._leaves = {row: leaves_of(dataset) for row, dataset in datasets.items()}
         self.errors: dict[int, Exception] = {}
-        self._form = trace_call(Call(family.function, (), datasets[sound]), self._tried)
-        self._varying, self._ragged = set(), set()
+        self._opens_calls = False
+        self._form, outline = self._traced_alone(sound)
+        # JAX's own functions are traced quicker without their `jit`, but loops would be unrolled.
+        self._opens_calls = {name for name, _ in outline.primitives}.isdisjoint(OPENERS)
+        self._varying: set[str] = set()
+        self._ragged: set[tuple[str, int]] = set()
+        self._longest = 0
         for leaves in self._leaves.values():
             for name, leaf in leaves.items():
                 usual = self._leaves[sound].get(name)
                 self._varying |= {name} if leaf is not usual else set()
                 pairs = zip(*(getattr(x, "shape", ()) for x in (leaf, usual)), strict=False)
-                self._ragged |= {(name, axis) for axis, (a, b) in enumerate(pairs) if a != b}
+                for axis, (own, other) in enumerate(pairs):
+                    if own != other:
+                        self._ragged.add((name, axis))
+                        self._longest = max(self._longest, own, other)
         # An integer may be a size, which must be known.
         self._traces_integers = True
         self._traces_integers = self._shared_sketch([sound]) is not None
 
-    def _tried(self, form: Call) -> Call:
-        self._outline(form, {})
-        return form
-
     def sketches(self) -> Iterator[Sketch]:
-        """Of all data sets for which the model raises nothing."""
-        alike = collections.defaultdict(list)
+        """Of all data sets for which the model raises nothing. Padded lengths take turns."""
+        alike, by_length = collections.defaultdict(list), collections.defaultdict(list)
         for row in self._datasets:
-            alike[self._key(row)].append(row)
-        for key, rows in alike.items():
-            sketch = None if key is None else self._shared_sketch(rows)
+            key = self._key(row)
+            alike[row if key is None else key].append(row)
+        for rows in alike.values():
+            by_length[tuple(self._longer(rows[0]).values())].append(rows)
+        for rows in filter(None, itertools.chain(*itertools.zip_longest(*by_length.values()))):
+            sketch = self._shared_sketch(rows)
             if sketch is not None:
                 yield sketch
             for row in sorted(set(rows) - set(sketch.rows if sketch else ())):
                 try:
-                    yield self._own_sketch(row)
+                    form, outline = self._traced_alone(row)
                 except Exception as error:
                     self.errors[row] = error
                     if isinstance(error, OtherParametersError):
                         return
+                else:
+                    yield self._sketch(outline, [row], [], form, {})
+
+    def _longer(self, row: int) -> dict[tuple[str, int], int]:
+        """The padded length of each axis that differs between members."""
+        shapes = {name: getattr(leaf, "shape", ()) for name, leaf in self._leaves[row].items()}
+        return {
+            (name, axis): padded_length(shapes[name][axis], self._longest)
+            for name, axis in sorted(self._ragged)
+            if axis < len(shapes.get(name, ()))
+        }
 
     def _arguments(self, row: int) -> dict[str, Any] | None:
         """The leaves that are traced. None if the model must see the values of some array."""
@@ -153,7 +174,8 @@ class Tracer:
             call = dataclasses.replace(form, kwargs=kwargs, converted=form.converted - set(own))
             return self._family.parts(call, position)
 
-        return outline_of(parts, self._position, list(traced.values()))
+        with jax.disable_jit(self._opens_calls):
+            return outline_of(parts, self._position, list(traced.values()))
 
     def _shared_sketch(self, rows: list[int]) -> Sketch | None:
         """Of those `rows` whose numbers lose nothing as arguments. None if the trace fails."""
@@ -176,37 +198,33 @@ class Tracer:
             outline, np.compress(is_safe, rows).tolist(), inputs, form, arguments[0]
         )
 
-    def _own_sketch(self, row: int) -> Sketch:
+    def _traced_alone(self, row: int) -> tuple[Call, Outline]:
         call = Call(self._family.function, (), self._datasets[row])
         # With no value to compare, this refuses any conversion that loses digits.
-        form, outline = trace_call(call, lambda x: (x, self._outline(x, {})), lambda *_: np.nan)
-        return self._sketch(outline, [row], [], form, {})
+        return trace_call(call, lambda form: (form, self._outline(form, {})), lambda *_: np.nan)
 
     def _sketch(
         self, outline: Outline, rows: list[int], inputs: Any, form: Call, traced: Values
     ) -> Sketch:
-        shapes = {name: getattr(leaf, "shape", ()) for name, leaf in self._leaves[rows[0]].items()}
-        own = [
-            shapes[name][axis]
-            for name, axis in sorted(self._ragged)
-            if axis < len(shapes.get(name, ()))
-        ]
-        longer = {length: padded_length(length) for length in own}
+        longer, leaves = self._longer(rows[0]), self._leaves[rows[0]]
+        counts = {leaves[name].shape[axis]: size for (name, axis), size in longer.items()}
 
         def pad(name: str, leaf: Any) -> Any:
             if isinstance(leaf, numbers.Integral) and name in self._varying:
-                return longer.get(int(leaf), leaf)
-            for axis, length in enumerate(shapes.get(name, ())):
-                if (name, axis) in self._ragged:
-                    leaf = leaf.take(np.minimum(np.arange(longer[length]), length - 1), axis=axis)
+                return counts.get(leaf, leaf)
+            for (own, axis), size in longer.items():
+                if own == name:
+                    leaf = leaf.take(np.minimum(np.arange(size), leaf.shape[axis] - 1), axis=axis)
             return leaf
 
+        @functools.cache
         def trace_padded() -> Outline:
             padded = dataclasses.replace(form, kwargs=map_named(pad, "kwargs", form.kwargs))
             return self._outline(padded, {name: pad(name, x) for name, x in traced.items()})
 
-        lengths = tuple(map(longer.get, own))
-        return Sketch(outline, rows, inputs, lengths, trace_padded if own else lambda: outline)
+        return Sketch(
+            outline, rows, inputs, (*longer.values(),), trace_padded if longer else lambda: outline
+        )
 
 
 def _is_safe(values: np.ndarray, multiplies: bool) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -43,6 +44,7 @@ from iterlap_jax._running.inputs import Options, read_options
 from iterlap_jax._running.meshes import outside_meshes
 
 _MAX_REFERENCES, _MAX_ERROR_LENGTH = 5, 300
+_EARLY_TRACES = 12
 
 
 def fit_each(
@@ -169,20 +171,27 @@ def _fit_family(
             errors[row] = error
     labels = [labels[index] for index in share]
     sound, reference = _open(family, datasets, errors, labels, wishes)
-    shared = jax.device_get(reference.inputs)
-    tracer = Tracer(family, shared.space.layout.types, datasets, sound)
-    sketches, errors = list(tracer.sketches()), errors | tracer.errors
+    reference = reference._replace(inputs=jax.device_get(reference.inputs))
+    options = options._replace(has_proper_priors=bool(reference.record) and not reference.improper)
+    key_data: Any = threefry.split(reference.inputs.key_data, len(given))[share]
+    job = tiers.Job([], key_data, reference.inputs, options, reference.latent)
+
+    tracer = Tracer(family, reference.inputs.space.layout.types, datasets, sound)
+    coming = tracer.sketches()
+    sketches = list(itertools.islice(coming, _EARLY_TRACES))
+    # The first few mostly show the programs of all, which can compile while the rest are traced.
+    if len(sketches) == _EARLY_TRACES and job.suits_lock_step:
+        tiers.start_compiling(prepare_groups(merge(sketches), reference, len(share))[0], chunk_size)
+    sketches += coming
+    errors |= tracer.errors
     for row, raised in errors.items():
         if isinstance(raised, OtherParametersError):
             raise ValueError(
                 f"All members must have the same parameters. Beside datasets[{labels[sound]!r}], "
                 f"datasets[{labels[row]!r}] {raised}. Fit it apart"
             )
-    groups, space = prepare_groups(merge(sketches), reference._replace(inputs=shared), len(share))
-
-    options = options._replace(has_proper_priors=bool(reference.record) and not reference.improper)
-    key_data: Any = threefry.split(shared.key_data, len(given))[share]
-    job = tiers.Job(groups, key_data, shared, options, reference.latent)
+    groups, space = prepare_groups(merge(sketches), reference, len(share))
+    job = job._replace(groups=groups)
     results: Any = tiers.nothing_yet(job, MAX_WHOLE_DIM)
     results.findings.batch_index[:], results.findings.status[list(errors)] = share, Status.BAD_DATA
     with tiers.counting(len(share), options.shows_bar) as advance:

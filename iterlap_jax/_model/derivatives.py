@@ -77,14 +77,24 @@ def derivatives_of(density: Program, point: Any) -> Derivatives:
 
 def bound_to(density: Program, point: Any) -> Derivatives:
     """The same as functions of a point alone. They are cut off from outer derivatives."""
-    found, fixed = derivatives_of(density, point), lax.stop_gradient(density)
+    return _bound(derivatives_of(density, point), density)
+
+
+def first_order(density: Program, point: Any) -> Derivatives:
+    """Like `bound_to`, for a caller that takes no products, and so need not wait to try them."""
+    key = first_order, signature(density, point)
+    return _bound(_CHOICES.get(key, lambda: _choose(*types_of((density, point)), False)), density)
+
+
+def _bound(found: Derivatives, density: Program) -> Derivatives:
+    fixed = lax.stop_gradient(density)
     return Derivatives._make([*(functools.partial(one, fixed) for one in found[:3]), *found[3:]])
 
 
-def _choose(density: Program, point: Any) -> Derivatives:
+def _choose(density: Program, point: Any, tries_products: bool = True) -> Derivatives:
     if density.code.is_widened_by(point):
         with jax.enable_x64(False):
-            found = _choose(*narrow_types((density, point)))
+            found = _choose(*narrow_types((density, point)), tries_products)  # type: ignore[call-arg]
         return Derivatives._make([*(jax.jit(widened(one)) for one in found[:3]), *found[3:]])
     # The `jit` lets every place that evaluates the density share one trace of it.
     value = jax.jit(lambda density, point: density(point))
@@ -93,7 +103,7 @@ def _choose(density: Program, point: Any) -> Derivatives:
     product = functools.partial(_forward_over, gradient)
     is_plain = used.isdisjoint({LOOP, *FOREIGN_CALLS}) and not density.code.has_own_rules
     # Even JAX's own functions can lack a second derivative, as `gammainc` does in its shape.
-    if is_plain and _can_compile(product, density, point, point):
+    if is_plain and (not tries_products or _can_compile(product, density, point, point)):
         return Derivatives(value, gradient, product)
 
     failures = []
@@ -116,7 +126,7 @@ def _choose(density: Program, point: Any) -> Derivatives:
     if is_sequential:
         value, gradient = (point_by_point(one, density, point) for one in (value, gradient))  # type: ignore[assignment]
     # Second derivatives of a solver with an adjoint compile slowly, if at all.
-    elif not used >= {LOOP, CUSTOM_VJP}:
+    elif tries_products and not used >= {LOOP, CUSTOM_VJP}:
         for mode in (_forward_over, _reverse_over):
             product = functools.partial(mode, gradient)
             if _can_compile(product, density, point, point):

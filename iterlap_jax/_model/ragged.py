@@ -11,14 +11,16 @@ import numpy as np
 
 from iterlap_jax._model.outline import Outline
 
-# Each padded length costs about a second of compiling, so there are few short ones.
-_SHORT_LENGTHS = 32, 128, 512
+# Each padded length costs about a second of compiling, so they lie far apart.
+_LEAST_LENGTH, _STEP = 32, 8
 
 
-def padded_length(length: int) -> int:
-    """It does not depend on the other members, so another batch reuses its programs."""
-    longer = (size for size in _SHORT_LENGTHS if size >= length)
-    return next(longer, 1 << (length - 1).bit_length()) if length else 0
+def padded_length(length: int, longest: int) -> int:
+    """Powers of two, so that another batch like this one reuses its programs."""
+    size = max(_LEAST_LENGTH, 1 << (longest - 1).bit_length())
+    while size // _STEP >= max(length, _LEAST_LENGTH):
+        size //= _STEP
+    return size if length else 0
 
 
 class Sketch(NamedTuple):

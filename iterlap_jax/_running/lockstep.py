@@ -15,6 +15,7 @@ from iterlap_jax._fitting.lockstep.modes import Modes
 from iterlap_jax._fitting.lockstep.rounds import Passed, run_rounds
 from iterlap_jax._fitting.method import with_options
 from iterlap_jax._fitting.modes.waves import effort_for
+from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.stack import Stack
 from iterlap_jax._model.widening import narrow, widen
 from iterlap_jax._numerics import noise, sobol
@@ -25,7 +26,7 @@ from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import from_rows
 from iterlap_jax._running.gathering import blank_findings
 from iterlap_jax._running.inputs import Inputs
-from iterlap_jax._running.precision import rounded, widen_space
+from iterlap_jax._running.precision import rounded, widen_stack
 
 
 def fit_in_lock_step(
@@ -37,8 +38,7 @@ def fit_in_lock_step(
     """
     starts, region = shared.starts, shared.region
     if widens:
-        stack = Stack(*widen((stack.density, stack.arrays)), widen_space(stack.space))
-        starts, region = widen((starts, region))
+        stack, (starts, region) = widen_stack(stack), widen((starts, region))
     method: Any = with_options(shared.method, shared.options)
     chunk, seed = Chunk(stack, len(key_data), capacity), sobol.seed_from(shared.key_data)
     modes = Modes(chunk, region, starts, sobol.derive(seed, 1))
@@ -55,27 +55,38 @@ def fit_in_lock_step(
         )
 
     own_seeds = sobol.seed_from(key_data.T)
-    for passed in run_rounds(chunk, modes, method, sobol.derive(seed, 0), own_seeds):
-        findings = _conclude(chunk, passed, modes.peak[passed.members], own_seeds, stack)
+    every = list(run_rounds(chunk, modes, method, sobol.derive(seed, 0), own_seeds))
+    probed = np.zeros((3, chunk.size), starts.dtype)
+    # Rounding in float32 can bias a fit that passes every other check.
+    if every and ((shakes := stack.density.code.is_narrow) or starts.dtype == np.float32):
+        parts = [(passed.members, _heaviest(passed.rows)) for passed in every]
+        members, tops = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        seeds, entries = (
+            sobol.derive(own_seeds[members], -2),
+            3 * num_bases(starts.shape[1]) * starts.shape[1],
+        )
+        probed[:, members] = chunk.run(_probe, entries, members, tops, seeds, shakes=shakes)
+    for passed in every:
+        findings = _conclude(
+            passed, modes.peak[passed.members], probed[:, passed.members], chunk.layout
+        )
         if widens:
             findings = rounded(findings, *passed.examined.coarseness)
         yield jax.tree.map(lambda x, at=findings.reliable: x[at], (passed.members, findings))
 
 
-def _conclude(chunk: Chunk, passed: Passed, peak: Any, own_seeds: Any, stack: Stack) -> Findings:
-    members, rows, examined, status, figures, history = passed
-    top, jumps, shift = take_each(rows, argmax(rows.log_weight)), 0 * peak, 0 * peak
-    is_narrow, dim = stack.density.code.is_narrow, chunk.layout.dim
-    # Rounding in float32 can bias a fit that passes every other check.
-    if is_narrow or peak.dtype == np.float32:
-        seeds, entries = sobol.derive(own_seeds[members], -2), 3 * num_bases(dim) * dim
-        jumps, shift, spent = chunk.run(_probe, entries, members, top, seeds, shakes=is_narrow)
-        figures = figures._replace(num_evaluations=figures.num_evaluations + spent)
+def _heaviest(rows: Gaussians) -> Gaussians:
+    return take_each(rows, argmax(rows.log_weight))
+
+
+def _conclude(passed: Passed, peak: Any, probed: Any, layout: Layout) -> Findings:
+    (members, rows, examined, status, figures, history), (jumps, shift, spent) = passed, probed
+    figures = figures._replace(num_evaluations=figures.num_evaluations + spent.astype(np.int32))
     figures = figures._replace(rounding_error=np.maximum(figures.rounding_error, jumps))
     error = np.hypot(
         examined.comparison.log_evidence_error, np.hypot(figures.rounding_error, shift)
     )
-    blank = blank_findings(len(members), chunk.layout, 1, 1)
+    blank = blank_findings(len(members), layout, 1, 1)
     assert blank._clues is not None
     return Findings(
         from_rows(rows),
@@ -87,7 +98,7 @@ def _conclude(chunk: Chunk, passed: Passed, peak: Any, own_seeds: Any, stack: St
         history,
         blank.batch_index,
         blank._source,
-        blank._clues._replace(point=top.mean, noise=jumps),
+        blank._clues._replace(point=_heaviest(rows).mean, noise=jumps),
     )
 
 

@@ -13,6 +13,7 @@ from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, is_reliable
 from iterlap_jax._model.constraints import as_traced
 from iterlap_jax._model.layout import join_rows
 from iterlap_jax._model.space import Space
+from iterlap_jax._model.stack import Stack
 from iterlap_jax._model.widening import narrow, widen
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import broadcasting, finite_or, namespace
@@ -31,7 +32,7 @@ def should_widen() -> bool:
     return not has_x64() and has_float64()
 
 
-def widen_space(space: Space) -> Space:
+def _widen_space(space: Space) -> Space:
     """The same space in float64. x64 must be on."""
     # Copies, since JAX remembers the type that it first gave a NumPy array.
     space = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, space)
@@ -41,12 +42,17 @@ def widen_space(space: Space) -> Space:
     return dataclasses.replace(widen(space), layout=layout)
 
 
+def widen_stack(stack: Stack) -> Stack:
+    """The same members in float64."""
+    return Stack(widen(stack.density), widen(stack.arrays), _widen_space(stack.space))
+
+
 def widen_inputs(inputs: Inputs) -> Inputs:
     """The same fit in float64."""
     return dataclasses.replace(
         inputs,
         density=widen(inputs.density),
-        space=widen_space(inputs.space),
+        space=_widen_space(inputs.space),
         region=widen(inputs.region),
         starts=widen(inputs.starts),
     )

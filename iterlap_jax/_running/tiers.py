@@ -18,12 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from iterlap_jax._diagnosis.status import CANNOT_START, RUNNING
+from iterlap_jax._fitting.lockstep.densities import Chunk
 from iterlap_jax._fitting.lockstep.rounds import MOST_ENTRIES
 from iterlap_jax._fitting.refined.method import sizes_by_round
 from iterlap_jax._model.stack import Stack
 from iterlap_jax._numerics.blas import one_blas_thread
 from iterlap_jax._numerics.compiling import MAX_THREADS, has_x64, with_this_threads_settings
-from iterlap_jax._numerics.hardware import count_cores, own_devices, widths_for
+from iterlap_jax._numerics.hardware import count_cores, on_cpu, own_devices, widths_for
 from iterlap_jax._results.by_member import Alone
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running.choice import Guess, Names
@@ -31,7 +32,7 @@ from iterlap_jax._running.driver import drive_plainly
 from iterlap_jax._running.gathering import Gathered, blank_findings
 from iterlap_jax._running.inputs import Inputs, Options
 from iterlap_jax._running.lockstep import fit_in_lock_step
-from iterlap_jax._running.precision import should_widen
+from iterlap_jax._running.precision import should_widen, widen_stack
 from iterlap_jax._running.progress import new_bar
 from iterlap_jax._running.situation import is_tailored
 
@@ -107,7 +108,7 @@ def run_in_lock_step(
     chunks = []
     for stack, rows in job.groups:
         capacity = chunk_size or _capacity(stack)
-        count = max(-(-len(rows) // capacity), min(num_threads, len(rows) // 32, 2))
+        count = max(-(-len(rows) // capacity), min(num_threads // len(job.groups), len(rows) // 32))
         chunks += [(stack, rows, x, capacity) for x in np.array_split(np.arange(len(rows)), count)]
 
     @with_this_threads_settings
@@ -125,12 +126,22 @@ def run_in_lock_step(
                 num_done += len(done)
         return num_done
 
-    with contextlib.ExitStack() as stack_of_exits:
-        stack_of_exits.enter_context(one_blas_thread())
+    with contextlib.ExitStack() as exits:
+        exits.enter_context(one_blas_thread())
         pool = ThreadPoolExecutor(num_threads)
-        stack_of_exits.callback(pool.shutdown, cancel_futures=True)
+        exits.callback(pool.shutdown, cancel_futures=True)
         for num_done in pool.map(fit_chunk, range(len(chunks))):
             advance(num_done)
+
+
+@jax.disable_jit(False)
+def start_compiling(groups: list[Group], chunk_size: int | None) -> None:
+    """What lock step will need on the host, for these groups or for larger ones like them."""
+    widens = should_widen()
+    with jax.enable_x64(widens or has_x64()):
+        for stack, rows in groups if on_cpu() else ():
+            capacity = chunk_size or _capacity(stack)
+            Chunk(widen_stack(stack) if widens else stack, len(rows), capacity).compile()
 
 
 def _capacity(stack: Stack) -> int:

@@ -21,13 +21,16 @@ from iterlap_jax._unstable.jax import bind
 Size = Any
 
 ENTRYWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e
-    bessel_i1e cbrt ceil clamp conj complex convert_element_type copy copy_p cos
-    cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt igamma
-    igammac imag integer_pow is_finite le lgamma log log1p log2 logistic lt max
-    min mul ne neg nextafter not or polygamma pow real reduce_precision
-    regularized_incomplete_beta rem round rsqrt select_n sign sin sinh sqrt
-    square stop_gradient sub tan tanh xor zeta""".split()  # noqa: SIM905
+    """abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi
+    bessel_i0e bessel_i1e bitcast_convert_type cbrt ceil clamp clz complex conj
+    convert_element_type copy copy_p cos cosh cospi digamma div eq eq_to erf erf_inv erfc exp
+    exp2 exp2m1 expm1 floor fma fmuladd ge gt igamma igammac imag integer_pow is_finite le le_to
+    lgamma log log1p log2 log2p1 logistic lt lt_to max min mul mulhi ne neg nextafter not
+    one_minus_square or polygamma polynomial population_count pow real reduce_precision
+    regularized_incomplete_beta rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sinpi sqrt square stage stop_gradient sub tan tanh tanpi
+    xor zeta
+    """.split()  # noqa: SIM905
 )
 _BLIND_TO_REPEATS = (
     *("argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or"),

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._diagnosis.rounding import shaken
-from iterlap_jax._model.derivatives import bound_to
+from iterlap_jax._model.derivatives import first_order
 from iterlap_jax._model.layout import join_rows
 from iterlap_jax._model.space import Space
 from iterlap_jax._model.stack import Stack
@@ -46,7 +46,7 @@ class Seen(NamedTuple):
 def _look(stack: Stack, member: Array, columns: Array) -> Seen:
     density, space = stack.member(member)
     # With the points on the last axis, a CPU sums over the data a quarter faster.
-    values = jax.vmap(bound_to(density, columns[:, 0]).value, 1)(columns)
+    values = jax.vmap(first_order(density, columns[:, 0]).value, 1)(columns)
     values = jnp.where(jnp.isnan(values), -np.inf, values)
     if not space.is_constrained:
         return Seen(values, None, None)
@@ -55,7 +55,7 @@ def _look(stack: Stack, member: Array, columns: Array) -> Seen:
 
 
 def _gradients(stack: Stack, member: Array, columns: Array) -> tuple[Array, Array]:
-    derivatives = bound_to(stack.member(member)[0], columns[:, 0])
+    derivatives = first_order(stack.member(member)[0], columns[:, 0])
     return jax.vmap(derivatives.value_and_grad, 1, -1)(columns)
 
 
@@ -190,10 +190,12 @@ class Chunk:
     def __init__(self, stack: Stack, size: int, capacity: int) -> None:
         self.size, self._capacity, self.layout = size, capacity, stack.space.layout
         self._stack = stack.take(np.minimum(np.arange(capacity), size - 1))
+        self._on_host: Densities | None = None
 
-    @functools.cached_property
-    def _on_host(self) -> Densities:
-        return _Compiled(self._stack)
+    def compile(self) -> Densities:
+        """Start on the programs for a CPU."""
+        self._on_host = self._on_host or _Compiled(self._stack)
+        return self._on_host
 
     @functools.cached_property
     def _on_device(self) -> Stack:
@@ -212,7 +214,7 @@ class Chunk:
         # A few members are not worth compiling a stage for.
         with on_host_if(len(rows[0]) * code.size < _LEAST_WORK or code.calls_out):
             if on_cpu():
-                on_rows = functools.partial(stage, self._on_host, **(shared or {}), **static)
+                on_rows = functools.partial(stage, self.compile(), **(shared or {}), **static)
                 return in_chunks(on_rows, max(1, _ENTRIES_ON_NUMPY // entries), *rows)
         # A stage holds some ten such arrays.
         width = max(1, min(self._capacity, widths_for(jnp).entries // (4 * entries)))
