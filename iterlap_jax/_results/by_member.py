@@ -66,7 +66,7 @@ class ByMember(Source):
     def fitted(self, mixture: GaussianMixture) -> GaussianMixture:
         return self.usual.fitted(mixture)
 
-    def names(self, shape: tuple[int, ...]) -> Any:
+    def drawn_by_each(self, shape: tuple[int, ...]) -> Any:
         own = [alone.findings._source.drawn_by for alone in self.table.members]
         return np.array([*own, self.usual.drawn_by])[np.asarray(self.places)]
 

@@ -82,7 +82,7 @@ class Fit(Findings):
     @property
     def drawn_by(self) -> Any:
         """What makes the draws: "mixture", "nested" or "chains". A batch has an array of those."""
-        names = self._source.names(self.status.shape)
+        names = self._source.drawn_by_each(self.status.shape)
         return names if self.status.ndim else str(names)
 
     @property

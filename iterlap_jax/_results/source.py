@@ -48,7 +48,7 @@ class Source(abc.ABC):
         """A sentence for the summary, if one is needed."""
         return ""
 
-    def names(self, shape: tuple[int, ...]) -> Any:
+    def drawn_by_each(self, shape: tuple[int, ...]) -> Any:
         """`drawn_by`, for each member if it has this `shape`."""
         return np.full(shape, self.drawn_by) if shape else self.drawn_by
 

@@ -64,7 +64,7 @@ def has_estimates(fit: Findings) -> Any:
     """Whether its draws say anything. Those of a collapsed fit would only look precise."""
     status, figures = jax.device_get((fit.status, fit.diagnostics))
     is_near = (figures.l1_error < USABLE_ERROR) & (figures.ess > _FEWEST_DRAWS)
-    return ~is_failure(status) & (is_near | (fit._source.names(status.shape) == "chains"))
+    return ~is_failure(status) & (is_near | (fit._source.drawn_by_each(status.shape) == "chains"))
 
 
 def _headline(fit: Findings, method_name: str) -> list[str]:
@@ -126,7 +126,7 @@ def describe_batch(
         members[cause].append(on_one_line(str(index if labels is None else labels[index[0]])))
     lines = [f"{method_name}: {reliable.sum():,} of {count(reliable.size, 'fit')} reliable."]
     lines[0] += _name_latent(fit)
-    if num_by_chains := np.sum(fit._source.names(reliable.shape) == "chains"):
+    if num_by_chains := np.sum(fit._source.drawn_by_each(reliable.shape) == "chains"):
         lines[0] += f" Chains drew {num_by_chains:,}."
     for cause, labels in list(members.items())[:_MAX_LISTED_MEMBERS]:
         more = ", ..." if len(labels) > _MAX_LISTED_MEMBERS else ""

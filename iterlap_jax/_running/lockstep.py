@@ -50,8 +50,10 @@ def fit_in_lock_step(
         yield lost, narrow(blank) if widens else blank
     if method.num_scouts:
         options, dim = method._search_options, chunk.layout.dim
+        effort = effort_for(stack.density.cost, dim, options.num_scouts, options.num_candidates)
+        # A single fit hardly notices the cost of more directions than few dimensions have use for.
         modes.send_waves(
-            effort_for(stack.density.cost, dim, options.num_scouts, options.num_candidates)
+            effort._replace(num_candidates=min(effort.num_candidates, 4 * max(4, dim)))
         )
 
     own_seeds = sobol.seed_from(key_data.T)

@@ -28,7 +28,7 @@ from iterlap_jax._numerics.hardware import on_cpu, on_host_if, widths_for
 from iterlap_jax._numerics.loops import in_chunks, pad_rows, put_row, repeat, take_row
 
 T = TypeVar("T")
-GRADIENT_BLOCK, _VALUE_BLOCK = 16, 256  # Points of one member that a CPU evaluates together.
+GRADIENT_BLOCK, _VALUE_BLOCK = 8, 256  # Points of one member that a CPU evaluates together.
 _ENTRIES_PER_CALL, _MAX_IMAGES = 2**16, 64
 # A stage's largest arrays hold about so many numbers, which keeps them in a core's cache.
 _ENTRIES_ON_NUMPY = 2**19
