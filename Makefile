@@ -10,7 +10,7 @@ BY_FILE := $(RUN) -m pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 # Installs leave byte-compiling to the first import. Every later process should find it done.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-long test-pymc test-matrix lint notebooks wheel
+.PHONY: demo test test-slow test-long test-pymc test-matrix lint notebooks wheel gpu gpu-small
 
 demo: $(VENV)/.installed-plot
 	$(RUN) -m iterlap_jax
@@ -50,6 +50,13 @@ wheel: $(VENV)/.installed-dev
 	$(UV) venv --python $(RUN) build/env
 	$(UV) pip install --python build/env dist/*.whl
 	cd build/env && bin/python -m iterlap_jax
+
+# It installs nothing: PYTHON must have NumPyro, and the build of JAX that suits the device.
+gpu:
+	$(PYTHON) -m benchmarks.gpu
+
+gpu-small: $(VENV)/.installed-dev
+	$(RUN) -m benchmarks.gpu --small
 
 $(VENV)/.installed-%: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Needs Python 3.11 or later: set PYTHON")'

@@ -19,7 +19,8 @@ from iterlap_jax._results.result import Fit, check_single
 # What a model derives is held in memory up to this many numbers a group.
 _MAX_HELD_ENTRIES = 2**25
 _USUAL_DRAWS = 1000
-_SAMPLE_DIMS = "chain", "draw"
+_SAMPLE_DIMS, _MEMBER = ("chain", "draw"), "member"
+_FIGURES_OF_MEMBERS = "reliable", "log_evidence", "log_evidence_error"
 
 Group = dict[str, Any]
 
@@ -46,9 +47,12 @@ def to_arviz(
     pointwise log likelihood. Beyond 2²⁵ numbers, that and the deterministics are computed only
     when they are read.
 
+    A batch gives only a posterior group, of `sample`'s draws, with the dimension `member`. Its
+    coordinates are the labels, `reliable`, `log_evidence` and `log_evidence_error`.
+
     Args:
         key: A JAX key.
-        fit: One fit.
+        fit: One fit, or a batch.
         num_draws: Draws per chain. None means all that chains made, or else 1,000. Chains are
             thinned to give fewer, and repeat each draw in its place to give more.
         num_chains: The length of the chain axis. None means that of the chains, or else 1.
@@ -56,9 +60,13 @@ def to_arviz(
         dims: Dimensions by variable. Both take precedence over the model's.
         log_likelihood: False leaves that group out.
     """
-    arviz = require("arviz", "arviz")
-    check_single(fit)
+    require("arviz", "arviz")
     check_flag("log_likelihood", log_likelihood)
+    if isinstance(fit, Fit) and fit.status.ndim == 1:
+        shape = _shape(num_chains, num_draws, (1, _USUAL_DRAWS))
+        return _joined({"posterior": _of_members(key, fit, shape, coords or {}, dims or {})})
+    check_single(fit)
+    fit = fit._as_single()
     record, layout = fit._record or NO_RECORD, fit._space.layout
     shape, draws, statistics = _draws(key, fit._showing(()), num_chains, num_draws)
     fitted = {name: x.reshape(shape + x.shape[1:]) for name, x in named_leaves(draws).items()}
@@ -82,9 +90,48 @@ def to_arviz(
         log_evidence_error=float(fit.log_evidence_error),
         reliable=int(fit.reliable),
     )
+    return _joined(datasets)
+
+
+def _joined(datasets: Group) -> Any:
+    arviz = require("arviz", "arviz")
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return require("xarray", "arviz").DataTree.from_dict(datasets)
+
+
+def _shape(num_chains: int | None, num_draws: int | None, usual: Any) -> tuple[int, int]:
+    return (
+        usual[0] if num_chains is None else check_integer("num_chains", num_chains, 1),
+        usual[1] if num_draws is None else check_integer("num_draws", num_draws, 1),
+    )
+
+
+def _of_members(key: Array, fits: Fit, shape: tuple[int, int], coords: Group, dims: Group) -> Any:
+    """The posterior of a batch. Each member's verdict and evidence are coordinates."""
+    draws, record = (
+        named_leaves(jax.device_get(fits.sample(key, math.prod(shape)))),
+        fits._record or NO_RECORD,
+    )
+    known = coords if record.dims_are_plates else None
+    own = {
+        name: [_MEMBER, *_dims_of(name, x.shape[2:], record, dims, known)]
+        for name, x in draws.items()
+    }
+    group = {
+        name: x.swapaxes(0, 1).reshape(*shape, len(x), *x.shape[2:]) for name, x in draws.items()
+    }
+    # NumPy would make a matrix of tuples, and text of numbers among text.
+    is_plain = len(set(map(type, fits.labels))) == 1 and not isinstance(fits.labels[0], tuple)
+    labels = list(fits.labels) if is_plain else np.fromiter(fits.labels, object)
+    figures = {name: (_MEMBER, np.asarray(getattr(fits, name))) for name in _FIGURES_OF_MEMBERS}
+    if taken := sorted(set(figures) & set(group)):
+        raise ValueError(f"ArviZ cannot hold a batch with a variable named {taken[0]!r}: rename it")
+    dataset = _dataset("posterior", group, record, coords | {_MEMBER: np.arange(len(fits))}, own)
+    dataset = dataset.assign_coords({_MEMBER: coords.get(_MEMBER, labels)}).assign_coords(figures)
+    return dataset.assign_attrs(
+        inference_library="iterlap_jax", reliable=int(np.all(fits.reliable))
+    )
 
 
 def _draws(
@@ -94,10 +141,7 @@ def _draws(
     check_key(key)
     source = fit._source
     usual = source.log_densities.shape if isinstance(source, Chains) else (1, _USUAL_DRAWS)
-    shape = (
-        usual[0] if num_chains is None else check_integer("num_chains", num_chains, 1),
-        usual[1] if num_draws is None else check_integer("num_draws", num_draws, 1),
-    )
+    shape = _shape(num_chains, num_draws, usual)
     if not isinstance(source, Chains):
         return shape, jax.device_get(fit.sample(key, math.prod(shape))), {}
     points, statistics = source.in_order(*shape)

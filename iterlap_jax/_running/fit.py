@@ -84,7 +84,7 @@ def fit(
         jit: False starts at once, compiling only the density. True compiles the whole fit, which
             takes seconds and makes later calls faster. None starts at once, and compiles when the
             same model has been fitted often. The fit is always compiled under a transformation,
-            on an accelerator, for the paper's two methods, and with optax's or jaxopt's solvers.
+            for the paper's two methods, and with optax's or jaxopt's solvers.
         latent: Keys of `position` to integrate out by nested Laplace approximation, such as group
             effects or states. `method` then fits only the other parameters. None means those of
             `warm_start`, or else none.

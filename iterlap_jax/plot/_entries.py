@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from iterlap_jax._model.layout import entry_name
+from iterlap_jax._results.estimates import Entry
 from iterlap_jax._results.result import Fit
 
-Entry = tuple[str, tuple[int, ...]]  # A leaf's name, and an index into it.
 # A nested fit gets as many draws as this many numbers allow.
 _MAX_ENTRIES, _MIN_DRAWS = 2**25, 2000
 

@@ -1,6 +1,6 @@
 """The marginals of a fit, from its draws."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,17 @@ from iterlap_jax._model.layout import entry_name
 from iterlap_jax._results.precision import in_own_precision
 from iterlap_jax._results.result import Fit
 from iterlap_jax.plot._common import (
-    ACCENT,
-    FIT,
     MASSES,
     TARGET,
     Limits,
     central_range,
     check_fit,
     levels_of,
-    own_axes,
     pyplot,
 )
-from iterlap_jax.plot._entries import Entry, count_entries, draws_of, entries_of
+from iterlap_jax.plot._entries import count_entries, draws_of, entries_of
 
 _MAX_CORNER_SIZE, _CORNER_DRAWS = 10, 50_000
-_MAX_FOREST_SIZE, _FOREST_DRAWS = 5000, 4000
-# Beyond this many rows a forest grows no taller, and only some of them are labelled.
-_MAX_LABELS, _INCHES_PER_ROW = 100, 0.19
 
 
 @in_own_precision
@@ -81,87 +75,3 @@ def _pair(ax: Any, x: np.ndarray, y: np.ndarray, ranges: Limits) -> None:
     levels = np.append(levels_of(density, MASSES[1:]), 2 * density.max())
     ax.contourf(*centres, density.T, levels, colors=["#c6dbef", "#6baed6", "#2171b5"])
     ax.set_ylim(ranges[1])
-
-
-@in_own_precision
-def forest(
-    fit: Fit,
-    names: Sequence[str] | None = None,
-    *,
-    labels: Any = None,
-    sort: bool = False,
-    ax: Any = None,
-) -> Any:
-    """The median, and the central 50 and 90% intervals, of each entry of some parameters.
-
-    Args:
-        fit: One fit.
-        names: As in `corner`, deterministic sites included. None means the fitted vectors, or all
-            that is fitted if there is none.
-        labels: Those of the first axis: a sequence, or a dict of them by parameter. A PyMC
-            model's coords serve by default.
-        sort: Order the entries of each parameter by their medians.
-        ax: Axes to draw on.
-    """
-    check_fit(fit)
-    fitted = fit._space.layout.names
-    if names is None:
-        names = [name for name in fitted if count_entries(fit, [name]) > 1] or fitted
-    entries = entries_of(fit, names)
-    if len(entries) > _MAX_FOREST_SIZE:
-        raise ValueError(
-            f"a forest shows up to {_MAX_FOREST_SIZE:,} entries, got {len(entries):,}: pick some "
-            "with `names`"
-        )
-    leaves = list(dict.fromkeys(name for name, _ in entries))
-    texts = _row_labels(entries, _axis_labels(fit, leaves, labels))
-    quantiles = np.quantile(draws_of(fit, entries, _FOREST_DRAWS), [0.05, 0.25, 0.5, 0.75, 0.95], 1)
-    groups = np.array([leaves.index(name) for name, _ in entries])
-    order = np.lexsort([quantiles[2], groups] if sort else [groups])
-    # An empty row parts one parameter from the next.
-    rows, quantiles = np.arange(len(order)) + groups[order], quantiles[:, order]
-
-    ax = own_axes(ax, 1 + _INCHES_PER_ROW * min(rows[-1] + 1, _MAX_LABELS))
-    weight = min(1, max(0.15, _MAX_LABELS / len(rows)))
-    ax.hlines(rows, quantiles[0], quantiles[4], color=TARGET, linewidth=weight)
-    ax.hlines(rows, quantiles[1], quantiles[3], color=TARGET, linewidth=3.5 * weight)
-    ax.plot(quantiles[2], rows, "o", color=FIT, markersize=3.5 * weight)
-    if quantiles[0].min() < 0 < quantiles[4].max():
-        ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
-    shown = slice(None, None, -(-len(rows) // _MAX_LABELS))
-    ax.set_yticks(rows[shown], [texts[i] for i in order[shown]], fontsize=9, parse_math=False)
-    ax.set_ylim(rows[-1] + 0.7, -0.7)
-    subject = f"{leaves[0]}: " if len(leaves) == 1 else ""
-    ax.set_xlabel(f"{subject}median, 50% and 90% intervals", parse_math=False)
-    if not fit.reliable:
-        ax.set_title("NOT RELIABLE", color=ACCENT)
-    return ax
-
-
-def _axis_labels(fit: Fit, leaves: list[str], labels: Any) -> dict[str, list[Any]]:
-    """For each axis of each leaf, its labels or None."""
-    shapes = fit._space.shapes
-    found = {name: axes for name, axes in fit._labels().items() if name in leaves}
-    if not isinstance(labels, Mapping):
-        vectors = [name for name in leaves if shapes[name]] or leaves
-        labels = {} if labels is None else dict.fromkeys(vectors, labels)
-    for name, given in labels.items():
-        if name not in leaves:
-            raise ValueError(f"labels holds {name!r}, but the parameters shown are {leaves}")
-        if isinstance(given, str) or (len(given),) != shapes[name][:1]:
-            raise ValueError(
-                f"labels must have one label for each row of {name}, of shape {shapes[name]}; got "
-                f"{1 if isinstance(given, str) else len(given)}"
-            )
-        found[name][0] = list(given)
-    return found
-
-
-def _row_labels(entries: list[Entry], labels: dict[str, list[Any]]) -> list[str]:
-    def text(name: str, index: tuple[int, ...]) -> str:
-        # One parameter's name is on the other axis.
-        is_bare = len(labels) == 1 and any(axis is not None for axis in labels[name])
-        whole = entry_name(name, index, labels[name])
-        return whole[len(name) + 1 : -1] if is_bare else whole
-
-    return [text(*entry) for entry in entries]
