@@ -21,6 +21,11 @@ def fit_all():
     return il.fit_batch(logdensity, np.zeros(2), args=(CENTRES,), method=METHOD)
 
 
+def fit_labelled():
+    datasets = {f"row {row}": {"centre": centre} for row, centre in enumerate(CENTRES)}
+    return il.fit_each(logdensity, datasets, position=np.zeros(2))
+
+
 if __name__ == "__main__":
     for name, value in QUICK_COMPILING.items():
         jax.config.update(name, value)
@@ -38,4 +43,5 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
         )
     il.save(sys.argv[1], fit_all())
+    il.save(sys.argv[1] + ".each", fit_labelled())
     print(jax.device_count())

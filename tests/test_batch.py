@@ -1,7 +1,9 @@
 """Many posteriors at once: on one device, on several, and in several processes."""
 
+import itertools
 import os
 import socket
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +30,10 @@ def test_a_bad_member_is_named_and_spoils_no_other(compilations, capsys):
     assert fits.status[1] == il.Status.NAN_DENSITY and not fits.reliable[3]
     assert "1 member (1): no start has a finite log density: it is NaN" in fits.summary()
 
+    # The member that went on alone may have begun to compile what it then had no need of.
+    for thread in threading.enumerate():
+        if thread is not threading.current_thread() and not thread.daemon:
+            thread.join(30)
     compilations.clear()
     good = fit_gammas([3, 4, 9, 5, 1], progress=True)
     assert not compilations and "5/5 fits" in capsys.readouterr().err
@@ -72,7 +78,9 @@ def test_vmapped_chunks_under_jit_agree_with_the_host_loop():
 def test_the_block_sizes_for_accelerators_give_right_answers(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     shapes = np.array([1.0, 2, 3])
-    fits = il.fit_batch(lambda u, shape: shape * u - jnp.exp(u), 0, args=(shapes,))
+    fits = jax.jit(lambda x: il.fit_batch(lambda u, shape: shape * u - jnp.exp(u), 0, args=(x,)))(
+        shapes
+    )
     np.testing.assert_allclose(fits.log_evidence, np.log([1, 1, 2]), atol=0.02)
 
 
@@ -92,10 +100,13 @@ def test_four_devices_and_two_processes_agree_with_one_device(tmp_path):
     finally:
         for process in processes:
             process.kill()
-    expected = quietly(batch_worker.fit_all)
-    for path, rows in zip(paths, [slice(None), slice(11), slice(11, None)], strict=True):
-        found, wanted = il.load(path), expected[rows]
-        assert np.array_equal(found.batch_index, wanted.batch_index)
+    expected = {"": quietly(batch_worker.fit_all), ".each": batch_worker.fit_labelled()}
+    shares = zip(paths, [slice(None), slice(11), slice(11, None)], strict=True)
+    for (path, rows), suffix in itertools.product(shares, expected):
+        found, wanted = il.load(f"{path}{suffix}"), expected[suffix][rows]
+        assert (
+            np.array_equal(found.batch_index, wanted.batch_index) and found.labels == wanted.labels
+        )
         assert_trees_close(
             (found.mixture, found.log_evidence), (wanted.mixture, wanted.log_evidence), atol=2e-3
         )

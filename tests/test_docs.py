@@ -9,6 +9,7 @@ import matplotlib
 import pytest
 
 import iterlap_jax as il
+from iterlap_jax._adapters import each
 from iterlap_jax._results import ranking
 from iterlap_jax._running import fit as _fit
 from tests.helpers import ROOT
@@ -45,9 +46,9 @@ def test_examples_run_and_their_fits_are_reliable(page, tmp_path, monkeypatch, l
     assert fits and all(fit.reliable.all() for fit in fits)
 
 
-@pytest.mark.parametrize("module", [_fit, ranking])
-def test_the_examples_in_docstrings(module):
-    assert tuple(doctest.testmod(module)) == (0, 3)
+@pytest.mark.parametrize(("module", "count"), [(_fit, 3), (ranking, 3), (each, 5)])
+def test_the_examples_in_docstrings(module, count):
+    assert tuple(doctest.testmod(module)) == (0, count)
 
 
 def test_every_public_name_and_option_is_in_the_manual():

@@ -104,6 +104,6 @@ def test_bad_input():
     with pytest.raises(TypeError, match=r"fits\['b'\] must be a result"):
         il.compare({"a": fit, "b": -3.0})
     with pytest.raises(ValueError, match=r"fits\['many'\] must be one fit"):
-        il.compare({"many": jax.tree.map(lambda leaf: leaf[None], fit)})
+        il.compare({"one": fit, "many": jax.tree.map(lambda leaf: leaf[None], fit)})
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda fit: il.compare({"a": fit}))(fit)

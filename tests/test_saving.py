@@ -118,7 +118,7 @@ def rewrite(path, drop=None, **header):
         (lambda path: path.write_bytes(b""), "not a fit"),
         (lambda path: path.write_text("a,b\n1,2"), "not a fit"),
         (lambda path: np.savez(path, x=np.ones(3)), "not a fit"),
-        (lambda path: rewrite(path, version=5), "version 5, newer"),
+        (lambda path: rewrite(path, version=6), "version 6, newer"),
         (lambda path: rewrite(path, drop="mixture.means"), "damaged.*mixture.means"),
         (lambda path: rewrite(path, dtype="float64"), "enable x64"),
     ],

@@ -6,12 +6,15 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from jax.scipy.stats import norm
 from scipy import special
 
 import iterlap_jax as il
 from iterlap_jax._fitting.lockstep import densities
+from iterlap_jax._numerics import hardware
 from iterlap_jax._running import tiers
 from tests.helpers import KEY, ROOT, assert_moments, one_of, quietly
 
@@ -68,27 +71,32 @@ def test_such_a_batch_is_saved_whole(tmp_path):
         assert other[3].summary() == fits[3].summary()
 
 
+def assert_logs_of_gammas(fits, shapes):
+    moments = special.digamma(shapes), special.polygamma(1, shapes) ** 0.5
+    assert_moments(np.asarray(fits.sample(KEY, 4000)).T.reshape(-1, len(shapes)), *moments)
+
+
 def test_a_file_of_version_5_loads():
     fits = il.load(ROOT / "tests" / "data" / "format_5.npz")
-    assert fits.labels == ("mild", "heavy") and fits.drawn_by.tolist() == ["mixture", "chains"]
+    assert fits.labels == ("mild", "skewed") and fits.drawn_by.tolist() == ["mixture", "chains"]
     np.testing.assert_allclose(fits.log_evidence, 0, atol=0.1)
-    assert_moments(fits.sample(KEY, 4000)[0], 0, (30 / 28) ** 0.5)
-    assert "Hamiltonian chains" in fits["heavy"].summary()
+    assert_logs_of_gammas(fits, np.array([300.0, 1.0]))
+    assert "Hamiltonian chains" in fits["skewed"].summary()
 
 
 @pytest.mark.slow
 def test_members_that_no_mixture_suits_end_in_chains():
-    def bent(x, bend):
-        return norm.logpdf(x[0]) + norm.logpdf(x[1:], bend * jnp.sin(3 * x[:-1])).sum()
+    def fit_logs(**options):
+        return il.fit_batch(gammas, np.zeros(12), args=(shapes,), **options)
 
-    fits = il.fit_batch(bent, np.zeros(8), args=(np.array([0, 1.0]),))
+    shapes = np.array([300.0, 1.0])
+    fits = fit_logs()
     assert fits.drawn_by.tolist() == ["mixture", "chains"] and "Chains drew 1" in fits.summary()
-    np.testing.assert_allclose(fits.log_evidence, 0, atol=0.15)
-    assert_moments(fits.sample(KEY, 4000)[..., 0].T, 0, 1, 0.15)
+    np.testing.assert_allclose(fits.log_evidence, 12 * special.gammaln(shapes), atol=0.1)
+    assert_logs_of_gammas(fits, shapes)
     with pytest.warns(il.UnreliableFitWarning, match="Chains made the draws"):
-        fits.log_prob(np.zeros(8))
-    fits = quietly(il.fit_batch, bent, np.zeros(8), args=(np.array([0, 1.0]),), chains=False)
-    assert fits.reliable.tolist() == [True, False]
+        fits.log_prob(np.zeros(12))
+    assert quietly(fit_logs, chains=False).reliable.tolist() == [True, False]
 
 
 def gammas(u, shapes):
@@ -149,38 +157,66 @@ def test_a_costly_density_is_driven_from_the_host(accelerator, monkeypatch, chai
     )
 
 
-@pytest.mark.slow
-def test_a_batch_takes_few_programs_and_few_round_trips(accelerator, monkeypatch):
+@pytest.fixture
+def all_on_the_accelerator(accelerator, monkeypatch):
     monkeypatch.setattr(densities, "_LEAST_WORK", 0)
     monkeypatch.setattr(tiers, "own_devices", lambda: [None])
-    shapes = np.random.default_rng(0).uniform(20, 30, (96, 2))
-    fits = il.fit_batch(gammas, np.zeros(2), args=(shapes,), chunk_size=32, constraints=None)
-    np.testing.assert_allclose(fits.log_evidence, special.gammaln(shapes).sum(1), atol=0.02)
-    # For each chunk: a climb, a wave, a round and a probe.
-    assert len(set(accelerator)) == 4 and len(accelerator) == 3 * 4
+    return accelerator
 
 
 @pytest.mark.slow
-def test_every_stage_is_right_on_an_accelerator_and_lowers_for_cuda(accelerator, monkeypatch):
-    monkeypatch.setattr(densities, "_LEAST_WORK", 0)
-    monkeypatch.setattr(tiers, "own_devices", lambda: [None])
-    texts, compile_ahead = {}, densities.compile_ahead
+def test_a_batch_takes_few_programs_and_round_trips_and_lowers_for_cuda(
+    all_on_the_accelerator, monkeypatch
+):
+    stages, compile_ahead, runs = {}, densities.compile_ahead, all_on_the_accelerator
 
-    def exporting(function, *args, **static):
-        with jax.default_matmul_precision("highest"):
-            program = jax.jit(functools.partial(function, **static))
-            texts[static["stage"]] = jax.export.export(program, platforms=["cuda"])(
-                *args
-            ).mlir_module()
+    def noting(function, *args, **static):
+        stages[static["stage"]] = jax.jit(functools.partial(function, **static)), args
         return compile_ahead(function, *args, **static)
 
-    def density(x, far):
-        return (
-            jnp.logaddexp(norm.logpdf(jnp.log(x)), norm.logpdf(jnp.log(x), far)).sum()
-            - jnp.log(x).sum()
-        )
+    monkeypatch.setattr(densities, "compile_ahead", noting)
+    shapes = np.random.default_rng(0).uniform(20, 30, (96, 2))
+    fits = il.fit_batch(gammas, np.zeros(2), args=(shapes,), chunk_size=32)
+    np.testing.assert_allclose(fits.log_evidence, special.gammaln(shapes).sum(1), atol=0.02)
+    # For each of three chunks: a climb, a wave and perhaps a climb after it, a round and a probe.
+    assert len(set(runs)) == len(stages) == 4 and 3 * 4 <= len(runs) <= 3 * 5
+    for program, args in stages.values():
+        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+            text = jax.export.export(program, platforms=["cuda"])(*args).mlir_module()
+        assert "lapack" not in text and "callback" not in text
 
-    monkeypatch.setattr(densities, "compile_ahead", exporting)
-    fits = il.fit_batch(density, 1.0, args=(np.array([0, 9.0]),), constraints=il.positive)
+
+@pytest.mark.long
+def test_several_modes_and_rounds_on_an_accelerator(all_on_the_accelerator, monkeypatch):
+    def density(x, far):
+        return jnp.logaddexp(
+            norm.logpdf(jnp.log(x)), far * jnp.log(x) - x - jax.lax.lgamma(far)
+        ) - jnp.log(x)
+
+    monkeypatch.setattr(tiers, "drive_plainly", None)
+    fits = il.fit_batch(density, 1.0, args=(np.array([1, 900.0]),), constraints=il.positive)
     np.testing.assert_allclose(fits.log_evidence, np.log(2), atol=0.02)
-    assert len(texts) == 4 and not any("lapack" in x or "callback" in x for x in texts.values())
+
+
+def test_the_default_device_is_honoured(accelerator):
+    with jax.default_device(jax.devices()[0]):
+        assert tiers.own_devices() == [None] and hardware.on_cpu()
+    with hardware.on_host_if(True):
+        assert hardware.on_cpu()
+    with jax.default_device("gpu"), hardware.on_host_if(True):
+        assert not hardware.on_cpu()
+
+
+def test_draws_keep_full_precision_and_a_pickle_serves_both_backends(accelerator):
+    def model():
+        slopes = numpyro.sample("slopes", dist.Normal().expand([12]))
+        numpyro.deterministic("sums", jnp.dot(np.tri(12), slopes))
+
+    fit = il.fit_numpyro(model, latent=())
+    for one in fit, pickle.loads(pickle.dumps(fit)):
+        draw = jax.jit(lambda key, one=one: one.sample(key, 5))
+        text = jax.export.export(draw, platforms=["cuda"])(KEY).mlir_module()
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert len(products) >= 2 and all("HIGHEST" in line for line in products)
+        draws = one.sample(KEY, 5)
+        np.testing.assert_allclose(draws["sums"], draws["slopes"].cumsum(axis=1), atol=1e-5)

@@ -160,7 +160,7 @@ class Tracer:
         if (traced := self._arguments(row)) is None:
             return None
 
-        def kind(name: str, leaf: Any) -> Hashable:
+        def kind(name: str, leaf: Any) -> Any:
             if name in traced:
                 return np.shape(leaf), getattr(traced[name], "dtype", type(leaf))
             return (type(leaf), leaf) if isinstance(leaf, numbers.Number | str) else id(leaf)

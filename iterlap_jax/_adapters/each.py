@@ -163,7 +163,8 @@ def _fit_family(
     options: Options,
     chunk_size: int | None,
 ) -> Fit:
-    share, datasets, errors = tiers.own_share(len(given)), {}, {}
+    share, datasets = tiers.own_share(len(given)), {}
+    errors: dict[int, Exception] = {}
     for row, index in enumerate(share):
         try:
             datasets[row] = family.read(given[index])

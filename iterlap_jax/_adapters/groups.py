@@ -35,7 +35,7 @@ class _Programs:
     def _part(self, slots: Any, position: Any, arrays: list[Any]) -> Any:
         return jax.tree.map(jnp.asarray, self.merged.compute(slots, position, arrays))
 
-    def _constraints_at(self, point: Array, arrays: list[Any]) -> Any:
+    def _constraints_at(self, point: Any, arrays: list[Any]) -> Any:
         if self._slots.constraints is None:
             return self._like.constraints
         position = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), self._layout.types)
@@ -61,10 +61,9 @@ class _Programs:
         """Of each member, if none is moving."""
         if self._slots.constraints is None:
             return for_each(self._like.constraints, len(self.merged.rows))
-        leaves, structure = jax.tree.flatten(self._slots.constraints)
-        given = list(map(self.merged.given, leaves))
-        if all(leaf is not None for leaf in given):
-            return structure.unflatten(given)
+        slots = self._slots.constraints
+        if all(self.merged.given(slot) is not None for slot in jax.tree.leaves(slots)):
+            return jax.tree.map(self.merged.given, slots)
         program = trace(functools.partial(self._constraints_at, self._layout.origin), self._rows)
         return on_members(Program.__call__, program, self.merged.arrays, program.code.size)
 

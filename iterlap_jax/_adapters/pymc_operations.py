@@ -104,7 +104,7 @@ def index_sources(outputs: list[Any]) -> set[str]:
     nodes = [x.owner for x in found if x.owner and name_of(x.owner.op) in INDEXING]
     indices = [x for node in nodes for x in node.inputs[1 + ("Inc" in name_of(node.op)) :]]
     shapes = [x for x in found if x.owner and name_of(x.owner.op) in ("Shape", "Shape_i")]
-    return {x.name for x in ancestors(indices, blockers=shapes) if x.owner is None}
+    return {str(x.name) for x in ancestors(indices, blockers=shapes) if x.owner is None}
 
 
 def _reads_values(conditions: list[Any]) -> bool:

@@ -199,12 +199,15 @@ class RosterSpace(ModelSpace):
 
 def _cropped(data: tuple[dict[str, Any], ...], types: Any) -> list[dict[str, np.ndarray]]:
     return [
-        {name: np.array(x)[..., *map(slice, kinds[name].shape)] for name, x in part.items()}
+        {
+            name: np.array(np.asarray(x)[(*map(slice, kinds[name].shape),)])
+            for name, x in part.items()
+        }
         for part, kinds in zip(data, (types.observed, types.constants), strict=True)
     ]
 
 
-def _totals(group: Frozen) -> list[list[float]]:
+def _totals(group: Frozen) -> list[Any]:
     data = on_members(Program.__call__, group.data, group.arrays, group.data.code.size)
     totals = []
     for row, types in enumerate(group.types):

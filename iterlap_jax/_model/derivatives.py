@@ -83,7 +83,10 @@ def bound_to(density: Program, point: Any) -> Derivatives:
 def first_order(density: Program, point: Any) -> Derivatives:
     """Like `bound_to`, for a caller that takes no products, and so need not wait to try them."""
     key = first_order, signature(density, point)
-    return _bound(_CHOICES.get(key, lambda: _choose(*types_of((density, point)), False)), density)
+    return _bound(
+        _CHOICES.get(key, lambda: _choose(*types_of((density, point)), tries_products=False)),
+        density,
+    )
 
 
 def _bound(found: Derivatives, density: Program) -> Derivatives:
@@ -91,10 +94,10 @@ def _bound(found: Derivatives, density: Program) -> Derivatives:
     return Derivatives._make([*(functools.partial(one, fixed) for one in found[:3]), *found[3:]])
 
 
-def _choose(density: Program, point: Any, tries_products: bool = True) -> Derivatives:
+def _choose(density: Program, point: Any, *, tries_products: bool = True) -> Derivatives:
     if density.code.is_widened_by(point):
         with jax.enable_x64(False):
-            found = _choose(*narrow_types((density, point)), tries_products)  # type: ignore[call-arg]
+            found = _choose(*narrow_types((density, point)), tries_products=tries_products)
         return Derivatives._make([*(jax.jit(widened(one)) for one in found[:3]), *found[3:]])
     # The `jit` lets every place that evaluates the density share one trace of it.
     value = jax.jit(lambda density, point: density(point))

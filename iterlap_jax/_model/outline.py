@@ -133,7 +133,10 @@ class Outline:
         return list(map(slot_of, jaxpr.outvars))
 
     def _line(self, equation: Any, operands: tuple[int, ...]) -> _Line:
-        name, bodies, options, offsets = equation.primitive.name, (), None, ()
+        name = equation.primitive.name
+        bodies: tuple[_Body, ...] = ()
+        offsets: Sequence[int] = ()
+        options: Any = None
         form: Hashable
         if name in padding.RULES:
             form, offsets = (
@@ -141,7 +144,7 @@ class Outline:
                 padding.RULES[name].offsets(equation),
             )
             # Only a compiler that sees this exponent can avoid a general power.
-            if name == "pow" and np.array_equal(self.constants.get(operands[1]), 2):
+            if name == "pow" and np.array_equal(self.constants.get(operands[1], 0), 2):
                 form = options = "square"
         elif name != "jit" and name in OPENERS and (parts := OPENERS[name](equation)):
             bodies, options = tuple(map(self._read_body, parts[0])), parts[1]

@@ -100,7 +100,7 @@ def take_row(buffers: T, index: Array | int) -> T:
     return jax.tree.map(lambda leaf: leaf[0], take_block(buffers, index, 1))
 
 
-def take_each(buffers: T, indices: Array) -> T:
+def take_each(buffers: T, indices: Any) -> T:
     """Of leaves `[member, row, ...]`, each member's rows at its `indices[member, ...]`."""
     owners = np.arange(len(indices), dtype=np.int32).reshape(-1, *[1] * (indices.ndim - 1))
     return jax.tree.map(lambda leaf: leaf[owners, indices], buffers)

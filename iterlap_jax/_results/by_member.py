@@ -45,7 +45,7 @@ class Table:
         with np.errstate(all="ignore"):
             return np.stack(
                 [x._source.points_for(x.mixture, np.uint32(0), _POOL_SIZE) for x in found]
-            )  # type: ignore[arg-type]
+            )
 
 
 @jax.tree_util.register_dataclass

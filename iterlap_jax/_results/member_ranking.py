@@ -115,4 +115,14 @@ def _data_differ(fits: list[Fit]) -> bool:
     found = [(fit, fit._space.observed_totals()) for fit in fits]
     totals = [dict(zip(fit.labels, own, strict=True)) for fit, own in found if own is not None]
     tables = np.array([[own[label] for label in fits[0].labels] for own in totals])
-    return bool(np.any(abs(tables - tables[:1]) > 1e-4 * (1 + abs(tables))))
+    # A member whose data made a model raise has no observations there.
+    failed = {
+        x
+        for fit in fits
+        for x, z in zip(fit.labels, np.asarray(fit.log_evidence), strict=True)
+        if np.isnan(z)
+    }
+    differs = abs(tables - tables[:1]) > 1e-4 * (1 + abs(tables))
+    return bool(totals) and bool(
+        differs[:, [label not in failed for label in fits[0].labels]].any()
+    )

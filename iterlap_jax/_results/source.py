@@ -56,7 +56,7 @@ class Source(abc.ABC):
         """Whether a mixture has failed checks that take no part in the verdict."""
         return False
 
-    def points_for(self, mixture: GaussianMixture, seed: Array, size: int) -> Array:
+    def points_for(self, mixture: GaussianMixture, seed: Any, size: int) -> Array:
         """Flat draws of one fit, like those of `sample`."""
         dim, dtype = mixture.means.shape[1], mixture.means.dtype
         parents = pick(mixture.weights, noise.uniforms(sobol.derive(seed, 0), size).astype(dtype))

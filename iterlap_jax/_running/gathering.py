@@ -39,10 +39,13 @@ def blank_findings(size: int, layout: Layout, capacity: int, max_rounds: int) ->
         from_rows(rows._replace(mean=rows.mean * unknown)) if capacity else NoMixture()
     ]
     one += [unknown, unknown, flag, np.int32(RUNNING), Diagnostics(**figures)]
-    one += [empty_history(max_rounds, zeros), count, FromMixture()]
-    return jax.tree.map(
-        np.array, for_each(Findings(*one, Clues(**clues) if capacity else None), size)
-    )
+    one += [
+        empty_history(max_rounds, zeros),
+        count,
+        FromMixture(),
+        Clues(**clues) if capacity else None,
+    ]
+    return jax.tree.map(np.array, for_each(Findings(*one), size))
 
 
 class Gathered:
@@ -105,5 +108,5 @@ def _types(tree: Any) -> Any:
 def _write(whole: Any, part: Any, *rows: Any) -> None:
     """As much of `part` as fits, from the front of each further axis."""
     sizes = map(min, whole.shape[len(rows) :], np.shape(part)[len(rows) :])
-    front = tuple(map(slice, sizes))
+    front: Any = tuple(map(slice, sizes))
     whole[*rows, *front] = np.asarray(part)[..., *front]

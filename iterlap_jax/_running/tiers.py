@@ -170,7 +170,7 @@ def run_alone(job: Job, gathered: Gathered, advance: Advance) -> None:
     """Members of one group still share their compiled programs."""
     is_left, options = needs_more(job, gathered.findings), job.options._replace(shows_bar=False)
     for stack, rows in job.groups:
-        for member in np.flatnonzero(is_left[rows]):
+        for member in np.flatnonzero(is_left[rows]).tolist():
             (density, space), row = stack.member(member), rows[member]
             own = {"density": density, "space": space, "key_data": job.key_data[row]}
             inputs = dataclasses.replace(job.shared, **own)

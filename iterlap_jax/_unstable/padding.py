@@ -240,7 +240,7 @@ def scan(
 
     def body(*inputs: Array) -> list[Array]:
         results, end = bodies[0](*inputs[:-1]), len(inputs) - 1 - stacked
-        choose = functools.partial(jnp.where, inputs[-1])
+        choose: Any = functools.partial(jnp.where, inputs[-1])
         return [*map(choose, results[:count], inputs[end - count : end]), *results[count:]]
 
     is_true = np.arange(options["length"], dtype=np.int32) < steps

@@ -7,7 +7,7 @@ the density is compiled. On an accelerator each stage is one program, so its dra
 
 import abc
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
@@ -207,7 +207,7 @@ class Chunk:
         entries: int,
         *rows: Any,
         shared: dict[str, Any] | None = None,
-        **static: Hashable,
+        **static: Any,
     ) -> T:
         """A stage, in NumPy arrays. Its largest array has so many `entries` for each row."""
         code = self._stack.density.code

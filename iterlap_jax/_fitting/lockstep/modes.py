@@ -76,7 +76,8 @@ class Modes:
             if not len(members := np.flatnonzero(is_lost).astype(np.int32)):
                 break
             seed = sobol.derive(self._seed, -1)
-            points: Any = tried_points(self._starts, self._region, seed, np.int32(index))
+            number: Any = np.int32(index)
+            points: Any = tried_points(self._starts, self._region, seed, number)
             best = self._chunk.run(_highest, points.size, members, shared={"points": points})
             found = self._settle(members, best, frames[: len(members)], 0)
             is_lost[members] = ~np.isfinite(found.start_value)
@@ -139,7 +140,7 @@ class Modes:
         known = jax.tree.map(lambda leaf: leaf[members], self.rows)
         gaps = mode.mean[:, None] - known.mean
         whiteners = known.whitener, mode.whitener[:, None]
-        distances = np.maximum(*((times(one, gaps) ** 2).sum(axis=2) for one in whiteners))
+        distances = np.max([(times(one, gaps) ** 2).sum(axis=2) for one in whiteners], axis=0)
         is_used = known.log_weight > -np.inf
         is_new, slots = ~(is_used & (distances < LEAST_SEPARATION**2)).any(axis=1), is_used.sum(1)
         self._is_crowded[members] |= is_new & (slots == MAX_MODES)

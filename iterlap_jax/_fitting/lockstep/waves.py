@@ -50,7 +50,7 @@ def send_wave(
     """A stage. `modes` has all that each member is known to have."""
     xp, dim = namespace(members), starts.shape[1]
     scouts, images, spent = _scouts(densities, members, modes, centre, seed, effort)
-    parts = [scouts, images]
+    parts: list[Any] = [scouts, images]
     if effort.num_sweep_lanes:
         own_seed = sobol.derive(seed, 0)
         swept = _sweep(densities, members, modes, centre, region, starts, own_seed, effort)
