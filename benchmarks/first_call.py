@@ -25,6 +25,15 @@ def fit(name: str, posterior: Posterior, key: jax.Array) -> tuple[Any, Any]:
     return result.sample(key, peers.NUM_DRAWS), result.reliable
 
 
+def fit_under_jit(name: str, posterior: Posterior, key: jax.Array) -> tuple[Any, Any]:
+    @jax.jit
+    def program(key: jax.Array, data: Any) -> tuple[Any, Any]:
+        result = il.fit(posterior.model.logdensity_fn, posterior.start, args=(data,), key=key)
+        return result.sample(key, peers.NUM_DRAWS), result.reliable
+
+    return program(key, posterior.data)
+
+
 def blackjax_nuts(name: str, posterior: Posterior, key: jax.Array) -> tuple[Any, Any]:
     return peers.nuts(posterior.model.logdensity_fn, posterior.model.dim)(key, posterior.data), None
 
@@ -45,7 +54,11 @@ def numpyro_nuts(name: str, posterior: Posterior, key: jax.Array) -> tuple[Any, 
     return chain.get_samples(), None
 
 
-PAIRS = {"densities": (fit, blackjax_nuts), "numpyro": (fit_numpyro, numpyro_nuts)}
+PAIRS = {
+    "densities": (fit, blackjax_nuts),
+    "numpyro": (fit_numpyro, numpyro_nuts),
+    "jit": (fit_under_jit, blackjax_nuts),
+}
 
 
 class Measurement(NamedTuple):
