@@ -199,6 +199,7 @@ def _fit_family(
         advance(len(errors))
         if job.suits_lock_step:
             tiers.run_in_lock_step(job, results, chunk_size, advance)
+        tiers.run_rescaled(job, results, chunk_size, advance)
         tiers.run_alone(job, results, advance)
     texts = tuple((int(share[row]), _in_words(error)) for row, error in sorted(errors.items()))
     call = circumstances_of(reference.latent, options)

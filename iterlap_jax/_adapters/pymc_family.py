@@ -20,6 +20,7 @@ from iterlap_jax._adapters.model import Values
 from iterlap_jax._adapters.pymc_backend import unmasked
 from iterlap_jax._adapters.pymc_model import Expressions, traced_model
 from iterlap_jax._model.arguments import Call
+from iterlap_jax._unstable.pytensor import jax_backend
 
 
 class PyMCFamily(Family):
@@ -95,11 +96,16 @@ class PyMCFamily(Family):
 
     def parts(self, call: Call, position: Values) -> Parts:
         own = self._expressions.with_data(call.kwargs)
+        # Entering it anew for each expression would take a tenth of the time.
+        with jax_backend():
+            return self._parts(own, call.kwargs, position)
+
+    def _parts(self, own: Expressions, data: Values, position: Values) -> Parts:
         for name, shape in own.shapes(position).items():
             if shape != position[name].shape:
                 raise OtherParametersError(
                     f"has the shape {shape} for {name!r}, not {position[name].shape}"
                 )
         log_joint, derived, terms, observed = own.everything(position)
-        constants = {name: jnp.asarray(call.kwargs[name]) for name in self._constants}
+        constants = {name: jnp.asarray(data[name]) for name in self._constants}
         return Parts(log_joint, own.constraints_for(position), derived, terms, observed, constants)

@@ -21,11 +21,13 @@ class Stack:
     density: Program  # Of a point, and of one member's rows of the arrays.
     arrays: list[Any]
     space: Space
+    # If the density has other coordinates than the space: their map, with the same arguments.
+    to_space: Program | None = None
 
     def take(self, members: Any) -> "Stack":
         """The stack of some of them."""
         own = jax.tree.map(lambda leaf: leaf[members], (self.arrays, self.space))
-        return Stack(self.density, *own)
+        return dataclasses.replace(self, arrays=own[0], space=own[1])
 
     def member(self, index: Array | int) -> tuple[Program, Space]:
         """What a single fit of one of them takes."""

@@ -1,5 +1,7 @@
 """The first tier of a batch: the default method for one chunk of members, and its findings."""
 
+import dataclasses
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,35 +17,44 @@ from iterlap_jax._fitting.lockstep.modes import Modes
 from iterlap_jax._fitting.lockstep.rounds import Passed, run_rounds
 from iterlap_jax._fitting.method import with_options
 from iterlap_jax._fitting.modes.waves import effort_for
+from iterlap_jax._fitting.nested.anchors import of_draws
+from iterlap_jax._fitting.nested.plan import Kind
+from iterlap_jax._fitting.nested.whole import summarise
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.stack import Stack
 from iterlap_jax._model.widening import narrow, widen
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import argmax, namespace
-from iterlap_jax._numerics.components import Gaussians
+from iterlap_jax._numerics.components import Gaussians, gaussian_from_root
 from iterlap_jax._numerics.loops import take_each
 from iterlap_jax._results.findings import Findings
-from iterlap_jax._results.mixture import from_rows
+from iterlap_jax._results.mixture import from_rows, to_rows
+from iterlap_jax._results.nested import Nested
+from iterlap_jax._running.choice import Names, latent_mask
 from iterlap_jax._running.gathering import blank_findings
 from iterlap_jax._running.inputs import Inputs
 from iterlap_jax._running.precision import rounded, widen_stack
 
 
 def fit_in_lock_step(
-    stack: Stack, shared: Inputs, key_data: Any, capacity: int, widens: bool
+    stack: Stack, shared: Inputs, key_data: Any, capacity: int, widens: bool, latent: Names
 ) -> Iterator[tuple[Any, Findings]]:
     """Members and their findings. Those that neither pass nor are hopeless are left out.
 
-    If it `widens`, x64 must be on. The density and the space of `shared` are not used.
+    If it `widens`, x64 must be on. The density and the space of `shared` are not used. If the
+    stack was rescaled in some `latent` parameters, its members come one by one, as nested fits.
     """
     starts, region = shared.starts, shared.region
+    is_latent = latent_mask(stack.space.layout, latent)
+    if latent:
+        starts, region = jax.tree.map(lambda x: np.where(is_latent, 0, x), (starts, region))
     if widens:
         stack, (starts, region) = widen_stack(stack), widen((starts, region))
     method: Any = with_options(shared.method, shared.options)
     chunk, seed = Chunk(stack, len(key_data), capacity), sobol.seed_from(shared.key_data)
     modes = Modes(chunk, region, starts, sobol.derive(seed, 1))
     modes.climb_from_starts(shared.seeks_start)
-    if len(lost := np.flatnonzero(modes.status != RUNNING)):
+    if not latent and len(lost := np.flatnonzero(modes.status != RUNNING)):
         blank = blank_findings(len(lost), chunk.layout, 1, 1)
         blank.status[:] = modes.status[lost]  # type: ignore[index]
         blank.diagnostics.num_bad_starts[:] = modes.num_bad_starts[lost]  # type: ignore[index]
@@ -72,9 +83,25 @@ def fit_in_lock_step(
         findings = _conclude(
             passed, modes.peak[passed.members], probed[:, passed.members], chunk.layout
         )
-        if widens:
-            findings = rounded(findings, *passed.examined.coarseness)
-        yield jax.tree.map(lambda x, at=findings.reliable: x[at], (passed.members, findings))
+        if not latent:
+            findings = rounded(findings, *passed.examined.coarseness) if widens else findings
+            yield jax.tree.map(lambda x, at=findings.reliable: x[at], (passed.members, findings))
+        for at in np.flatnonzero(findings.reliable) if latent else ():
+            own, examined = jax.tree.map(operator.itemgetter(at), (findings, passed.examined))
+            own = _as_nested(own, examined.held, latent, is_latent)
+            own = rounded(own, *examined.coarseness) if widens else own
+            if own.reliable:
+                yield passed.members[at], own
+
+
+def _as_nested(found: Findings, held: Any, latent: Names, is_latent: np.ndarray) -> Findings:
+    """The mixture is of no use without the model, but the draws that judged it are."""
+    (points, weights, parents), rows = held, to_rows(found.mixture)
+    points = np.where(weights[:, None] > 0, points, points[weights.argmax()])
+    anchors = of_draws(points, weights, parents, is_latent)
+    outer = gaussian_from_root(rows.log_weight, rows.mean[:, ~is_latent], rows.scale[:, ~is_latent])
+    source = Nested(from_rows(outer), anchors, latent, Kind.ANNEALING)
+    return dataclasses.replace(found, mixture=from_rows(summarise(anchors, outer)), _source=source)
 
 
 def _heaviest(rows: Gaussians) -> Gaussians:

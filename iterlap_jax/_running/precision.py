@@ -44,7 +44,9 @@ def _widen_space(space: Space) -> Space:
 
 def widen_stack(stack: Stack) -> Stack:
     """The same members in float64."""
-    return Stack(widen(stack.density), widen(stack.arrays), _widen_space(stack.space))
+    return Stack(
+        widen(stack.density), widen(stack.arrays), _widen_space(stack.space), widen(stack.to_space)
+    )
 
 
 def widen_inputs(inputs: Inputs) -> Inputs:

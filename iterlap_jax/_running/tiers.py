@@ -3,6 +3,7 @@
 | tier | for |
 |---|---|
 | mixtures in lock step | all members, with the default method |
+| the same, with group effects rescaled | members of `fit_each` that are left, if it has such |
 | one compiled fit, member after member | all members of `fit_batch`, with other options |
 | a plain call of its own | each member that is left, with every route up to chains |
 """
@@ -19,6 +20,7 @@ import numpy as np
 
 from iterlap_jax._diagnosis.status import CANNOT_START, RUNNING
 from iterlap_jax._fitting.lockstep.densities import Chunk
+from iterlap_jax._fitting.lockstep.rescaling import rescaled
 from iterlap_jax._fitting.lockstep.rounds import MOST_ENTRIES
 from iterlap_jax._fitting.refined.method import sizes_by_round
 from iterlap_jax._model.stack import Stack
@@ -27,10 +29,11 @@ from iterlap_jax._numerics.compiling import MAX_THREADS, has_x64, with_this_thre
 from iterlap_jax._numerics.hardware import count_cores, on_cpu, own_devices, widths_for
 from iterlap_jax._results.by_member import Alone
 from iterlap_jax._results.findings import Findings
-from iterlap_jax._running.choice import Guess, Names
+from iterlap_jax._running.choice import Guess, Names, latent_mask
 from iterlap_jax._running.driver import drive_plainly
 from iterlap_jax._running.gathering import Gathered, blank_findings
 from iterlap_jax._running.inputs import Inputs, Options
+from iterlap_jax._running.limits import count_latent
 from iterlap_jax._running.lockstep import fit_in_lock_step
 from iterlap_jax._running.precision import should_widen, widen_stack
 from iterlap_jax._running.progress import new_bar
@@ -60,15 +63,23 @@ class Job(NamedTuple):
     latent: Names | Guess
 
     @property
+    def _is_usual(self) -> bool:
+        options, is_small = self.options, 2 * self.shared.space.layout.dim <= MOST_ENTRIES
+        has_room = (options.max_evaluations or _LEAST_LIMIT) >= _LEAST_LIMIT
+        return is_small and has_room and not (options.chains or is_tailored(self.shared))
+
+    @property
     def suits_lock_step(self) -> bool:
         """A funnel does not: a mixture can pass its checks and never have entered the neck."""
-        latent, options = self.latent, self.options
-        is_open = not (latent.is_centred if isinstance(latent, Guess) else latent)
-        is_small = 2 * self.shared.space.layout.dim <= MOST_ENTRIES
-        has_room = (options.max_evaluations or _LEAST_LIMIT) >= _LEAST_LIMIT
-        return (
-            is_open and is_small and has_room and not (options.chains or is_tailored(self.shared))
-        )
+        latent = self.latent
+        return self._is_usual and not (latent.is_centred if isinstance(latent, Guess) else latent)
+
+    @property
+    def rescalable(self) -> Names:
+        """The parameters that the second tier rescales, if it applies."""
+        latent, layout = self.latent, self.shared.space.layout
+        names = next(iter(latent.choices), ()) if isinstance(latent, Guess) else latent
+        return names if self._is_usual and count_latent(layout, names) < layout.dim else ()
 
 
 def own_share(size: int) -> np.ndarray:
@@ -99,7 +110,7 @@ def nothing_yet(job: Job, max_dim: float = np.inf) -> Gathered:
 # JAX refuses to call a compiled program while the user has turned `jit` off.
 @jax.disable_jit(False)
 def run_in_lock_step(
-    job: Job, gathered: Gathered, chunk_size: int | None, advance: Advance
+    job: Job, gathered: Gathered, chunk_size: int | None, advance: Advance, latent: Names = ()
 ) -> None:
     """Fit chunks on all cores or devices. Members that need more are left blank."""
     devices, widens = own_devices(), should_widen()
@@ -121,9 +132,12 @@ def run_in_lock_step(
             np.errstate(all="ignore"),
         ):
             own = stack.take(members), job.shared, job.key_data[rows]
-            for done, findings in fit_in_lock_step(*own, capacity, widens):
-                gathered.put(rows[done], findings)
-                num_done += len(done)
+            for done, findings in fit_in_lock_step(*own, capacity, widens, latent):
+                if latent:
+                    gathered.put_one(rows[done], Alone(findings, ()))
+                else:
+                    gathered.put(rows[done], findings)
+                num_done += np.size(done)
         return num_done
 
     with contextlib.ExitStack() as exits:
@@ -132,6 +146,22 @@ def run_in_lock_step(
         exits.callback(pool.shutdown, cancel_futures=True)
         for num_done in pool.map(fit_chunk, range(len(chunks))):
             advance(num_done)
+
+
+@jax.disable_jit(False)
+def run_rescaled(job: Job, gathered: Gathered, chunk_size: int | None, advance: Advance) -> None:
+    """The second tier, for the members that are left."""
+    is_left, groups = needs_more(job, gathered.findings), []
+    is_latent = latent_mask(job.shared.space.layout, job.rescalable)
+    for stack, rows in job.groups if job.rescalable else ():
+        members, density = np.flatnonzero(is_left[rows]), stack.density
+        # It takes third derivatives, which solvers lack, and so do a few of JAX's own functions.
+        if len(members) and not (density.may_stall or density.code.has_own_rules):
+            with contextlib.suppress(NotImplementedError):
+                own = rescaled(stack.take(members), job.shared.starts[0], is_latent)
+                groups.append(Group(own, rows[members]))
+    if groups:
+        run_in_lock_step(job._replace(groups=groups), gathered, chunk_size, advance, job.rescalable)
 
 
 @jax.disable_jit(False)

@@ -36,10 +36,10 @@ _LEAST_WORK = 2**17  # In numbers computed at one point of each member.
 
 
 class Seen(NamedTuple):
-    """For each point. Without constraints, the last two are None."""
+    """For each point. Its other `forms` are that in the space, if it differs, and its position."""
 
     values: Array
-    constrained: Array | None
+    forms: Array | None
     is_at_limits: Array | None
 
 
@@ -48,10 +48,13 @@ def _look(stack: Stack, member: Array, columns: Array) -> Seen:
     # With the points on the last axis, a CPU sums over the data a quarter faster.
     values = jax.vmap(first_order(density, columns[:, 0]).value, 1)(columns)
     values = jnp.where(jnp.isnan(values), -np.inf, values)
-    if not space.is_constrained:
-        return Seen(values, None, None)
-    constrained = join_rows(space.constrain_rows(columns.T)).T
-    return Seen(values, constrained, space.is_at_limits(columns.T).any(axis=1))
+    points, forms = columns.T, []
+    if stack.to_space is not None:
+        points = jax.vmap(stack.to_space.given(stack.take(member).arrays))(points)
+        forms.append(points)
+    forms += space.constrain_rows(points) if space.is_constrained else []
+    is_at_limits = space.is_at_limits(points).any(axis=1) if space.is_constrained else None
+    return Seen(values, join_rows(forms).T if forms else None, is_at_limits)
 
 
 def _gradients(stack: Stack, member: Array, columns: Array) -> tuple[Array, Array]:
@@ -67,8 +70,8 @@ class Densities(abc.ABC):
 
     def look(self, members: Array, points: Array) -> Seen:
         """The log densities, with -inf for NaN, and the positions."""
-        values, constrained, is_at_limits = self._evaluate(_look, members, points.mT)
-        return Seen(values, None if constrained is None else constrained.mT, is_at_limits)
+        values, forms, is_at_limits = self._evaluate(_look, members, points.mT)
+        return Seen(values, None if forms is None else forms.mT, is_at_limits)
 
     def gradients(self, members: Array, points: Array) -> tuple[Array, Array]:
         """The log densities and their gradients."""
@@ -88,7 +91,8 @@ class Densities(abc.ABC):
 
 
 def _with_shaken_data(stack: Stack, shake: Array) -> Stack:
-    return Stack(*shaken((stack.density, stack.arrays), shake), stack.space)
+    density, arrays = shaken((stack.density, stack.arrays), shake)
+    return Stack(density, arrays, stack.space, stack.to_space)
 
 
 def _images(space: Space, member: Any, points: Array) -> Array:

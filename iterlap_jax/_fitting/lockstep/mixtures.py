@@ -46,6 +46,8 @@ class Examined(NamedTuple):
     edge_mass: Array
     coarseness: tuple[Array, Array]
     leads: Leads
+    # Of a rescaled density: the draws in the space, their weights, and their components.
+    held: tuple[Array, Array, Array] | None
 
 
 def improve(
@@ -191,8 +193,8 @@ def examine(
     log_g = top[:, 0] + xp.log(g)
     log_p_over_g = seen.values - peak[:, None] - log_g
 
-    if seen.constrained is not None:
-        columns = xp.concatenate([columns, seen.constrained.mT], axis=1)
+    if seen.forms is not None:
+        columns = xp.concatenate([columns, seen.forms.mT], axis=1)
     comparison, both = contrast(xp.stack([log_p_over_g, xp.log(q / g)], axis=1), columns.mT)
     found = _Weighed(rows, comparison, both, columns, log_g)
     error = xp.maximum(comparison.mean_error, comparison.sd_error)
@@ -211,6 +213,9 @@ def examine(
         0 * peak if seen.is_at_limits is None else (to_p * seen.is_at_limits).sum(axis=1),
         coarseness(columns[..., : num_normal * draws.shape[2] : 12].mT),
         Leads(points, parents, xp.maximum(scores, 0)),
+        None
+        if densities.stack.to_space is None
+        else (columns[:, dim : 2 * dim].mT, to_p, xp.repeat(parents, draws.shape[2], axis=1)),
     )
 
 

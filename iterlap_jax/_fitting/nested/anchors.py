@@ -5,7 +5,7 @@ Gaussian is it a new one, from an anchor's conditional. A small step that leaves
 unchanged, and takes the latent parameters along, makes all draws distinct.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from iterlap_jax._numerics.structured import Factor, apply_blocks
 _MAX_STEP, _MAX_MISPLACEMENT = 0.3, 0.15
 # The share of a block's sd that is Gaussian noise, which smooths its table of draws.
 _SMOOTHING = 0.25
+_BLIND_STEP = 0.05  # Where the conditionals are not known.
 
 
 class Anchors(NamedTuple):
@@ -54,6 +55,15 @@ def gather(found: Weighed, outer: Array, parents: Array, weights: Array, places:
     return Anchors(
         weights, outer, parents, latent, slopes, step, places, found.offsets, found.factor
     )
+
+
+def of_draws(points: Array, weights: Array, parents: Array, is_latent: np.ndarray) -> Anchors:
+    """Anchors that each hold one weighted draw of all parameters, in NumPy arrays."""
+    outer, latent = points[:, ~is_latent], points[:, is_latent]
+    slopes = _follow(outer, latent, 1 + 0 * latent, weights)[0]
+    places: Any = np.argsort(np.argsort(is_latent, stable=True)).astype(np.int32)
+    step: Any = np.asarray(_BLIND_STEP, points.dtype)
+    return Anchors(weights[:, None], outer, parents, latent[:, None], slopes, step, places)
 
 
 def _follow(outer: Array, centre: Array, widths: Array, shares: Array) -> tuple[Array, Array]:
