@@ -25,10 +25,10 @@ from iterlap_jax._numerics.hardware import compiler_options, count_cores
 _DF, _GRID = 4.0, np.linspace(-1, 1, 49)
 
 
-def simulate(size: int, seed: int) -> dict[str, dict[str, Any]]:
+def simulate(size: int, longest: int, seed: int) -> dict[str, dict[str, Any]]:
     random, groups = np.random.default_rng(seed), {}
     for number in range(size):
-        x = random.normal(size=int(np.exp(random.uniform(np.log(3), np.log(301)))))
+        x = random.normal(size=int(np.exp(random.uniform(np.log(3), np.log(longest + 1)))))
         level, slope, log_scale = random.normal(0, [1, 0.5, 0.3])
         y = level + slope * x + np.exp(log_scale) * random.standard_t(_DF, len(x))
         groups[f"group {number}"] = {"x": x, "y": y}
@@ -68,7 +68,9 @@ def ours(model: Any, groups: Any, key: Array) -> tuple[Any, float]:
     return np.stack([draws[name] for name in ("level", "slope", "scale")], -1), fits.reliable.mean()
 
 
-def nuts(lengths: tuple[int, ...], groups: Any, key: Array) -> tuple[Any, float]:
+def nuts(shares: tuple[int, ...], groups: Any, key: Array) -> tuple[Any, float]:
+    lengths = [max(len(group["y"]) for group in groups.values()) // share for share in shares]
+
     def padded(x: Any, y: Any) -> Any:
         spare = min(length for length in lengths if length >= len(y)) - len(y)
         return tuple(np.pad(column, (0, spare)) for column in (x - x.mean(), y, np.ones(len(y))))
@@ -95,14 +97,14 @@ def nuts(lengths: tuple[int, ...], groups: Any, key: Array) -> tuple[Any, float]
 SAMPLERS = {
     "fit_each, NumPyro": lambda groups: functools.partial(ours, numpyro_model),
     "fit_each, PyMC": lambda groups: functools.partial(ours, pymc_model(**groups["group 0"])),
-    "NUTS, padded to 300": lambda groups: functools.partial(nuts, (300,)),
-    "NUTS, padded to 40 or 300": lambda groups: functools.partial(nuts, (40, 300)),
+    "NUTS, padded to one length": lambda groups: functools.partial(nuts, (1,)),
+    "NUTS, padded to two": lambda groups: functools.partial(nuts, (8, 1)),
 }
 
 
-def measure(name: str, size: int, seed: int, x64: bool) -> tuple[float, Any, float]:
+def measure(name: str, size: int, longest: int, seed: int, x64: bool) -> tuple[float, Any, float]:
     common.configure(x64, quiet=True)
-    groups, key = simulate(size, seed), jax.random.key(seed)
+    groups, key = simulate(size, longest, seed), jax.random.key(seed)
     sampler, start = SAMPLERS[name](groups), time.perf_counter()
     draws, share = sampler(groups, key)
     return time.perf_counter() - start, np.stack([draws.mean(1), draws.std(1)], 1), float(share)
@@ -123,6 +125,7 @@ def exact_moments(x: Any, y: Any, rough: Any) -> Any:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=300)
+    parser.add_argument("--longest", type=int, default=300, help="the most rows of a group")
     parser.add_argument("--keys", type=int, default=3, help="each with data of its own")
     parser.add_argument("--x64", action="store_true")
     options = parser.parse_args()
@@ -130,10 +133,12 @@ def main() -> None:
     runs = []
     for seed in range(options.keys):
         found = [
-            common.in_new_process(measure, name, options.size, seed, options.x64)
+            common.in_new_process(measure, name, options.size, options.longest, seed, options.x64)
             for name in SAMPLERS
         ]
-        pairs = zip(simulate(options.size, seed).values(), found[-1][1], strict=True)
+        pairs = zip(
+            simulate(options.size, options.longest, seed).values(), found[-1][1], strict=True
+        )
         exact = np.array([exact_moments(**group, rough=rough) for group, rough in pairs])
         errors = [(abs(moments - exact) / exact[:, 1:]).max(axis=2) for _, moments, _ in found]
         runs.append(

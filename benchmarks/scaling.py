@@ -1,7 +1,7 @@
 """How time and memory grow with capacity, batch, rows and dimension, and where the time goes."""
 
 import argparse
-import functools
+import tracemalloc
 from pathlib import Path
 from typing import Any
 
@@ -42,14 +42,29 @@ def capacity() -> None:
 
 
 def batch_size() -> None:
-    common.header("batch", "run, s", "ratio")
-    seconds = []
-    for size in (320, 3200):
-        fit = functools.partial(
-            il.fit_batch, batch.logistic, batch.START, args=(batch.simulate(size),)
+    def fit(data: Any) -> Any:
+        return il.fit_batch(batch.logistic, batch.START, args=(data,))
+
+    common.header("batch", "run, s", "ratio to the row above", "result, MB", "working memory, MB")
+    fit(batch.simulate(10))
+    before = None
+    for size in (1000, 10_000, 100_000):
+        data = batch.simulate(size)
+        tracemalloc.start()
+        fits, seconds = common.timed(fit, data)
+        peak, held = (
+            tracemalloc.get_traced_memory()[1],
+            sum(x.nbytes for x in jax.tree.leaves(fits)),
         )
-        seconds.append(common.run_keys(lambda key, fit=fit: fit(key=key), 1).run_seconds)
-        common.row(size, seconds[-1], seconds[-1] / seconds[0])
+        tracemalloc.stop()
+        common.row(
+            f"{size:,}",
+            seconds,
+            seconds / before if before else "",
+            held / 1e6,
+            (peak - held) / 1e6,
+        )
+        before = seconds
 
 
 def rows() -> None:

@@ -5,6 +5,7 @@ given NumPy arrays they run at once. `jax.Array` in their annotations stands for
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -17,6 +18,7 @@ from scipy import special
 Namespace = Any
 P = ParamSpec("P")
 T = TypeVar("T")
+_ALIGNMENT = 64
 
 
 def namespace(*trees: Any) -> Namespace:
@@ -85,6 +87,13 @@ def finite_or(values: Array, fallback: Array | float) -> Array:
     """`values`, with NaN and infinite entries replaced."""
     xp = namespace(values)
     return xp.where(xp.isfinite(values), values, fallback)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """A NumPy array that JAX on a CPU takes over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def unfused(values: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.arrays import aligned_empty, namespace
 
 T = TypeVar("T")
 
@@ -173,7 +173,8 @@ def join_parts(parts: Iterable[T], size: int, axis: int = 0) -> T:
     for part in parts:
         if held is None:
             held = jax.tree.map(
-                lambda x: np.empty((*x.shape[:axis], size, *x.shape[axis + 1 :]), x.dtype), part
+                lambda x: aligned_empty((*x.shape[:axis], size, *x.shape[axis + 1 :]), x.dtype),
+                part,
             )
         start, end = end, end + jax.tree.leaves(part)[0].shape[axis]
         for whole, leaf in zip(jax.tree.leaves(held), jax.tree.leaves(part), strict=True):

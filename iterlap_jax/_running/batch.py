@@ -41,6 +41,7 @@ from iterlap_jax._running.members import Batch, Members
 from iterlap_jax._running.meshes import gathered, on_one_device, outside_meshes
 
 _CHUNK_BYTES = 2 * 10**9
+_CHECKED_AT_ONCE = 2048  # Members. The check holds several copies of their data.
 
 
 def fit_batch(
@@ -191,7 +192,14 @@ def _trace_member(
 
 def _check_narrowing(arrays: dict[str, Any], density: Program) -> None:
     for slot, (name, array) in enumerate(arrays.items(), 1):
-        if density.code.reads(slot) and (loss := loss_from_narrowing(array)):
+        parts = (
+            []
+            if isinstance(array, Array)
+            else np.array_split(array, -(-len(array) // _CHECKED_AT_ONCE))
+        )
+        if density.code.reads(slot) and (
+            loss := next(filter(None, map(loss_from_narrowing, parts)), None)
+        ):
             message = f"{name} {loss}, and fit_batch must pass it as a JAX array. {ADVICE}."
             if array.dtype.kind in "iu":
                 raise ValueError(message)

@@ -12,6 +12,7 @@ from iterlap_jax._diagnosis.verdict import Diagnostics
 from iterlap_jax._fitting.outcome import empty_history
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.stack import for_each
+from iterlap_jax._numerics.arrays import aligned_empty
 from iterlap_jax._numerics.components import heaviest, normalise, spare_rows
 from iterlap_jax._results.by_member import Alone, ByMember, Table
 from iterlap_jax._results.findings import Findings
@@ -45,7 +46,13 @@ def blank_findings(size: int, layout: Layout, capacity: int, max_rounds: int) ->
         FromMixture(),
         Clues(**clues) if capacity else None,
     ]
-    return jax.tree.map(np.array, for_each(Findings(*one), size))
+    return jax.tree.map(_copied, for_each(Findings(*one), size))
+
+
+def _copied(values: np.ndarray) -> np.ndarray:
+    copy = aligned_empty(values.shape, values.dtype)
+    copy[...] = values
+    return copy
 
 
 class Gathered:
