@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import iterlap_jax as il
+from iterlap_jax._running import tiers
 from tests.helpers import KEY, assert_moments, normal_mean_answers, on_grid, quietly
 from tests.members import DATASETS, GOOD, centred_answer, centred_regression, regressions
 
@@ -180,12 +181,13 @@ def test_other_methods_and_the_bar(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_centred", [True, False])
-def test_small_hierarchical_members(is_centred):
+def test_small_hierarchical_members_stay_in_lock_step(is_centred, monkeypatch):
     def model(group, y):
         scale = numpyro.sample("scale", dist.HalfNormal())
         effects = numpyro.sample("effects", dist.Normal(0, scale if is_centred else 1).expand([5]))
         numpyro.sample("y", dist.Normal((1 if is_centred else scale) * effects[group]), obs=y)
 
+    monkeypatch.setattr(tiers, "drive_plainly", None)
     random = np.random.default_rng(0)
     datasets = [{"group": np.arange(n) % 5, "y": random.normal(0, 1.3, n)} for n in (5, 12, 30)]
     fits, grid = il.fit_each(model, datasets), (np.arange(500) + 0.5) / 100
@@ -197,3 +199,22 @@ def test_small_hierarchical_members(is_centred):
         log_z, mean, sd = on_grid(terms + stats.halfnorm.logpdf(grid), grid)
         assert fit.log_evidence == pytest.approx(log_z, abs=0.05)
         assert_moments(draws, mean, sd)
+
+
+@pytest.mark.slow
+def test_members_too_large_for_a_mixture(tmp_path):
+    def model(y):
+        effects = numpyro.sample(
+            "effects", dist.Normal(numpyro.sample("mean", dist.Normal())).expand([2100])
+        )
+        numpyro.sample("y", dist.Normal(effects[: len(y)]), obs=y)
+
+    fits = quietly(il.fit_each, model, {"a": {"y": Y[:4]}, "bad": {"y": None}, "b": {"y": Y}})
+    il.save(tmp_path / "large.npz", fits)
+    loaded = il.load(tmp_path / "large.npz")
+    means = loaded.sample(KEY, 1000)["mean"]
+    assert np.isnan(means[1]).all() and loaded.drawn_by[2] == "nested"
+    for at, y in (0, Y[:4]), (2, Y):
+        exact = stats.multivariate_normal(cov=2 * np.eye(len(y)) + 1).logpdf(y)
+        assert loaded.log_evidence[at] == pytest.approx(exact, abs=0.01)
+        assert_moments(means[at], y.sum() / (len(y) + 2), (2 / (len(y) + 2)) ** 0.5)

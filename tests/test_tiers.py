@@ -160,7 +160,6 @@ def test_a_costly_density_is_driven_from_the_host(accelerator, monkeypatch, chai
 @pytest.fixture
 def all_on_the_accelerator(accelerator, monkeypatch):
     monkeypatch.setattr(densities, "_LEAST_WORK", 0)
-    monkeypatch.setattr(tiers, "own_devices", lambda: [None])
     return accelerator
 
 

@@ -83,7 +83,8 @@ def on_host_if(is_small: bool) -> contextlib.AbstractContextManager[Any]:
 
 def own_devices() -> list[Any]:
     """The accelerators that a batch is dealt to. None stands for the default device."""
-    return [None] if on_cpu() or jax.config.jax_default_device else list(jax.local_devices())
+    is_settled = on_cpu() or jax.config.jax_default_device or jax.local_device_count() == 1
+    return [None] if is_settled else list(jax.local_devices())
 
 
 def has_float64() -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from iterlap_jax._checks import require
+from iterlap_jax._results.precision import in_own_precision
 from iterlap_jax._results.ranking_table import RankingTable, as_label
 from iterlap_jax._results.result import Fit
 from iterlap_jax._results.table import count
@@ -110,9 +111,14 @@ def compare_members(fits: Mapping[Any, Fit]) -> MemberComparison:
     )
 
 
+@in_own_precision
+def _totals(fits: Fit) -> Any:
+    return fits._space.observed_totals()
+
+
 def _data_differ(fits: list[Fit]) -> bool:
     """By the count, the sum and the sum of squares of what each member observes."""
-    found = [(fit, fit._space.observed_totals()) for fit in fits]
+    found = [(fit, _totals(fit)) for fit in fits]
     totals = [dict(zip(fit.labels, own, strict=True)) for fit, own in found if own is not None]
     tables = np.array([[own[label] for label in fits[0].labels] for own in totals])
     # A member whose data made a model raise has no observations there.

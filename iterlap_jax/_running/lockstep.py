@@ -21,7 +21,6 @@ from iterlap_jax._fitting.nested.anchors import of_draws
 from iterlap_jax._fitting.nested.plan import Kind
 from iterlap_jax._fitting.nested.whole import summarise
 from iterlap_jax._model.layout import Layout
-from iterlap_jax._model.stack import Stack
 from iterlap_jax._model.widening import narrow, widen
 from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import argmax, namespace
@@ -33,25 +32,25 @@ from iterlap_jax._results.nested import Nested
 from iterlap_jax._running.choice import Names, latent_mask
 from iterlap_jax._running.gathering import blank_findings
 from iterlap_jax._running.inputs import Inputs
-from iterlap_jax._running.precision import rounded, widen_stack
+from iterlap_jax._running.precision import rounded
 
 
 def fit_in_lock_step(
-    stack: Stack, shared: Inputs, key_data: Any, capacity: int, widens: bool, latent: Names
+    chunk: Chunk, shared: Inputs, key_data: Any, widens: bool, latent: Names
 ) -> Iterator[tuple[Any, Findings]]:
     """Members and their findings. Those that neither pass nor are hopeless are left out.
 
-    If it `widens`, x64 must be on. The density and the space of `shared` are not used. If the
-    stack was rescaled in some `latent` parameters, its members come one by one, as nested fits.
+    If it `widens`, the chunk is in float64 already and x64 is on. If that was rescaled in some
+    `latent` parameters, its members come one by one, as nested fits.
     """
-    starts, region = shared.starts, shared.region
+    stack, starts, region = chunk.stack, shared.starts, shared.region
     is_latent = latent_mask(stack.space.layout, latent)
     if latent:
         starts, region = jax.tree.map(lambda x: np.where(is_latent, 0, x), (starts, region))
     if widens:
-        stack, (starts, region) = widen_stack(stack), widen((starts, region))
+        starts, region = widen((starts, region))
     method: Any = with_options(shared.method, shared.options)
-    chunk, seed = Chunk(stack, len(key_data), capacity), sobol.seed_from(shared.key_data)
+    seed = sobol.seed_from(shared.key_data)
     modes = Modes(chunk, region, starts, sobol.derive(seed, 1))
     modes.climb_from_starts(shared.seeks_start)
     if not latent and len(lost := np.flatnonzero(modes.status != RUNNING)):

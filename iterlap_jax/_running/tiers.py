@@ -115,7 +115,7 @@ def run_in_lock_step(
     """Fit chunks on all cores or devices. Members that need more are left blank."""
     devices, widens = own_devices(), should_widen()
     # While one thread waits for an accelerator, another keeps the records.
-    num_threads = min(count_cores(), MAX_THREADS) if devices == [None] else 2 * len(devices)
+    num_threads = min(count_cores(), MAX_THREADS) if on_cpu() else 2 * len(devices)
     chunks = []
     for stack, rows in job.groups:
         capacity = chunk_size or _capacity(stack)
@@ -126,13 +126,12 @@ def run_in_lock_step(
     def fit_chunk(number: int) -> int:
         stack, rows, members, capacity = chunks[number]
         rows, num_done = rows[members], 0
-        with (
-            jax.default_device(devices[number % len(devices)] or jax.config.jax_default_device),
-            jax.enable_x64(widens or has_x64()),
-            np.errstate(all="ignore"),
-        ):
-            own = stack.take(members), job.shared, job.key_data[rows]
-            for done, findings in fit_in_lock_step(*own, capacity, widens, latent):
+        with jax.enable_x64(widens or has_x64()), np.errstate(all="ignore"):
+            stack = widen_stack(stack.take(members)) if widens else stack.take(members)
+            chunk = Chunk(stack, len(members), capacity, devices[number % len(devices)])
+            for done, findings in fit_in_lock_step(
+                chunk, job.shared, job.key_data[rows], widens, latent
+            ):
                 if latent:
                     gathered.put_one(rows[done], Alone(findings, ()))
                 else:

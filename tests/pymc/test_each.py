@@ -1,5 +1,7 @@
 """`fit_each` with a PyMC model."""
 
+import pickle
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -29,6 +31,9 @@ def test_a_model_that_centres_and_counts_its_rows():
     own = il.to_arviz(KEY, fits["long"], 20)
     assert own.log_likelihood["outcome"].shape == own.posterior["line"].shape == (1, 20, 300)
     assert np.array_equal(own.constant_data["x"], GOOD["long"]["x"])
+    same = il.compare({"one": fits, "copy": pickle.loads(pickle.dumps(fits))})
+    assert same.log_bayes_factor[1, 1] == 0 and "different values" not in repr(same)
+    assert fits.to_dataframe().loc["long"].loc["b[slope]", "sd"] == pytest.approx(sd[1], rel=0.05)
     assert np.array_equal(x.get_value(), first["x"]) and model.dim_lengths["rows"].eval() == 3
 
 

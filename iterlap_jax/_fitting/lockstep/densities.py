@@ -191,19 +191,20 @@ def _run_stage(stack: Stack, rows: Any, shared: Any, *, stage: Any, **static: An
 class Chunk:
     """Some members on one device. Its programs are those of any other of the same `capacity`."""
 
-    def __init__(self, stack: Stack, size: int, capacity: int) -> None:
+    def __init__(self, stack: Stack, size: int, capacity: int, device: Any = None) -> None:
+        self._device = device
         self.size, self._capacity, self.layout = size, capacity, stack.space.layout
-        self._stack = stack.take(np.minimum(np.arange(capacity), size - 1))
+        self.stack = stack.take(np.minimum(np.arange(capacity), size - 1))
         self._on_host: Densities | None = None
 
     def compile(self) -> Densities:
         """Start on the programs for a CPU."""
-        self._on_host = self._on_host or _Compiled(self._stack)
+        self._on_host = self._on_host or _Compiled(self.stack)
         return self._on_host
 
     @functools.cached_property
     def _on_device(self) -> Stack:
-        return placed(self._stack)
+        return placed(self.stack)
 
     def run(
         self,
@@ -214,14 +215,14 @@ class Chunk:
         **static: Any,
     ) -> T:
         """A stage, in NumPy arrays. Its largest array has so many `entries` for each row."""
-        code = self._stack.density.code
+        code = self.stack.density.code
         # A few members are not worth compiling a stage for.
         with on_host_if(len(rows[0]) * code.size < _LEAST_WORK or code.calls_out):
             if on_cpu():
                 on_rows = functools.partial(stage, self.compile(), **(shared or {}), **static)
                 return in_chunks(on_rows, max(1, _ENTRIES_ON_NUMPY // entries), *rows)
-        # A stage holds some ten such arrays.
-        width = max(1, min(self._capacity, widths_for(jnp).entries // (4 * entries)))
+        # A stage holds some ten such arrays, and two chunks run at once.
+        width = max(1, min(self._capacity, widths_for(jnp).entries // (16 * entries)))
 
         def on_device(*some: Any) -> T:
             padded = jax.tree.map(lambda leaf: pad_rows(leaf, width), some)
@@ -230,4 +231,5 @@ class Chunk:
             found = jax.device_get(program(*arguments))
             return jax.tree.map(lambda leaf: leaf[: len(some[0])], found)
 
-        return in_chunks(on_device, width, *rows)
+        with jax.default_device(self._device or jax.config.jax_default_device):
+            return in_chunks(on_device, width, *rows)
