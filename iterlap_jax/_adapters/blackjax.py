@@ -10,7 +10,8 @@ from iterlap_jax._checks import check_args, check_integer, require
 from iterlap_jax._numerics.loops import take_row
 from iterlap_jax._results.draws import propose
 from iterlap_jax._results.montecarlo import DEFAULT_DF, check_df, density_for
-from iterlap_jax._results.result import Fit, check_mixture, check_single, position_log_prob
+from iterlap_jax._results.positions import position_log_prob
+from iterlap_jax._results.result import Fit, check_mixture, check_single
 from iterlap_jax._running.fit import fit as fit_density
 
 

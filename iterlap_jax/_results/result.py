@@ -15,16 +15,15 @@ from iterlap_jax._checks import inside_transformation, is_traced
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.layout import named_leaves
 from iterlap_jax._model.space import Space
-from iterlap_jax._numerics.compiling import bounded_jit, has_x64
-from iterlap_jax._numerics.loops import over_batch
-from iterlap_jax._results import summary
+from iterlap_jax._numerics.compiling import has_x64
+from iterlap_jax._results import positions, summary
 from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.by_member import own_findings
 from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.estimates import as_dataframe, tabulate_members
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.membership import Membership
-from iterlap_jax._results.mixture import GaussianMixture, from_rows, log_density, to_rows
+from iterlap_jax._results.mixture import GaussianMixture, from_rows, to_rows
 from iterlap_jax._results.nested import NoMixture
 from iterlap_jax._results.precision import DROPPED, X64_ADVICE, in_own_precision, lacks_x64
 from iterlap_jax._results.record import NO_RECORD, Record
@@ -126,7 +125,7 @@ class Fit(Findings):
         A batch takes one position for all members, or one for each.
         """
         check_mixture(self, stacklevel=4)
-        return _log_prob(self.mixture, self._space, self._one_per_member(position))
+        return positions.log_prob(self.mixture, self._space, self._one_per_member(position))
 
     @in_own_precision
     def constrain(self, points: ArrayLike) -> Any:
@@ -139,13 +138,13 @@ class Fit(Findings):
         ):
             expected = ", ".join(map(str, (*batch_shape, "...", layout.dim)))
             raise ValueError(f"points must have shape ({expected}), got {points.shape}")
-        return _constrain(self._space, points, num_batch_axes=len(batch_shape))
+        return positions.constrain(self._space, points, num_batch_axes=len(batch_shape))
 
     @in_own_precision
     def unconstrain(self, position: Any) -> Array:
         """The flat unconstrained vector of one position; NaN outside the constraints."""
         leaves = self._one_per_member(position)
-        return _unconstrain(self._space, leaves, num_batch_axes=self.status.ndim)
+        return positions.unconstrain(self._space, leaves, num_batch_axes=self.status.ndim)
 
     def summary(self) -> str:
         """A table by parameter name and the verdict in words; for a batch, by label too."""
@@ -323,32 +322,3 @@ def check_single(fit: Any, argument: str = "fit") -> None:
         )
     if lacks_x64(fit):
         raise ValueError(f"{argument} is in float64. To use it with JAX code, {X64_ADVICE}")
-
-
-def position_log_prob(
-    mixture: GaussianMixture, space: Space, leaves: list[Array], df: float | None = None
-) -> Array:
-    """The log density of one position under one mixture, with t tails if `df` is given."""
-    point = space.unconstrain(leaves)
-    value = log_density(mixture, point[None], df)[0] - space.constrain(point)[1]
-    has_nan = jnp.stack([jnp.isnan(leaf).any() for leaf in leaves]).any()
-    return jnp.where(jnp.isfinite(point).all() | has_nan, value, -jnp.inf)
-
-
-@bounded_jit
-def _log_prob(mixture: GaussianMixture, space: Space, leaves: list[Array]) -> Array:
-    return over_batch(position_log_prob, mixture.weights.ndim - 1)(mixture, space, leaves)
-
-
-@bounded_jit
-def _constrain(space: Space, points: Array, *, num_batch_axes: int) -> Any:
-    def of_member(space: Space, points: Array) -> Any:
-        rows = space.present(points.reshape(-1, points.shape[-1]))
-        return jax.tree.map(lambda leaf: leaf.reshape(points.shape[:-1] + leaf.shape[1:]), rows)
-
-    return over_batch(of_member, num_batch_axes)(space, points)
-
-
-@bounded_jit
-def _unconstrain(space: Space, leaves: list[Array], *, num_batch_axes: int) -> Array:
-    return over_batch(type(space).unconstrain, num_batch_axes)(space, leaves)
