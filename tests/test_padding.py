@@ -77,7 +77,11 @@ def test_each_member_gets_its_own_value_and_gradient(name, lenient):
     def sketch(row, y):
         outline = outline_of(total, POINT, y)
         return Sketch(
-            outline, [row], [y[None]], (), lambda: outline_of(total, POINT, np.resize(y, 12))
+            outline,
+            [row],
+            [y[None]],
+            (),
+            lambda pads: outline_of(total, POINT, np.resize(y, 12) if pads else y),
         )
 
     random = np.random.default_rng(0)

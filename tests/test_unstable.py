@@ -181,3 +181,12 @@ def test_the_marks_on_numpyros_sites():
     np.testing.assert_array_equal(of_numpyro.mask_of(trace["y_observed"]["fn"]), X > 1)
     assert trace["forwards"]["value"].tolist() == [0, 1, 2]
     assert trace["backwards"]["value"].tolist() == [2, 1, 0]
+
+
+def test_only_numpyros_own_distributions_pass_as_pytrees():
+    class Own(dist.Normal):
+        pass
+
+    assert of_numpyro.is_numpyros_own(dist.Normal().expand([3]).to_event(1))
+    assert not of_numpyro.is_numpyros_own(Own())
+    assert not of_numpyro.is_numpyros_own(Own().expand([3]))

@@ -87,7 +87,7 @@ class Tracer:
         self._family, self._position, self._datasets = family, position, datasets
         self._leaves = {row: leaves_of(dataset) for row, dataset in datasets.items()}
         self.errors: dict[int, Exception] = {}
-        self._opens_calls = False
+        self._opens_calls, self._forms = False, dict[Hashable, Any]()
         self._form, outline = self._traced_alone(sound)
         # JAX's own functions are traced quicker without their `jit`, but loops would be unrolled.
         self._opens_calls = {name for name, _ in outline.primitives}.isdisjoint(OPENERS)
@@ -217,14 +217,19 @@ class Tracer:
                     leaf = leaf.take(np.minimum(np.arange(size), leaf.shape[axis] - 1), axis=axis)
             return leaf
 
+        whole: Outline | None = outline
+        # Thousands of traces would hold gigabytes. A form that has come twice will come again.
+        if (known := self._forms.setdefault(outline.form, outline.form)) is not outline.form:
+            outline, whole = outline.lightened(known), None
+
         @functools.cache
-        def trace_padded() -> Outline:
+        def trace_whole(is_padded: bool) -> Outline:
+            if not (is_padded and longer):
+                return whole or self._outline(form, traced)
             padded = dataclasses.replace(form, kwargs=map_named(pad, "kwargs", form.kwargs))
             return self._outline(padded, {name: pad(name, x) for name, x in traced.items()})
 
-        return Sketch(
-            outline, rows, inputs, (*longer.values(),), trace_padded if longer else lambda: outline
-        )
+        return Sketch(outline, rows, inputs, (*longer.values(),), trace_whole)
 
 
 def _is_safe(values: np.ndarray, multiplies: bool) -> np.ndarray:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,7 +22,7 @@ from iterlap_jax._adapters.model import Values
 from iterlap_jax._adapters.numpyro import open_model
 from iterlap_jax._adapters.numpyro_sites import Site
 from iterlap_jax._model.arguments import Call
-from iterlap_jax._unstable.numpyro import is_imputed, step_of
+from iterlap_jax._unstable.numpyro import is_imputed, is_numpyros_own, step_of
 
 
 class NumPyroFamily(Family):
@@ -29,6 +30,7 @@ class NumPyroFamily(Family):
 
     def __init__(self, model: Callable[..., Any]) -> None:
         self.function = model
+        self._cached_log_prob = jax.jit(lambda prior, value: prior.log_prob(value))
 
     def check_names(self, names: list[str]) -> None:
         check_signature(self.function, 0, names)
@@ -67,9 +69,7 @@ class NumPyroFamily(Family):
             return parts._replace(log_joint=sites_of.log_joint(call, position, sites))
 
         # The model is traced once for each length of its data, so one run must serve for all.
-        terms = {
-            name: x["fn"].log_prob(x["value"]) for name, x in sites.items() if x["type"] == "sample"
-        }
+        terms = {name: self._log_prob(x) for name, x in sites.items() if x["type"] == "sample"}
         scaled = (
             x if sites[name]["scale"] is None else sites[name]["scale"] * x
             for name, x in terms.items()
@@ -83,3 +83,10 @@ class NumPyroFamily(Family):
         return parts._replace(
             log_likelihood={name: terms[name] for name in names}, observed=observed
         )
+
+    def _log_prob(self, site: Site) -> Any:
+        """Priors have the same shapes at every length, so JAX can reuse their traces."""
+        if site["is_observed"] or not is_numpyros_own(site["fn"]):
+            return site["fn"].log_prob(site["value"])
+        with jax.disable_jit(False):
+            return self._cached_log_prob(site["fn"], site["value"])

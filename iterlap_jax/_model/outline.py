@@ -5,6 +5,7 @@ compute what any other does, given that one's sizes and constants. Each was trac
 length, so this is exact even where the model counts or centres its rows.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -79,6 +80,13 @@ class Outline:
     def inputs(self) -> Sequence[int]:
         """The slots of the arguments' leaves."""
         return self._main.inputs
+
+    def lightened(self, form: Any) -> "Outline":
+        """Only the numbers, with an equal `form` that others share. It cannot be evaluated."""
+        light = copy.copy(self)
+        light.form, light._main = form, _Body((), [], [])
+        light._form, light._sizes, light._axes = [], [], []
+        return light
 
     def _note_sizes(self, sizes: Sequence[int]) -> range:
         self._sizes += sizes

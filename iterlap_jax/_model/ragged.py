@@ -30,7 +30,8 @@ class Sketch(NamedTuple):
     rows: list[int]
     inputs: list[np.ndarray]  # With a leading axis of members.
     lengths: Hashable  # The padded ones.
-    trace_padded: Callable[[], Outline]
+    # A whole trace, at the padded lengths or not. `outline` may have lost its equations.
+    trace_whole: Callable[[bool], Outline]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,10 +87,10 @@ def _holds(template: Outline, outline: Outline) -> bool:
 def _template_for(sketch: Sketch) -> Outline:
     # A model need not accept padded data.
     with contextlib.suppress(Exception):
-        padded = sketch.trace_padded()
+        padded = sketch.trace_whole(True)
         if padded.form == sketch.outline.form and _holds(padded, sketch.outline):
             return padded
-    return sketch.outline
+    return sketch.trace_whole(False)
 
 
 def _padded(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

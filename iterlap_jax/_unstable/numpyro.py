@@ -4,6 +4,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 Site = dict[str, Any]
 
 # All threads share the stack, so only one may run a model at a time.
@@ -62,3 +64,14 @@ def marking_reversals(model: Callable[[], Any]) -> Callable[[], Any]:
                 message["args"] = marked, *rest
 
     return Marker(model)
+
+
+def is_numpyros_own(distribution: Any) -> bool:
+    """Whether it holds only arrays and NumPyro's distributions, and so is whole as a pytree."""
+    held = vars(distribution).items()
+    parts = [x for name, x in held if not name.startswith("_") and name != "reparametrized_params"]
+    return type(distribution).__module__.startswith("numpyro.distributions.") and all(
+        isinstance(part, jax.Array | int | float)
+        or (hasattr(part, "log_prob") and is_numpyros_own(part))
+        for part in parts
+    )
