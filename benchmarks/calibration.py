@@ -76,7 +76,7 @@ def as_member(single: Any, **options: Any) -> Any:
     return il.fit_each(lambda **data: function(*data.values()), datasets, **options)[0]
 
 
-def run(seed: int, trial: Trial, in_batch: bool, **options: Any) -> tuple[str, str, float]:
+def run(seed: int, trial: Trial, in_batch: bool = False, **options: Any) -> tuple[str, str, float]:
     """The outcome of one target, a line that describes it, and the score of the chains' log Z."""
     random = np.random.default_rng([seed, list(_ALL_FAMILIES).index(trial.family), trial.number])
     case, start = _ALL_FAMILIES[trial.family][trial.kind](random), time.perf_counter()
