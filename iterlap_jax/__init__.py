@@ -11,6 +11,7 @@ from iterlap_jax._adapters.numpyro import (
     to_numpyro,
 )
 from iterlap_jax._adapters.pymc import fit_pymc
+from iterlap_jax._adapters.pymc_sample import sample_pymc
 from iterlap_jax._diagnosis.status import Status
 from iterlap_jax._fitting.laplace import Laplace
 from iterlap_jax._fitting.paper.methods import IterLap, ModIterLap
@@ -66,6 +67,7 @@ __all__ = [
     "ordered",
     "plot",
     "positive",
+    "sample_pymc",
     "save",
     "simplex",
     "to_arviz",

@@ -1,20 +1,23 @@
 """A fit as ArviZ data."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from iterlap_jax._adapters.model_space import select_outputs
+from iterlap_jax._adapters.bambi import in_bambis_form, is_offset
 from iterlap_jax._checks import check_flag, check_integer, check_key, require
 from iterlap_jax._model.layout import Layout, named_leaves
+from iterlap_jax._model.model_space import select_outputs
 from iterlap_jax._model.program import Program
 from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.precision import in_own_precision
 from iterlap_jax._results.record import NO_RECORD, Record
 from iterlap_jax._results.result import Fit, check_single
+from iterlap_jax._results.summary import verdict
 
 # What a model derives is held in memory up to this many numbers a group.
 _MAX_HELD_ENTRIES = 2**25
@@ -35,6 +38,7 @@ def to_arviz(
     coords: dict[str, Any] | None = None,
     dims: dict[str, list[str]] | None = None,
     log_likelihood: bool = True,
+    log_prior: bool = False,
 ) -> Any:
     """Draws as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
 
@@ -45,7 +49,7 @@ def to_arviz(
 
     The result of `fit_numpyro` or `fit_pymc` also brings its model's dims, coords, data and
     pointwise log likelihood. Beyond 2²⁵ numbers, that and the deterministics are computed only
-    when they are read.
+    when they are read. That of a Bambi model has the form that its own `fit` gives.
 
     A batch gives only a posterior group, of `sample`'s draws, with the dimension `member`. Its
     coordinates are the labels, `reliable`, `log_evidence` and `log_evidence_error`.
@@ -59,41 +63,89 @@ def to_arviz(
         coords: Labels by dimension. A NumPyro plate that is labelled here is a dimension.
         dims: Dimensions by variable. Both take precedence over the model's.
         log_likelihood: False leaves that group out.
+        log_prior: True adds a model's pointwise log prior, which `az.psense_summary` needs.
     """
     require("arviz", "arviz")
-    check_flag("log_likelihood", log_likelihood)
+    wanted = {"log_likelihood": log_likelihood, "log_prior": log_prior}
+    for name, flag in wanted.items():
+        check_flag(name, flag)
+    if (
+        log_prior
+        and isinstance(fit, Fit)
+        and getattr(fit._as_single()._record, "terms", None) is None
+    ):
+        raise ValueError(
+            "log_prior needs one fit of a NumPyro or PyMC model, with all of its sites drawn"
+        )
     if isinstance(fit, Fit) and fit.status.ndim == 1:
         shape = _shape(num_chains, num_draws, (1, _USUAL_DRAWS))
-        return _joined({"posterior": _of_members(key, fit, shape, coords or {}, dims or {})})
+        return joined({"posterior": _of_members(key, fit, shape, coords or {}, dims or {})})
     check_single(fit)
+    groups = [name for name, flag in wanted.items() if flag]
+    return joined(datasets_of(key, fit, num_chains, num_draws, coords or {}, dims or {}, groups))
+
+
+@in_own_precision
+def datasets_of(
+    key: Array,
+    fit: Fit,
+    num_chains: int | None,
+    num_draws: int | None,
+    coords: Group,
+    dims: Group,
+    groups: list[str],
+    keeps_offsets: bool = False,
+) -> Group:
+    """Those of one fit, by title. The log likelihood and the log prior must be among `groups`."""
     fit = fit._as_single()
     record, layout = fit._record or NO_RECORD, fit._space.layout
     shape, draws, statistics = _draws(key, fit._showing(()), num_chains, num_draws)
+    omits = bool(record.bambi_version) and not keeps_offsets
+
+    def derived(program: Program | None, is_wanted: Callable[[str], bool]) -> Group:
+        names = [] if program is None else named_leaves(program.code.outputs)
+        kept = [name for name in names if is_wanted(name) and not (omits and is_offset(name))]
+        return _derived(program, kept, layout, draws, shape) if program else {}
+
     fitted = {name: x.reshape(shape + x.shape[1:]) for name, x in named_leaves(draws).items()}
-    posterior = fitted | _derived(getattr(fit._space, "derive", None), layout, draws, shape)
-    terms = record.log_likelihood if log_likelihood else None
-    groups = {
-        "posterior": {name: posterior[name] for name in fit._space.shapes},
-        "log_likelihood": _derived(terms, layout, draws, shape),
+    posterior = fitted | derived(getattr(fit._space, "derive", None), bool)
+    names = [x for x in record.in_order(fit._space.shapes) if not (omits and is_offset(x))]
+    terms = {
+        "log_likelihood": lambda name: name not in record.unobserved,
+        "log_prior": lambda name: name in record.unobserved,
+    }
+    found = {
+        "posterior": {name: posterior[name] for name in names},
+        **{title: derived(record.terms, own) for title, own in terms.items() if title in groups},
         "sample_stats": statistics,
         "observed_data": jax.tree.map(np.copy, record.observed),
         "constant_data": jax.tree.map(np.copy, record.constants),
     }
     datasets = {
-        title: _dataset(title, group, record, coords or {}, dims or {})
-        for title, group in groups.items()
+        title: _dataset(title, group, record, coords, dims)
+        for title, group in found.items()
         if group
     }
+    if record.bambi_version:
+        datasets = {
+            title: in_bambis_form(
+                own, list(record.coords) * (title == "posterior"), record.bambi_version
+            )
+            for title, own in datasets.items()
+        }
     datasets["posterior"].attrs.update(
         inference_library="iterlap_jax",
         log_evidence=float(fit.log_evidence),
         log_evidence_error=float(fit.log_evidence_error),
         reliable=int(fit.reliable),
+        verdict=verdict(fit, layout, fit._circumstances),
+        drawn_by=fit.drawn_by,
     )
-    return _joined(datasets)
+    return datasets
 
 
-def _joined(datasets: Group) -> Any:
+def joined(datasets: Group) -> Any:
+    """The object that this release of ArviZ has for them."""
     arviz = require("arviz", "arviz")
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
@@ -149,14 +201,14 @@ def _draws(
         return shape, jax.device_get(fit._space.present(points)), statistics  # type: ignore[arg-type]
 
 
-def _derived(program: Program | None, layout: Layout, draws: Any, shape: tuple[int, ...]) -> Group:
-    """The outputs of a program at all draws, the smallest held and the rest computed when read."""
+def _derived(
+    program: Program, names: list[str], layout: Layout, draws: Any, shape: tuple[int, ...]
+) -> Group:
+    """Outputs of a program at all draws, the smallest held and the rest computed when read."""
     from iterlap_jax._adapters.arviz_arrays import DerivedArray
 
-    if program is None:
-        return {}
     outputs = named_leaves(program.code.outputs)
-    sizes = {name: math.prod(shape + output.shape) for name, output in outputs.items()}
+    sizes = {name: math.prod(shape + outputs[name].shape) for name in names}
     held, total = [], 0
     for name in sorted(sizes, key=sizes.__getitem__):
         total += sizes[name]
@@ -175,7 +227,7 @@ def _dataset(title: str, group: Group, record: Record, coords: Group, dims: Grou
 
     arviz, has_draws = require("arviz", "arviz"), not title.endswith("_data")
     # A program that was written for ArviZ's default names must find them.
-    known = coords if record.dims_are_plates and title == "posterior" else None
+    known = coords if record.dims_are_plates and title in ("posterior", "log_prior") else None
     own_dims = {
         name: _dims_of(name, values.shape[2 * has_draws :], record, dims, known)
         for name, values in group.items()

@@ -232,7 +232,7 @@ def _open(
             continue
         if reference.record is None:
             return row, reference
-        record = dataclasses.replace(reference.record, observed={}, log_likelihood=None)
+        record = dataclasses.replace(reference.record, observed={}, terms=None)
         return row, reference._replace(record=record)
     row, failure = next(iter((failures or errors).items()))
     failure.add_note(

@@ -24,7 +24,7 @@ class Parts(NamedTuple):
     log_joint: Any
     constraints: Any = None  # None if the user has given them.
     derived: Values = {}  # noqa: RUF012
-    log_likelihood: Values = {}  # noqa: RUF012
+    terms: Values = {}  # noqa: RUF012  (As in a `Record`.)
     observed: Values = {}  # noqa: RUF012
     constants: Values = {}  # noqa: RUF012
 
@@ -79,7 +79,7 @@ class Family(abc.ABC):
 def reference_of(model: TracedModel, wishes: Wishes) -> Reference:
     """For a model of NumPyro or PyMC."""
     key, method, position, starts, _, latent = wishes
-    inputs, choice = prepare(model, key, method, position, starts, None, latent)
+    inputs, choice = prepare(model, key, method, [position], starts, None, latent)
     return Reference(inputs, choice, model.improper, model.record())
 
 

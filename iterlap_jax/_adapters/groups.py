@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._adapters.family import Reference
-from iterlap_jax._adapters.roster import Frozen, Roster, RosterSpace, group_space, on_members
 from iterlap_jax._model.density import flat_log_density
 from iterlap_jax._model.program import Program, trace, types_of
 from iterlap_jax._model.ragged import Merged
 from iterlap_jax._model.space import Space
 from iterlap_jax._model.stack import Stack, for_each
+from iterlap_jax._results.roster import Frozen, Roster, RosterSpace, Shapes, group_space, on_members
 from iterlap_jax._running.tiers import Group
 
 
@@ -78,10 +78,17 @@ class _Programs:
             at_point = trace(self._constraints_at, self._layout.origin, self._rows)
             supports = at_point, of_position(slots.constraints)
         observed = {name: slot for name, slot in slots.observed.items() if not self._moves(slot)}
+        # Members of equal lengths share their types.
+        types = self.merged.types
+        _, firsts, kinds = np.unique(list(map(id, types)), return_index=True, return_inverse=True)
+        shapes = [
+            Shapes(own.derived, own.terms, own.observed, own.constants)
+            for own in map(types.__getitem__, firsts)
+        ]
         return Frozen(
-            *(self.merged.arrays, self.merged.types, supports, of_position(slots.derived)),
+            *(self.merged.arrays, shapes, kinds, supports, of_position(slots.derived)),
             of_position({name: slots.derived[name] for name in shared}),
-            of_position(slots.log_likelihood),
+            of_position(slots.terms),
             trace(functools.partial(self._part, (observed, slots.constants), ()), self._rows),
         )
 

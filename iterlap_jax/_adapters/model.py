@@ -3,15 +3,18 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
-from iterlap_jax._adapters.model_space import ModelSpace
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.arguments import Call
 from iterlap_jax._model.density import trace_density
+from iterlap_jax._model.layout import named_leaves
+from iterlap_jax._model.model_space import ModelSpace
 from iterlap_jax._model.program import Program
 from iterlap_jax._model.region import Region
+from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._results.record import Record
 from iterlap_jax._results.result import Fit
 from iterlap_jax._running.choice import Guess, Names, read_latent
@@ -31,6 +34,7 @@ class TracedModel(NamedTuple):
     find_starts: Callable[[], tuple[Values, Values, Region]]
     guess_latent: Callable[[], Guess]
     record: Callable[[], Record]
+    undrawn: Names = ()  # Discrete sites that are summed out, but not among the draws.
 
     def origin(self, data: Callable[[], Values], explain: Callable[[], str] = str) -> Origin:
         """What its fit is to know of it."""
@@ -41,22 +45,43 @@ def prepare(
     model: TracedModel,
     key: Array | None,
     method: Method,
-    position: Values | None,
+    positions: list[Values | None],
     starts: Values | None,
     warm_start: Fit | None,
     latent: Iterable[str] | None,
 ) -> tuple[Inputs, Names | Guess]:
-    """The inputs of a fit, and what to integrate out."""
+    """The inputs of a fit, and what to integrate out. `positions` may name only some sites."""
     space, (default, more, region) = model.space, model.find_starts()
-    if position is not None and not (isinstance(position, dict) and set(position) <= set(default)):
-        raise ValueError(
-            f"position must be a dict over some of the sites {list(default)}, got {position!r}"
-        )
-    position, starts = default | (position or {}), more if starts is None else starts
-    points = read_starts(space, position, starts, method, warm_start)
+    # A discrete site needs no start, but a sampler's user may well give one.
+    derived = named_leaves(space.derive.code.outputs) if space.derive else {}
+    known = {*default, *(name for name, kind in derived.items() if kind.dtype.kind == "i")}
+    for position in positions:
+        if position is not None and not (isinstance(position, dict) and set(position) <= known):
+            raise ValueError(
+                f"position must be a dict over some of the sites {list(default)}, got {position!r}"
+            )
+    first, *others = [default | (position or {}) for position in positions or [None]]
+    points = read_starts(space, first, more if starts is None else starts, method, warm_start)
+    for other in others:
+        points = namespace(points).concatenate([points, read_starts(space, other, None, method)])
     density = trace_density(Call(model.log_joint, ()), space, points[0])
     inputs = gather(density, space, points, key, method, region)
     can_choose = method._chooses_route and not inside_transformation(inputs)
     if latent is None and can_choose:
         return inputs, model.guess_latent()
     return inputs, read_latent(() if latent is None else latent, space.layout)
+
+
+def offsets_among(names: list[str], space: ModelSpace) -> Names:
+    """Those vectors that, scaled by another parameter, give a deterministic site of their size."""
+    if space.derive is None:
+        return ()
+    code, layout = space.derive.code, space.layout
+    results = list(zip(jax.tree.leaves(code.outputs), code.sources(), strict=True))
+    return tuple(
+        name
+        for slot, (name, size) in enumerate(layout.sizes.items())
+        if name in names
+        and size > 1
+        and any(x.size == size and x.dtype.kind == "f" and {slot} < own for x, own in results)
+    )

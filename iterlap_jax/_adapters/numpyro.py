@@ -43,7 +43,7 @@ def fit_numpyro(
 ) -> Fit:
     """Fit the posterior of a NumPyro model. Draws are dicts that include deterministic sites.
 
-    Discrete latent sites with finite support are summed out, which needs funsor.
+    Discrete latent sites with finite support are summed out, and then drawn given the rest.
 
     Args:
         model: Called as `model(*args, **kwargs)`.
@@ -64,13 +64,19 @@ def fit_numpyro(
         max_evaluations: As in `fit`.
 
     Raises:
-        ValueError: Naming the site, for a `param` site, a subsampled plate, a discrete latent
-            site that cannot be enumerated, or a missing plate in a model with discrete sites.
+        ValueError: Naming the site, for a `param` site, a subsampled plate, or a discrete latent
+            site that cannot be summed out.
     """
     options = read_options(jit, progress, chains, max_evaluations)
     with outside_meshes():
         call, traced = open_model(model, args, kwargs)
-        inputs, choice = prepare(traced, key, method, position, starts, warm_start, latent)
+        if traced.undrawn:
+            warnings.warn(
+                f"The discrete sites {', '.join(traced.undrawn)} are tied to each other, so they "
+                "are summed out but not drawn, nor are the deterministic sites after them",
+                stacklevel=2,
+            )
+        inputs, choice = prepare(traced, key, method, [position], starts, warm_start, latent)
         return execute(inputs, options, choice, warm_start, traced.origin(call.data))
 
 

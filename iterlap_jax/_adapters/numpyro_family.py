@@ -20,6 +20,7 @@ from iterlap_jax._adapters.family import (
 )
 from iterlap_jax._adapters.model import Values
 from iterlap_jax._adapters.numpyro import open_model
+from iterlap_jax._adapters.numpyro_density import Density
 from iterlap_jax._adapters.numpyro_sites import Site
 from iterlap_jax._model.arguments import Call
 from iterlap_jax._unstable.numpyro import is_imputed, is_numpyros_own, step_of
@@ -57,16 +58,16 @@ class NumPyroFamily(Family):
         for name, value in position.items():
             if (shape := np.shape(sites[name]["value"])) != value.shape:
                 raise OtherParametersError(f"has the shape {shape} for {name!r}, not {value.shape}")
+        density = Density(call, sites, position)
+        is_summed = bool(sites_of.discrete_sites(sites))
+        sites = density.sites_at(position) if is_summed else sites
         parts = Parts(
             None,
             tuple(sites_of.constraint_of(sites[name]) for name in sorted(position)),
-            {
-                name: jnp.asarray(sites[name]["value"])
-                for name in sites_of.deterministic_sites(sites)
-            },
+            {name: jnp.asarray(sites[name]["value"]) for name in density.derived},
         )
-        if sites_of.has_discrete_sites(sites) or any(is_imputed(name, sites) for name in sites):
-            return parts._replace(log_joint=sites_of.log_joint(call, position, sites))
+        if is_summed or any(is_imputed(name, sites) for name in sites):
+            return parts._replace(log_joint=density(position))
 
         # The model is traced once for each length of its data, so one run must serve for all.
         terms = {name: self._log_prob(x) for name, x in sites.items() if x["type"] == "sample"}
@@ -80,9 +81,8 @@ class NumPyroFamily(Family):
         if any(sites_of.unmask(sites[name]["fn"])[1] for name in names):
             return parts
         observed = {name: jnp.asarray(sites[name]["value"]) for name in names}
-        return parts._replace(
-            log_likelihood={name: terms[name] for name in names}, observed=observed
-        )
+        kept = [*names, *position]
+        return parts._replace(terms={name: terms[name] for name in kept}, observed=observed)
 
     def _log_prob(self, site: Site) -> Any:
         """Priors have the same shapes at every length, so JAX can reuse their traces."""

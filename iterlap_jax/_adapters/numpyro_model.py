@@ -1,5 +1,6 @@
 """A NumPyro model, traced into a log density, a space and two starts."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -8,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from iterlap_jax._adapters.model import TracedModel, Values
-from iterlap_jax._adapters.model_space import Computed, model_space
+from iterlap_jax._adapters.model import TracedModel, Values, offsets_among
+from iterlap_jax._adapters.numpyro_density import Density
 from iterlap_jax._adapters.numpyro_record import known_parts, record_of
 from iterlap_jax._adapters.numpyro_sites import (
     Model,
     Site,
     constraint_of,
     continuous_sites,
-    deterministic_sites,
-    has_discrete_sites,
-    log_joint,
+    discrete_sites,
+    is_standard_normal,
     lookup,
     run_model,
     switches_of,
@@ -28,10 +28,12 @@ from iterlap_jax._model.arguments import Call, trace_call
 from iterlap_jax._model.constraints import Constraint, frozen
 from iterlap_jax._model.density import flat_log_density, generic_point
 from iterlap_jax._model.layout import Layout
-from iterlap_jax._model.program import Program, trace
+from iterlap_jax._model.model_space import Computed, model_space
+from iterlap_jax._model.program import Program, trace, types_of
 from iterlap_jax._model.region import MAX_SWEPT_SIZE, Region, region_of_prior
+from iterlap_jax._results.record import Record
 from iterlap_jax._running.choice import Guess, guess_latent
-from iterlap_jax._unstable.numpyro import is_imputed
+from iterlap_jax._unstable.numpyro import is_imputed, is_reparametrised
 
 
 class _Survey(NamedTuple):
@@ -50,7 +52,7 @@ def trace_model(call: Call) -> tuple[TracedModel, list[str]]:
 
     def evaluate(form: Call, traced: tuple[_Survey, TracedModel]) -> Array:
         survey, model = traced
-        density = functools.partial(log_joint, form, trace=survey.sites)
+        density = Density(form, survey.sites, survey.layout.types)
         point = jnp.asarray(generic_point(survey.layout.origin))
         return flat_log_density(density, model.space, point)
 
@@ -60,15 +62,14 @@ def trace_model(call: Call) -> tuple[TracedModel, list[str]]:
 
 def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
     survey = _survey(model)
-    layout, deterministic = survey.layout, deterministic_sites(survey.sites)
-    position = layout.types
-
-    def sites_for(position: Values) -> dict[str, Site]:
-        return run_model(model, functools.partial(lookup, position))
+    layout, position = survey.layout, survey.layout.types
+    if survey.constraints is None and discrete_sites(survey.sites):
+        _check_supports(model, survey)
+    density = Density(model, survey.sites, position)
 
     def derive(position: Values) -> Values:
-        sites = sites_for(position)
-        return {name: sites[name]["value"] for name in deterministic}
+        sites = density.sites_at(position)
+        return {name: sites[name]["value"] for name in density.derived}
 
     def constraints_at(point: Array) -> tuple[Constraint, ...]:
         free = layout.structure.unflatten(layout.split(point))
@@ -76,37 +77,47 @@ def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
         return _constraints(sites, layout.names)
 
     def constraints_for(position: Values) -> tuple[Constraint, ...]:
-        return _constraints(sites_for(position), layout.names)
+        return _constraints(run_model(model, functools.partial(lookup, position)), layout.names)
 
-    if survey.constraints is None and has_discrete_sites(survey.sites):
-        _check_supports(model, layout)
+    def record() -> Record:
+        offsets = [
+            name
+            for name in layout.names
+            if is_standard_normal(survey.sites[name]) or is_reparametrised(name, survey.sites)
+        ]
+        found = record_of(model, survey.sites, position, density)
+        return dataclasses.replace(found, offsets=offsets_among(offsets, space))
+
     constraints = survey.constraints or Computed(constraints_at, constraints_for)
+    space = model_space(layout, constraints, derive if density.derived else None, {})
     return survey, TracedModel(
-        model_space(layout, constraints, derive if deterministic else None),
-        trace(lambda at: log_joint(model, at, survey.sites), position),
+        space,
+        trace(density, position),
         _improper(model, survey.sites, position),
         lambda: survey.starts.call_compiled(np.zeros((), layout.dtype)),
         functools.partial(_guess_latent, model, survey, position),
-        functools.partial(record_of, model, survey.sites, position),
+        record,
+        tuple(density.undrawn),
     )
 
 
 def _improper(model: Model, sites: dict[str, Site], position: Values) -> tuple[str, ...]:
-    # What `obs_mask` leaves without a density, `log_joint` gives one.
-    names = [name for name in position if not is_imputed(name, sites)]
+    # What `obs_mask` leaves without a density, `Density` gives one.
+    names = [name for name in (*position, *discrete_sites(sites)) if not is_imputed(name, sites)]
     switches = known_parts(model, sites, names, position, switches_of)
     return tuple(name for name in names if not all(map(np.all, switches[name])))
 
 
-def _check_supports(model: Model, layout: Layout) -> None:
+def _check_supports(model: Model, survey: _Survey) -> None:
     """Raise if one moves with a site that is summed out. A map to the real line cannot follow."""
+    layout, discrete = survey.layout, discrete_sites(survey.sites)
 
-    def supports(label: Array) -> dict[str, list[Array]]:
+    def supports(values: Values) -> dict[str, list[Array]]:
         ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), layout.types)
-        sites = run_model(model, functools.partial(lookup, ones), label)
+        sites = run_model(model, functools.partial(lookup, ones), values)
         return {name: jax.tree.leaves(constraint_of(sites[name])) for name in layout.names}
 
-    code = trace(supports, np.int32(0)).code
+    code = trace(supports, {name: types_of(survey.sites[name]["value"]) for name in discrete}).code
     for name, varies in code.output_structure.unflatten(code.varying_outputs()).items():
         if any(varies):
             raise ValueError(

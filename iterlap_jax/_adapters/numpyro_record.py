@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from iterlap_jax._adapters.model import Values
+from iterlap_jax._adapters.numpyro_density import Density
 from iterlap_jax._adapters.numpyro_sites import (
     Model,
     Site,
     batch_shape_of,
-    has_discrete_sites,
+    is_latent,
     is_observation,
     lookup,
     run_model,
@@ -22,7 +23,7 @@ from iterlap_jax._model.program import trace
 from iterlap_jax._results.record import Record
 
 
-def record_of(model: Model, sites: dict[str, Site], position: Values) -> Record:
+def record_of(model: Model, sites: dict[str, Site], position: Values, density: Density) -> Record:
     """`sites` is an earlier trace of the model, and `position` shows the shapes of its values."""
     dims = {
         name: _dims_of(site)
@@ -30,11 +31,9 @@ def record_of(model: Model, sites: dict[str, Site], position: Values) -> Record:
         if site["type"] in ("sample", "deterministic") and site.get("cond_indep_stack")
     }
     names = [name for name, site in sites.items() if is_observation(site)]
-
-    def sites_at(position: Values) -> dict[str, Site]:
-        found = run_model(model, functools.partial(lookup, position))
-        return {name: found[name] for name in names}
-
+    unobserved = [
+        name for name, site in sites.items() if is_latent(site) or site["type"] == "deterministic"
+    ]
     data = known_parts(model, sites, names, position, lambda s: [s["value"], *unmask(s["fn"])[1]])
     observed = {name: parts[0] for name, parts in data.items() if parts[0] is not None}
     # ArviZ cannot leave out a row that has no likelihood, so masked rows are dropped.
@@ -49,14 +48,17 @@ def record_of(model: Model, sites: dict[str, Site], position: Values) -> Record:
                 observed[name] = whole[counts]
 
     def terms(position: Values) -> Values:
-        found = {name: s["fn"].log_prob(s["value"]) for name, s in sites_at(position).items()}
+        found = {
+            name: site["fn"].log_prob(site["value"])
+            for name, site in density.sites_at(position).items()
+            if is_observation(site) or is_latent(site)
+        }
         return found | {name: found[name][mask] for name, mask in kept.items()}
 
-    # Summing out a discrete site can tie the observations together.
-    is_pointwise = bool(names) and not has_discrete_sites(sites)
     coords = {f"{name}_row": np.flatnonzero(mask) for name, mask in kept.items()}
-    log_likelihood = trace(terms, position) if is_pointwise else None
-    return Record(dims, coords, observed, {}, log_likelihood, dims_are_plates=True)
+    # A discrete site that is not drawn can tie the observations together.
+    pointwise = None if density.undrawn else trace(terms, position)
+    return Record(dims, coords, observed, {}, pointwise, True, tuple(unobserved))
 
 
 def known_parts(

@@ -112,6 +112,8 @@ class Graphs:
 
     def __call__(self, keys: list[Any], inputs: dict[str, Any]) -> list[Any]:
         """The expressions' values, in JAX."""
+        if not keys:
+            return []
         function, names = self._function(tuple(keys))
         # PyTensor's code broadcasts freely.
         with (

@@ -1,5 +1,6 @@
 """A PyMC model, traced into a log density of its variables on their own scales."""
 
+import collections
 import copy
 import functools
 from typing import Any
@@ -8,13 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.dtypes import canonicalize_dtype
 
-from iterlap_jax._adapters.model import TracedModel, Values
-from iterlap_jax._adapters.model_space import Computed, ModelSpace, model_space
-from iterlap_jax._adapters.pymc_backend import Graphs, Variable, evaluate, unmasked
+from iterlap_jax._adapters.bambi import Conventions
+from iterlap_jax._adapters.model import TracedModel, Values, offsets_among
+from iterlap_jax._adapters.pymc_backend import Graphs, Variable, unmasked
+from iterlap_jax._adapters.pymc_discrete import is_discrete
+from iterlap_jax._adapters.pymc_graphs import (
+    DETERMINISTIC,
+    LIMITS,
+    OBSERVED,
+    SHAPE,
+    TERM,
+    checks_of,
+    expressions_of,
+    of_data,
+    shaped_like,
+    starting_values,
+)
 from iterlap_jax._adapters.pymc_priors import (
     check_has_density,
-    initial_values,
     integrals,
     is_improper,
     parents_of,
@@ -23,29 +37,24 @@ from iterlap_jax._adapters.pymc_priors import (
 from iterlap_jax._adapters.pymc_supports import Support
 from iterlap_jax._checks import is_traced
 from iterlap_jax._model.constraints import Bounds, Constraint
+from iterlap_jax._model.discrete.summation import Conditional, Summation
 from iterlap_jax._model.layout import Layout
+from iterlap_jax._model.model_space import Computed, ModelSpace, model_space, move_intercepts
 from iterlap_jax._model.program import trace
 from iterlap_jax._model.region import MAX_SWEPT_SIZE, Region, region_of_prior
 from iterlap_jax._results.record import Record
 from iterlap_jax._running.choice import Guess, guess_latent
-
-_TERM, _DETERMINISTIC, _OBSERVED, _SHAPE = "log density", "deterministic", "observed", "shape"
+from iterlap_jax._unstable.pytensor import is_standard_normal
 
 
 def float_type_of(model: Any) -> np.dtype:
     """The precision of a model's free variables, once it is known that they can be fitted."""
-    if not model.free_RVs:
-        raise ValueError(f"the model has no free variable; it has {list(model.named_vars)}")
-    discrete = [
-        variable.name for variable in model.free_RVs if np.dtype(variable.dtype).kind != "f"
-    ]
-    if discrete:
+    continuous = [variable for variable in model.free_RVs if not is_discrete(variable)]
+    if not continuous:
         raise ValueError(
-            f"{', '.join(map(repr, discrete))} must be continuous or observed to be fitted. Sum a "
-            "discrete variable out, as with pm.Mixture or pymc_extras.marginalize, and drop rows "
-            "with a missing discrete response"
+            f"the model has no free variable that is continuous; it has {list(model.named_vars)}"
         )
-    return np.result_type(*(variable.dtype for variable in model.free_RVs))
+    return np.result_type(*(variable.dtype for variable in continuous))
 
 
 def data_of(model: Any) -> dict[str, np.ndarray]:
@@ -61,27 +70,24 @@ def _observed_and_constants(model: Any) -> tuple[Values, Values]:
     return jax.tree.map(lambda value: np.array(unmasked(value)), found)
 
 
-def trace_model(model: Any) -> TracedModel:
-    """The model with its data as they are now."""
-    return traced_model(Expressions(model, {}, {}))
-
-
 def traced_model(frozen: "Expressions") -> TracedModel:
     """The model must still hold the data of its expressions."""
     model, layout = frozen.model, frozen.layout
     improper = [
         variable.name
         for variable in model.free_RVs
-        if is_improper(model, variable, functools.partial(frozen.prior_masses, variable))
+        if not is_discrete(variable)
+        and is_improper(model, variable, functools.partial(frozen.prior_masses, variable))
     ]
-    space = model_space(layout, frozen.constraints, frozen.derive if model.deterministics else None)
+    derive = frozen.derive if frozen.derives else None
+    space = model_space(layout, frozen.constraints, derive, frozen.conventions.centring)
     return TracedModel(
         space,
         trace(frozen.log_joint, layout.types),
         tuple(improper),
         functools.partial(frozen.find_starts, space),
         frozen.guess_latent,
-        frozen.record,
+        functools.partial(frozen.record, space),
     )
 
 
@@ -91,13 +97,21 @@ class Expressions:
     The `pm.Data` named in `data` stay inputs of the graphs, and give their lengths to `dims`.
     """
 
-    def __init__(self, model: Any, data: Values, dims: dict[str, tuple[str, int]]) -> None:
-        for variable in model.free_RVs:
+    def __init__(
+        self, model: Any, conventions: Conventions, data: Values, dims: dict[str, tuple[str, int]]
+    ) -> None:
+        self.model, self.conventions, dtype = model, conventions, float_type_of(model)
+        self._variables = {x.name: x for x in model.free_RVs if not is_discrete(x)}
+        for variable in self._variables.values():
             check_has_density(model, variable)
-        self.model, dtype = model, float_type_of(model)
-        self._variables = {variable.name: variable for variable in model.free_RVs}
-        self._start, free_start, self._typical = _starting_values(model)
-        values = {name: variable.type(name=name) for name, variable in self._variables.items()}
+        self._reported = [x for x in model.deterministics if x.name not in conventions.unreported]
+        self._start, free_start, self._typical = starting_values(model)
+        self._discrete = {
+            x.name: jax.ShapeDtypeStruct(self._start[x.name].shape, canonicalize_dtype(x.dtype))
+            for x in filter(is_discrete, model.free_RVs)
+        }
+        self.derives = bool(self._reported or self._discrete)
+        values = {variable.name: variable.type(name=variable.name) for variable in model.free_RVs}
         free = {
             name: model.rvs_to_values[variable].type(name=f"{name} unconstrained")
             for name, variable in self._variables.items()
@@ -109,19 +123,22 @@ class Expressions:
             name: Support(variable, model.rvs_to_transforms[variable], values[name], free[name])
             for name, variable in self._variables.items()
         }
-        expressions = _expressions(model, values, self._supports)
-        inputs = {v: _shaped_like(v, x) for v, x in examples.items()}
+        expressions = expressions_of(model, values, self._supports)
+        inputs = {v: shaped_like(v, x) for v, x in examples.items()}
         if data:
-            expressions |= _of_data(model, values)
+            expressions |= of_data(model, values)
             inputs |= {model[name]: model[name].type(name=name) for name in data}
             lengths = {model.dim_lengths[dim]: at for dim, at in dims.items()}
             inputs |= {
                 x: inputs[model[name]].shape[axis].astype(x.dtype)
                 for x, (name, axis) in lengths.items()
             }
-        self.graphs = Graphs(expressions, inputs, model.check_bounds, data)
+        checks = checks_of(expressions) if self._discrete and model.check_bounds else {}
+        self.graphs = Graphs(expressions | checks, inputs, model.check_bounds and not checks, data)
+        self._checks = [key for key in checks if not np.all(self.graphs.constant(key))]
+        self._check_supports()
 
-        names = tuple(sorted(values))
+        names = tuple(sorted(self._variables))
         self._kinds, self._known = self._survey(names)
         shapes = tuple(self._start[name].shape for name in names)
         free_shapes = tuple(free_start[name].shape for name in names)
@@ -130,6 +147,16 @@ class Expressions:
         self.constraints: tuple[Constraint, ...] | Computed = tuple(self._known.values())
         if len(self._known) < len(names):
             self.constraints = Computed(self._constraints_at, self.constraints_for)
+
+    def _check_supports(self) -> None:
+        """Raise if one moves with a discrete variable. A map to the real line cannot follow."""
+        for name, support in self._supports.items() if self._discrete else ():
+            limits = [key for key in support.expressions if key[1] != "log_jacobian"]
+            if limits and (found := self._discrete.keys() & self.graphs.inputs_of(*limits)):
+                raise ValueError(
+                    f"the support of {name!r} depends on {min(found)!r}, which is discrete and "
+                    "summed out. Give it a fixed support, and scale or shift it afterwards"
+                )
 
     def _survey(self, names: tuple[str, ...]) -> tuple[dict[str, type], dict[str, Constraint]]:
         """The kind of each constraint, and those that depend on no variable."""
@@ -159,53 +186,76 @@ class Expressions:
         values = self.graphs([(name, part) for name in names], position)
         return dict(zip(names, map(jnp.asarray, values), strict=True))
 
+    def _centred(self, position: Values) -> Values:
+        return move_intercepts(position, self.conventions.centring, 1)
+
+    def _all_values(self, position: Values) -> Values:
+        """Of the model's free variables, with the discrete ones that go with this draw."""
+        centred = self._centred(position)
+        return centred | self._summation.draw(centred) if self._discrete else centred
+
+    @functools.cached_property
+    def _summation(self) -> Summation:
+        return Summation(self._conditional, self.layout.types, self._discrete, list(self._discrete))
+
+    def _conditional(self, position: Values, discrete: Values) -> Conditional:
+        values, checks = position | discrete, collections.defaultdict(list)
+        terms = self._values(self.model.basic_RVs + self.model.potentials, TERM, values)
+        flags_of_all = self.graphs(self._checks, values)
+        for (name, _), flags in zip(self._checks, flags_of_all, strict=True):
+            checks[name].append(flags)
+        limits = {name: self.graphs([(name, x) for x in LIMITS], values) for name in discrete}
+        priors = {name: _unless_infinite(terms[name]) for name in self._variables}
+        return Conditional(terms | priors, dict(checks), limits)
+
     def log_joint(self, position: Values) -> Array:
         """With all constants, and without Jacobians."""
-        return self._total(
-            self._values(self.model.basic_RVs + self.model.potentials, _TERM, position)
-        )
+        if self._discrete:
+            return self._summation.log_density(self._centred(position))
+        variables = self.model.basic_RVs + self.model.potentials
+        return self._total(self._values(variables, TERM, self._centred(position)))
 
     def with_data(self, data: Values) -> "Expressions":
         """For other values, known or traced, of the data that are inputs."""
         other = copy.copy(self)
         other.graphs = self.graphs.with_data(data)
+        vars(other).pop("_summation", None)
         return other
 
     def shapes(self, position: Values) -> dict[str, tuple[int, ...]]:
         """Those that the data give the free variables."""
-        found = (
-            self.graphs([(name, _SHAPE) for name in position], position) if self.graphs.data else []
-        )
+        keys = [(name, SHAPE) for name in position]
+        found = self.graphs(keys, self._start | position) if self.graphs.data else []
         return {name: tuple(map(int, shape)) for name, shape in zip(position, found, strict=False)}
 
     def everything(self, position: Values) -> tuple[Array, Values, Values, Values]:
-        """In one pass: the log joint, the deterministics, the likelihood's terms and its data."""
-        model = self.model
+        """In one pass: the log joint, what is derived, the pointwise terms and the data."""
+        model, values = self.model, self._all_values(position)
         groups = [
-            (model.basic_RVs + model.potentials, _TERM),
-            (model.deterministics, _DETERMINISTIC),
+            (model.basic_RVs + model.potentials, TERM),
+            (model.deterministics, DETERMINISTIC),
         ]
-        groups.append((model.observed_RVs if self.graphs.data else [], _OBSERVED))
+        groups.append((model.observed_RVs if self.graphs.data else [], OBSERVED))
         keys = [(variable.name, part) for variables, part in groups for variable in variables]
-        found = dict(zip(keys, map(jnp.asarray, self.graphs(keys, position)), strict=True))
+        found = dict(zip(keys, map(jnp.asarray, self.graphs(keys, values)), strict=True))
         terms, derived, observed = (
             {x.name: found[x.name, part] for x in own} for own, part in groups
         )
-        return self._total(terms), derived, {name: terms[name] for name in observed}, observed
+        total = self.log_joint(position) if self._discrete else self._total(terms)
+        derived |= {name: values[name] for name in self._discrete}
+        return total, derived, {name: terms[name] for name in (*observed, *values)}, observed
 
     def _total(self, terms: Values) -> Array:
         sums = {name: term.sum() for name, term in terms.items()}
-        prior = sum(sums.pop(name) for name in self._variables)
-        # Inside its support only rounding makes a prior infinite, as far out in an LKJ one.
-        prior = jnp.where(prior == jnp.inf, jnp.nan, prior)
+        prior = _unless_infinite(sum(sums.pop(name) for name in self._variables))
         return jnp.asarray(sum(sums.values(), prior), self.layout.dtype)
 
     def prior_masses(self, variable: Variable) -> np.ndarray | None:
         """For each entry, over the range of its transform. None unless they are independent."""
         name, constraint = variable.name, self._known.get(variable.name)
-        start = {key: value.astype(self.layout.dtype) for key, value in self._start.items()}
+        start = self._start | {x: self._start[x].astype(self.layout.dtype) for x in self._variables}
         term = trace(
-            lambda own: self._values([variable], _TERM, start | {name: own})[name], start[name]
+            lambda own: self._values([variable], TERM, start | {name: own})[name], start[name]
         )
         if (
             type(constraint) not in (Constraint, Bounds)
@@ -216,8 +266,10 @@ class Expressions:
         return integrals(term.map, constraint, start[name])
 
     def derive(self, position: Values) -> Values:
-        """The deterministics."""
-        return self._values(self.model.deterministics, _DETERMINISTIC, position)
+        """The discrete variables and the deterministics."""
+        values = self._all_values(position)
+        drawn = {name: values[name] for name in self._discrete}
+        return drawn | self._values(self._reported, DETERMINISTIC, values)
 
     def find_starts(self, space: ModelSpace) -> tuple[Values, Values, Region]:
         """PyMC's initial point, unconstrained zero, and the region of the prior."""
@@ -225,7 +277,8 @@ class Expressions:
         zero = self.layout.structure.unflatten(space.constrain_rows(origin))  # type: ignore[arg-type]
         with np.errstate(all="ignore"):
             regions = list(map(self._region_of, names))
-        return self._start, zero, jax.tree.map(lambda *parts: np.concatenate(parts), *regions)
+        start = move_intercepts({x: self._start[x] for x in names}, self.conventions.centring, -1)
+        return start, zero, jax.tree.map(lambda *parts: np.concatenate(parts), *regions)
 
     def _region_of(self, name: str) -> Region:
         constraint = self._known.get(name)
@@ -243,68 +296,31 @@ class Expressions:
         dependent = [name for name, v in self._variables.items() if parents_of(self.model, v)]
         return guess_latent(self.layout, constrained, dependent)
 
-    def record(self) -> Record:
+    def record(self, space: ModelSpace) -> Record:
         """The labels and the data, as PyMC's samplers store them."""
-        coords, dims = self.model.coords, self.model.named_vars_to_dims
-        terms = functools.partial(self._values, self.model.observed_RVs, _TERM)
-        return Record(
-            {name: tuple(axes) for name, axes in dims.items()},
-            {name: _as_vector(labels) for name, labels in coords.items() if labels is not None},
-            *_observed_and_constants(self.model),
-            # With x64 off, unpickling would round JAX's arrays.
-            jax.device_get(trace(terms, self.layout.types)) if self.model.observed_RVs else None,
+        model = self.model
+        unobserved = {x.name for x in model.free_RVs + self._reported}
+        normal = [name for name, x in self._variables.items() if is_standard_normal(x)]
+        terms = trace(
+            lambda at: self._values(model.basic_RVs, TERM, self._all_values(at)), self.layout.types
         )
+        return Record(
+            {name: tuple(axes) for name, axes in model.named_vars_to_dims.items()},
+            {name: _as_vector(own) for name, own in model.coords.items() if own is not None},
+            *_observed_and_constants(model),
+            jax.device_get(terms),  # With x64 off, unpickling would round JAX's arrays.
+            unobserved=tuple(name for name in model.named_vars if name in unobserved),
+            offsets=offsets_among(normal, space),
+            bambi_version=self.conventions.bambi_version,
+        )
+
+
+def _unless_infinite(prior: Any) -> Array:
+    """Inside its support only rounding makes a prior infinite, as far out in an LKJ one."""
+    return jnp.where(prior == jnp.inf, jnp.nan, prior)
 
 
 def _as_vector(labels: Any) -> np.ndarray:
     """NumPy would make a matrix of the tuples of a MultiIndex."""
     has_tuples = any(isinstance(label, tuple) for label in labels)
     return np.fromiter(labels, object) if has_tuples else np.array(labels)
-
-
-def _starting_values(model: Any) -> list[Values]:
-    """The initial point, its unconstrained form, and the point that the priors alone suggest."""
-    has_initvals = any(value is not None for value in model.rvs_to_initial_values.values())
-    forms = [(False, True), (True, True)] + [(False, False)] * has_initvals
-    graphs = [initial_values(model, is_transformed=t, uses_initvals=u) for t, u in forms]
-    values = iter(evaluate([graph for form in graphs for graph in form]))
-    points = [{variable.name: next(values) for variable in model.free_RVs} for _ in forms]
-    return points if has_initvals else [*points, points[0]]
-
-
-def _shaped_like(variable: Variable, example: np.ndarray) -> Variable:
-    """JAX needs every shape before it has any value."""
-    return variable.type.clone(shape=example.shape)(name=variable.name)
-
-
-def _of_data(model: Any, values: Values) -> dict[Any, Variable]:
-    """The observed values and the free variables' shapes, which change with the data."""
-    import pytensor.tensor as pt
-    from pymc.logprob.utils import replace_rvs_by_values
-    from pymc.pytensorf import constant_fold
-
-    known = {variable: values[variable.name] for variable in model.free_RVs}
-    found = {
-        (variable.name, _OBSERVED): model.rvs_to_values[variable] for variable in model.observed_RVs
-    }
-    shapes = constant_fold([variable.shape for variable in known], raise_not_constant=False)
-    found |= {(x.name, _SHAPE): pt.as_tensor(shape) for x, shape in zip(known, shapes, strict=True)}
-    return dict(
-        zip(found, replace_rvs_by_values(list(found.values()), rvs_to_values=known), strict=True)
-    )
-
-
-def _expressions(model: Any, values: Values, supports: dict[str, Support]) -> dict[Any, Variable]:
-    """All that will be computed, in terms of the free variables' `values`."""
-    from pymc.logprob.basic import transformed_conditional_logp
-    from pymc.logprob.utils import replace_rvs_by_values
-
-    known = model.rvs_to_values | {variable: values[variable.name] for variable in model.free_RVs}
-    terms = transformed_conditional_logp(model.basic_RVs, rvs_to_values=known, rvs_to_transforms={})
-    others = {(variable.name, _TERM): variable for variable in model.potentials}
-    others |= {(variable.name, _DETERMINISTIC): variable for variable in model.deterministics}
-    for support in supports.values():
-        others |= support.expressions
-    keys = [*((variable.name, _TERM) for variable in model.basic_RVs), *others]
-    graphs = [*terms, *replace_rvs_by_values(list(others.values()), rvs_to_values=known)]
-    return dict(zip(keys, graphs, strict=True))

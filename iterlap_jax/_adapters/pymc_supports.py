@@ -1,11 +1,9 @@
-"""The constraint of each PyMC variable. Ours serve where they can, since they can be saved."""
+"""The constraint of each PyMC variable. Ours serve where they can, since they run on NumPy."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,82 +14,11 @@ from iterlap_jax._model.constraints import (
     Bounds,
     Constraint,
     Ordered,
-    Shape,
     Simplex,
-    Transformed,
 )
-from iterlap_jax._model.program import Program, trace
-from iterlap_jax._numerics.arrays import namespace, softplus
+from iterlap_jax._model.mapped import CovarianceFactor, Mapped, Maps
+from iterlap_jax._model.program import trace
 from iterlap_jax._unstable.pytensor import is_by_dims, name_of_transform
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Maps:
-    """A transform of PyMC's, frozen, with the methods of one of NumPyro's."""
-
-    backward: Program
-    forward: Program
-    given: Values  # The other variables that it reads.
-
-    def __call__(self, free: Array) -> Array:
-        return self.backward(free, self.given)[0]
-
-    def inv(self, value: Array) -> Array:
-        return self.forward(value, self.given)
-
-    def log_abs_det_jacobian(self, free: Array, _: Array) -> Array:
-        return self.backward(free, self.given)[1]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class _Mapped(Transformed):
-    kind: str = dataclasses.field(metadata={"static": True})
-
-    def free_shape(self, shape: Shape) -> Shape:
-        return self.transform.forward.code.outputs.shape
-
-    def __repr__(self) -> str:
-        return f"PyMC's {self.kind}"
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class _CovarianceFactor(Constraint):
-    """The packed rows of a Cholesky factor, from log sds and the atanh of partial correlations.
-
-    PyMC frees the entries themselves, which makes a funnel of each row.
-    """
-
-    def constrain(self, free: Array) -> tuple[Array, Any]:
-        xp, rows, log_jacobian = namespace(free), [], 0.0
-        for row in _rows(free):
-            angles, log_sd = row[..., :-1], row[..., -1:]
-            log_sech = math.log(2) + angles - softplus(2 * angles)
-            log_left = xp.cumsum(xp.concatenate([log_sd, log_sech], axis=-1), axis=-1)
-            shares = xp.concatenate([xp.tanh(angles), xp.ones_like(log_sd)], axis=-1)
-            rows.append(xp.exp(log_left) * shares)
-            log_jacobian += log_left[..., 1:].sum() + log_sd.sum()
-        return xp.concatenate(rows, axis=-1), log_jacobian
-
-    def unconstrain(self, value: Array) -> Array:
-        xp, parts = namespace(value), []
-        for row in _rows(value):
-            left = xp.sqrt(xp.cumsum(row[..., ::-1] ** 2, axis=-1))[..., ::-1]
-            parts += [xp.arcsinh(row[..., :-1] / left[..., 1:]), xp.log(left[..., :1])]
-        return xp.concatenate(parts, axis=-1)
-
-    def contains(self, value: Any) -> Any:
-        return namespace(value).stack([row[..., -1] > 0 for row in _rows(value)], axis=-1)
-
-    def __repr__(self) -> str:
-        return "a packed Cholesky factor"
-
-
-def _rows(packed: Array) -> list[Array]:
-    ends = np.cumsum(np.arange(1, math.isqrt(2 * packed.shape[-1]) + 1))
-    return namespace(packed).split(packed, ends[:-1].tolist(), axis=-1)
 
 
 def _own_constraint(transform: Any) -> Constraint | None:
@@ -107,7 +34,7 @@ def _own_constraint(transform: Any) -> Constraint | None:
         "LogOddsTransform": Bounds(np.zeros(()), np.ones(())),
         "SimplexTransform": simplex,
         "SumTo1": simplex,
-        "CholeskyCovPacked": _CovarianceFactor(),
+        "CholeskyCovPacked": CovarianceFactor(),
         # PyMC wraps the real line around the circle, which repeats every mode without end.
         "CircularTransform": Bounds(np.array(-math.pi), np.array(math.pi)),
     }.get(name)
@@ -164,4 +91,4 @@ class Support:
 
         backward = trace(functools.partial(run, back, free), shapes[free], given)
         forward = trace(lambda *args: run(forth, name, *args)[0], shapes[name], given)
-        return _Mapped(_Maps(backward, forward, given), self._kind)
+        return Mapped(Maps(backward, forward, given), f"PyMC's {self._kind}")

@@ -200,11 +200,11 @@ def settings_of(equation: Any) -> Hashable:
     return Reader()._settings(equation)
 
 
-def needed(jaxpr: Any) -> list[Any]:
+def needed(jaxpr: Any, keeps_effects: bool = True) -> list[Any]:
     """The equations that the results, or effects, depend on."""
     live, needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}, []
     for equation in reversed(jaxpr.eqns):
-        if equation.effects or not live.isdisjoint(equation.outvars):
+        if (keeps_effects and equation.effects) or not live.isdisjoint(equation.outvars):
             live.update(var for var in equation.invars if not isinstance(var, Literal))
             needed.append(equation)
     return needed[::-1]

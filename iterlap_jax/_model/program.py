@@ -40,8 +40,8 @@ class Code(abc.ABC):
     has_own_rules = False  # For derivatives.
     is_narrow = False  # Whether it was traced without x64, and so its data were rounded.
 
-    def __init__(self, content: Hashable, outputs: Any, size: int) -> None:
-        self.outputs = outputs  # Their shapes and types.
+    def __init__(self, content: Hashable, inputs: list[Any], outputs: Any, size: int) -> None:
+        self.inputs, self.outputs = inputs, outputs  # Shapes and types, of leaves and of a pytree.
         self.output_structure: Any = jax.tree.structure(outputs)
         self.size = size  # How many numbers one evaluation produces.
         self._identity = _IDENTITIES.setdefault((content, self.output_structure), _Identity())
@@ -71,15 +71,24 @@ class Code(abc.ABC):
 
     def varying_outputs(self) -> list[bool]:
         """Whether each output leaf may depend on any input."""
-        return [True] * self.output_structure.num_leaves
+        return list(map(bool, self.sources()))
+
+    def sources(self) -> list[frozenset[int]]:
+        """For each output leaf, the slots of the inputs that it may depend on."""
+        return [frozenset(range(len(self.inputs)))] * self.output_structure.num_leaves
 
     @abc.abstractmethod
     def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
         """The outputs for one set of inputs."""
 
-    @abc.abstractmethod
     def run_rows(self, constants: Constants, rows: list[Array]) -> list[Array]:
         """The outputs for inputs on a leading axis."""
+        if self.calls_out:
+            return self._run_in_turn(constants, rows)
+        return jax.vmap(self.run, (None, 0))(constants, rows)
+
+    def _run_in_turn(self, constants: Constants, rows: list[Array]) -> list[Array]:
+        return jax.lax.map(lambda row: self.run(constants, row), rows)
 
 
 class _TracedCode(Code):
@@ -90,60 +99,50 @@ class _TracedCode(Code):
         self.block, self.is_narrow = block, not has_x64()
         self.primitives = primitives_in(closed)
         self.has_own_rules = any(map(has_own_rule, equations_in(closed)))
-        super().__init__((block, self._types), types_of(output), _size(closed))
+        inputs = [jax.ShapeDtypeStruct(*kind) for kind in block.input_types]
+        super().__init__((block, self._types), inputs, types_of(output), _size(closed))
 
     def reads(self, slot: int) -> bool:
         uses = (operand for step in self.block.steps for operand in step.operands)
         return ("local", slot) in (*uses, *self.block.outputs)
 
-    def varying_outputs(self) -> list[bool]:
-        varies = [True] * len(self.block.input_types)
+    def sources(self) -> list[frozenset[int]]:
+        found = [frozenset([slot]) for slot in range(len(self.inputs))]
 
-        def is_varying(operand: Operand) -> bool:
-            return operand[0] == "local" and varies[operand[1]]
+        def of(operand: Operand) -> frozenset[int]:
+            return found[operand[1]] if operand[0] == "local" else frozenset()
 
         for step in self.block.steps:
-            varies += [any(map(is_varying, step.operands))] * step.num_results
-        return list(map(is_varying, self.block.outputs))
+            found += [frozenset().union(*map(of, step.operands))] * step.num_results
+        return list(map(of, self.block.outputs))
 
     def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
         if self.is_widened_by(inputs):
             return widened(self.run)(constants, inputs)
         return list(map(jnp.asarray, run(self.block, constants, inputs)))
 
-    def run_rows(self, constants: Constants, rows: list[Array]) -> list[Array]:
-        if self.calls_out:
-            return self._run_in_turn(constants, rows)
-        return jax.vmap(self.run, (None, 0))(constants, rows)
-
-    def _run_in_turn(self, constants: Constants, rows: list[Array]) -> list[Array]:
-        return jax.lax.map(lambda row: self.run(constants, row), rows)
-
     def __reduce__(self) -> tuple[Any, ...]:
         # JAX can serialise a trace only after lowering it.
         (num_rows,) = jax.export.symbolic_shape("rows")
         constants = self._structure.unflatten(jax.ShapeDtypeStruct(*kind) for kind in self._types)
-        rows = [
-            jax.ShapeDtypeStruct((num_rows, *shape), dtype)
-            for shape, dtype in self.block.input_types
-        ]
+        rows = [jax.ShapeDtypeStruct((num_rows, *x.shape), x.dtype) for x in self.inputs]
         platforms = sorted({"cpu", "cuda", jax.export.default_export_platform()})
         # Not every operation can be mapped over an unknown number of rows at once.
         in_turn = jax.jit(lambda *args: self._run_in_turn(*args))
         export = jax.export.export(in_turn, platforms=platforms)
         with jax.enable_x64(not self.is_narrow), jax.default_matmul_precision("highest"):
             content = bytes(export(constants, rows).serialize())
-        return _UnpickledCode, (content, self.outputs, self.size)
+        return _UnpickledCode, (content, self.inputs, self.outputs, self.size)
 
 
 class _UnpickledCode(Code):
     """It gives the same values as the code that was pickled, but no derivatives."""
 
-    def __init__(self, content: bytes, outputs: Any, size: int) -> None:
+    def __init__(self, content: bytes, inputs: list[Any], outputs: Any, size: int) -> None:
         self._content = content
         with jax.enable_x64(True):  # Or its 64-bit types would be read as 32-bit ones.
             self._call = sequential_vmap(jax.export.deserialize(bytearray(content)).call)
-        super().__init__(content, outputs, size)
+        super().__init__(content, inputs, outputs, size)
 
     def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
         return [output[0] for output in self.run_rows(constants, [leaf[None] for leaf in inputs])]
@@ -152,29 +151,24 @@ class _UnpickledCode(Code):
         return self._call(constants, rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _UnpickledCode, (self._content, self.outputs, self.size)
+        return _UnpickledCode, (self._content, self.inputs, self.outputs, self.size)
 
 
 class _BoundCode(Code):
     """Its last inputs are among its constants, and its outputs may be cut to smaller shapes."""
 
-    def __init__(self, whole: Code, outputs: Any) -> None:
+    def __init__(self, whole: Code, inputs: list[Any], outputs: Any) -> None:
         self._whole, self._shapes = whole, tuple(leaf.shape for leaf in jax.tree.leaves(outputs))
         self.primitives, self.has_own_rules = whole.primitives, whole.has_own_rules
         self.is_narrow = whole.is_narrow
-        super().__init__((whole, self._shapes), outputs, whole.size)
+        super().__init__((whole, self._shapes), inputs, outputs, whole.size)
 
     def run(self, constants: Any, inputs: list[Array]) -> list[Array]:
         outputs = self._whole.run(constants[0], [*inputs, *constants[1]])
         return [x[*map(slice, shape)] for x, shape in zip(outputs, self._shapes, strict=True)]
 
-    def run_rows(self, constants: Any, rows: list[Array]) -> list[Array]:
-        if self.calls_out:
-            return jax.lax.map(lambda row: self.run(constants, row), rows)
-        return jax.vmap(self.run, (None, 0))(constants, rows)
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return _BoundCode, (self._whole, self.outputs)
+        return _BoundCode, (self._whole, self.inputs, self.outputs)
 
 
 @jax.tree_util.register_dataclass
@@ -192,7 +186,8 @@ class Program:
 
     def given(self, last: list[Any], outputs: Any = None) -> "Program":
         """With its `last` arguments fixed. Padded results are cut to the types of `outputs`."""
-        code = _BoundCode(self.code, self.code.outputs if outputs is None else outputs)
+        inputs = self.code.inputs[: len(self.code.inputs) - len(last)]
+        code = _BoundCode(self.code, inputs, self.code.outputs if outputs is None else outputs)
         return Program((self.constants, last), code)  # type: ignore[arg-type]
 
     def call_compiled(self, *args: Any) -> Any:

@@ -21,6 +21,7 @@ from iterlap_jax._model.layout import (
     join_rows,
     name_of,
 )
+from iterlap_jax._model.mapped import without_numpyro
 from iterlap_jax._numerics.arrays import namespace
 
 
@@ -124,9 +125,9 @@ class Space:
         """For each member of such a batch, some sums of what it observes."""
         return None
 
-    def storable(self, centre: Callable[[], Any]) -> "Space":
-        """An equivalent space that needs no model. `centre` gives a point amid the fit's mass."""
-        return self
+    def storable(self) -> "Space":
+        """An equivalent space, of one fit, that holds no object of another library."""
+        return dataclasses.replace(self, constraints=without_numpyro(self.constraints, self.layout))
 
 
 def _join_points(free_leaves: list[Array]) -> Array:

@@ -20,12 +20,11 @@ from iterlap_jax._unstable.jax import (
     FOREIGN_CALLS,
     PLAIN_CALLS,
     TYPED_CALLS,
-    Literal,
     bind,
     inner_jaxprs,
+    interpret,
     is_jaxpr,
     like_jaxpr,
-    literal_value,
     name_of_call,
     opened,
     primitives_in,
@@ -88,22 +87,10 @@ def widened(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _evaluate(closed: Any, *inputs: Array) -> list[Array]:
-    jaxpr, constants = opened(closed)
-    values = dict(zip(jaxpr.constvars, map(_constant, constants), strict=True))
-    values.update(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> Any:
-        if isinstance(atom, Literal):
-            return widen(literal_value(atom))
-        return values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return interpret(closed, inputs, _constant, _apply)
 
 
-def _constant(value: Any) -> Any:
+def _constant(value: Any, _: Any) -> Any:
     # A plain copy, since JAX's subclass of NumPy's array carries its type along.
     return widen(np.array(value) if isinstance(value, np.ndarray) else value)
 

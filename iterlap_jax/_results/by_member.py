@@ -74,12 +74,6 @@ class ByMember(Source):
         own = (alone.findings._source for _, alone in self._apart())
         return any(source.has_poor_mixture() for source in (self.usual, *own))
 
-    def central_point(self, mixture: GaussianMixture) -> Any:
-        points = np.array(self.usual.central_point(mixture))
-        for index, (found, _) in self._apart():
-            points[index] = found._source.central_point(found.mixture)
-        return points
-
     def chunks(
         self, mixture: GaussianMixture, space: Space, key: Array, size: int
     ) -> Iterator[Any]:

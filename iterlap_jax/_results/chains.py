@@ -1,7 +1,6 @@
 """The draws that chains made."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +9,6 @@ from jax import Array
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._numerics import noise
 from iterlap_jax._numerics.arrays import namespace
-from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.source import Arrays, Held, named, read
 from iterlap_jax._results.table import count
 
@@ -46,9 +44,6 @@ class Chains(Held):
 
     def points_at(self, *rows: Array) -> Array:
         return self.points.reshape(-1, self.points.shape[-1])[rows[0]]
-
-    def central_point(self, mixture: GaussianMixture) -> Any:
-        return np.asarray(self.points)[..., 0, 0, :]
 
     def has_poor_mixture(self) -> bool:
         return not np.asarray(self.mixture_passed).all()

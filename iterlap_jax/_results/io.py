@@ -1,8 +1,10 @@
 """Saving and loading: one versioned .npz file, without pickle."""
 
 import collections
+import dataclasses
 import json
 import os
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,36 +14,44 @@ import jax
 import numpy as np
 
 from iterlap_jax._checks import is_traced
-from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex
+from iterlap_jax._model.constraints import Bounds, Constraint
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import has_x64
+from iterlap_jax._numerics.loops import over_batch
 from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.archive import read_arrays, write_arrays
 from iterlap_jax._results.membership import Membership
+from iterlap_jax._results.packing import CONSTRAINTS, Packer, unpack
 from iterlap_jax._results.precision import in_own_precision, kept_in_float64, local_x64
 from iterlap_jax._results.result import Fit
 from iterlap_jax._results.stored import read_findings, store_findings
+from iterlap_jax._unstable.operations import NotArithmeticError
 
 FORMAT_NAME = "iterlap_jax.fit"
 # A fit is written in the oldest version that can hold its draws, so that older releases read it: 2
 # adds the arrays of a nested fit, 3 those of chains, 4 the draws of a large field or beside a hard
-# edge, and 5 the members of a batch that went on alone. Clues, labels and newer diagnostics are
-# optional in all, since readers pass over what they do not know.
-FORMAT_VERSIONS = (1, 2, 3, 4, 5)
+# edge, 5 the members of a batch that went on alone, and 6 supports that need formulas. Clues,
+# labels, deterministic sites and newer diagnostics are optional in all, since readers pass over
+# what they do not know.
+FORMAT_VERSIONS = (1, 2, 3, 4, 5, 6)
 
-_CONSTRAINTS = {"real": Constraint, "bounds": Bounds, "simplex": Simplex, "ordered": Ordered}
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError),
+    *(RuntimeError, AttributeError, AssertionError),
+)
 
 
 @in_own_precision
 def save(path: str | os.PathLike[str], fit: Fit) -> None:
     """Write a fit, or a batch of fits, to exactly `path`. A failure leaves an older file intact.
 
-    The file holds no code, so `load` needs no target. One that it replaces keeps its permissions.
+    It holds a model's labels, data, deterministic sites and supports, the last two as lists of
+    arithmetic, so `load` needs no model and runs no code. A site that calls out of JAX is left out,
+    with a warning. A file that is replaced keeps its permissions.
 
     Raises:
-        ValueError: If a container or a constraint of the fit cannot be stored.
+        ValueError: If a container of the fit cannot be stored, or a support calls out of JAX.
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a result of il.fit, got {type(fit).__name__}")
@@ -93,28 +103,37 @@ def _check_header(header: Any, path: Any) -> None:
 
 def _to_arrays(fit: Fit) -> dict[str, Any]:
     own_header, arrays = store_findings(fit)
-    space = fit._space.storable(fit._central_point)
-    layout = space.layout
-    kinds = {kind: name for name, kind in _CONSTRAINTS.items()}
-    parameters = []
-    for index, constraint in enumerate(space.constraints):
-        name = layout.names[index]
-        if type(constraint) not in kinds:
-            raise ValueError(
-                f"cannot save the constraint of {name}, {constraint}. Only positive, interval, "
-                "greater_than, less_than, simplex and ordered can be stored"
-            )
-        limits = {side: limit for side, limit in vars(constraint).items() if limit is not None}
-        arrays |= {f"parameters.{index}.{side}": limit for side, limit in limits.items()}
-        parameters.append(
-            {
-                "name": name,
-                "shape": layout.shapes[index],
-                "free_shape": layout.free_shapes[index],
-                "constraint": kinds[type(constraint)],
-                "limits": list(limits),
-            }
+    layout, packer, num_axes = fit._space.layout, Packer(), fit.status.ndim
+    # The status shows `vmap` the size of a batch whose space holds no number.
+    space = over_batch(lambda space, _: space.storable(), num_axes)(fit._space, fit.status)
+    try:
+        model = {"space": packer.pack(space, num_axes), "record": packer.pack(fit._record)}
+    except NotArithmeticError as error:
+        raise ValueError(
+            f"cannot save the supports of {', '.join(layout.names)}: one needs {error}, which a "
+            "file cannot hold. Save draws instead, such as those of to_arviz"
+        ) from error
+    if packer.left_out:
+        needs = ", ".join(f"{name} (it needs {what})" for name, what in packer.left_out.items())
+        warnings.warn(
+            f"Not saved, since a file holds only arithmetic: the values or log density of {needs}. "
+            "To keep them, also save what to_arviz gives",
+            stacklevel=4,
         )
+    model["labels"] = packer.pack(fit._membership.labels)
+    parameters = [
+        {"name": name, "shape": shape, "free_shape": free}
+        for name, shape, free in zip(layout.names, layout.shapes, layout.free_shapes, strict=True)
+    ]
+    kinds = {kind: name for name, kind in CONSTRAINTS.items()}
+    is_built_in = space.constraints and all(type(one) in kinds for one in space.constraints)
+    if is_built_in and not getattr(space, "centring", None):
+        for index, constraint in enumerate(space.constraints):
+            limits = {side: limit for side, limit in vars(constraint).items() if limit is not None}
+            arrays |= {f"parameters.{index}.{side}": limit for side, limit in limits.items()}
+            parameters[index] |= {"constraint": kinds[type(constraint)], "limits": list(limits)}
+    else:
+        own_header |= {"version": 6, "draws_version": own_header["version"]}
     header = {
         "format": FORMAT_NAME,
         "tried": fit._tried,
@@ -125,18 +144,13 @@ def _to_arrays(fit: Fit) -> dict[str, Any]:
         "parameters": parameters,
         "improper": fit._improper,
         "needs_x64": fit._needs_x64,
+        "model": model,
     }
     text = json.dumps(header | own_header | fit._membership.stored())
-    return {"iterlap_jax": np.array(text), **jax.device_get(arrays)}
+    return {"iterlap_jax": np.array(text), **jax.device_get(arrays), **packer.arrays}
 
 
 def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
-    def read_constraint(index: int, parameter: dict[str, Any]) -> Constraint:
-        if parameter["constraint"] != "bounds":
-            return _CONSTRAINTS[parameter["constraint"]]()
-        limits = {side: arrays[f"parameters.{index}.{side}"] for side in parameter["limits"]}
-        return Bounds(limits.get("low"), limits.get("high"))
-
     parameters = header["parameters"]
     layout = Layout(
         jax.tree.structure(_decode(header["structure"])),
@@ -145,15 +159,30 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         tuple(tuple(parameter["free_shape"]) for parameter in parameters),
         np.dtype(header["dtype"]),
     )
-    constraints = tuple(read_constraint(*pair) for pair in enumerate(parameters))
-    for constraint, shape, free in zip(constraints, layout.shapes, layout.free_shapes, strict=True):
+    draws_header = header | {"version": header.get("draws_version", header["version"])}
+    findings, membership = (
+        read_findings(draws_header, arrays, layout),
+        Membership.from_stored(header),
+    )
+    if "model" in header:
+        space = unpack(header["model"]["space"], arrays, layout, findings.status.ndim)
+        record, labels = (
+            unpack(header["model"][x], arrays, layout, 0) for x in ("record", "labels")
+        )
+        membership = dataclasses.replace(membership, labels=labels)
+    else:
+        space, record = _built_in_space(parameters, arrays, layout), None
+    for constraint, shape, free in zip(
+        space.constraints or (), layout.shapes, layout.free_shapes, strict=False
+    ):
         # The bounds of a batch have its axes, so they cannot be asked.
         if free != (shape if isinstance(constraint, Bounds) else constraint.free_shape(shape)):
             raise ValueError(f"a parameter's shapes {shape} and {free} do not match")
     return Fit(
-        **vars(read_findings(header, arrays, layout)),
-        _space=Space(constraints, layout),
-        _membership=Membership.from_stored(header),
+        **vars(findings),
+        _space=space,
+        _record=record,
+        _membership=membership,
         _tried=tuple(header.get("tried", ())),
         _circumstances=Circumstances(
             *(header.get("call", {}).get(*pair) for pair in Circumstances()._asdict().items())
@@ -161,6 +190,16 @@ def _from_arrays(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit:
         _method_name=header["method"],
         _improper=tuple(header.get("improper", ())),
     )
+
+
+def _built_in_space(parameters: list[Any], arrays: dict[str, np.ndarray], layout: Layout) -> Space:
+    def read(index: int, parameter: dict[str, Any]) -> Constraint:
+        if parameter["constraint"] != "bounds":
+            return CONSTRAINTS[parameter["constraint"]]()
+        limits = {side: arrays[f"parameters.{index}.{side}"] for side in parameter["limits"]}
+        return Bounds(limits.get("low"), limits.get("high"))
+
+    return Space(tuple(read(*pair) for pair in enumerate(parameters)), layout)
 
 
 def _encode(structure: Any) -> Any:

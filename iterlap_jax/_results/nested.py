@@ -1,10 +1,9 @@
 """The draws of a nested fit, and the stand-in for a mixture that would be too large."""
 
 import dataclasses
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
-import numpy as np
 from jax import Array
 
 from iterlap_jax._fitting.nested.anchors import Anchors, choose, points_at
@@ -59,13 +58,6 @@ class Nested(Held):
 
     def points_at(self, *rows: Array) -> Array:
         return points_at(self.anchors, self.outer.means, self.outer.scale_tril, *rows)
-
-    def central_point(self, mixture: GaussianMixture) -> Any:
-        outer, latent, places = map(
-            np.asarray, (self.anchors.outer, self.anchors.latent, self.anchors.places)
-        )
-        first = np.concatenate([outer[..., 0, :], latent[..., 0, 0, :]], axis=-1)
-        return np.take_along_axis(first, places, axis=-1)
 
     def describe(self, layout: Layout) -> str:
         size = count(sum(layout.sizes[name] for name in self.names), "parameter")

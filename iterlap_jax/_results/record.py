@@ -1,7 +1,8 @@
-"""What a model says beyond its density: labels, data, and the likelihood of each observation."""
+"""What a model says beyond its density: labels, data, and the terms of each variable."""
 
 import dataclasses
 import pickle
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,19 @@ class Record:
     coords: dict[str, np.ndarray]
     observed: dict[str, np.ndarray]
     constants: dict[str, np.ndarray]
-    log_likelihood: Program | None  # Of a position; None where the terms cannot be told apart.
+    # From a position to the pointwise log densities of variables, where they can be told apart.
+    terms: Program | None
     # NumPyro's plates name the axes of the posterior only once the user labels them.
     dims_are_plates: bool = False
+    # The variables that are not observed, in the model's order. Their terms are the prior.
+    unobserved: tuple[str, ...] = ()
+    offsets: tuple[str, ...] = ()  # Standard normal vectors that stand in for a deterministic site.
+    bambi_version: str = ""  # If Bambi built the model.
+
+    def in_order(self, names: Iterable[str]) -> list[str]:
+        """As the model defines them."""
+        places = {name: at for at, name in enumerate(self.unobserved)}
+        return sorted(names, key=lambda name: places.get(name, len(places)))
 
     def dims_of(self, name: str, shape: tuple[int, ...]) -> list[str | None]:
         """For each axis of a variable, its dimension. None if it has none whose labels fit."""
@@ -37,14 +48,14 @@ class Record:
 
     def __getstate__(self) -> dict[str, Any]:
         try:
-            stored = pickle.dumps(self.log_likelihood)
+            stored = pickle.dumps(self.terms)
         except Exception:
             # JAX cannot serialise a callback, which is no reason to refuse the fit.
             stored = pickle.dumps(None)
-        return vars(self) | {"log_likelihood": stored}
+        return vars(self) | {"terms": stored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, log_likelihood=pickle.loads(state["log_likelihood"]))
+        vars(self).update(state, terms=pickle.loads(state["terms"]))
 
 
 NO_RECORD = Record({}, {}, {}, {}, None)

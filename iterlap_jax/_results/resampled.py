@@ -1,14 +1,12 @@
 """The draws of a mixture that reaches beyond an edge of the density."""
 
 import dataclasses
-from typing import Any
 
 import jax
 from jax import Array
 
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._numerics import noise
-from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.source import Arrays, Held, named, read
 from iterlap_jax._results.table import count
 
@@ -39,9 +37,6 @@ class Resampled(Held):
 
     def points_at(self, *rows: Array) -> Array:
         return self.points[rows[0]]
-
-    def central_point(self, mixture: GaussianMixture) -> Any:
-        return mixture.mean()
 
     def describe(self, layout: Layout) -> str:
         return f"Resampled from {count(len(self.weights), 'draw')}, to keep within a hard edge."

@@ -254,9 +254,6 @@ class Fit(Findings):
         """The draws of `sample`, in parts that are small however many parameters there are."""
         return map(named_leaves, self._source.chunks(self.mixture, self._space, key, size))
 
-    def _central_point(self) -> Any:
-        return self._source.central_point(self.mixture)
-
     def _has_values(self) -> bool:
         return isinstance(self.status, Array | np.ndarray) and not is_traced(self)
 

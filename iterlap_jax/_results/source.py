@@ -77,10 +77,6 @@ class Source(abc.ABC):
     ) -> Iterator[Any]:
         """The same draws of one fit as NumPy arrays, a few megabytes at a time."""
 
-    @abc.abstractmethod
-    def central_point(self, mixture: GaussianMixture) -> Any:
-        """A flat vector amid the mass. A batch has one for each member."""
-
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -96,9 +92,6 @@ class FromMixture(Source):
         self, mixture: GaussianMixture, space: Space, key: Array, size: int
     ) -> Iterator[Any]:
         return present_in_parts(space, np.asarray(mixture.sample(key, size)))
-
-    def central_point(self, mixture: GaussianMixture) -> Any:
-        return mixture.mean()
 
 
 class Held(Source):

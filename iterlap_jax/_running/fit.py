@@ -176,7 +176,12 @@ def _check_warm_start(warm_start: Fit, space: Space, method: Method) -> None:
 
 
 def execute(
-    inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None, origin: Origin
+    inputs: Inputs,
+    options: Options,
+    latent: Names | Guess,
+    warm_start: Fit | None,
+    origin: Origin,
+    stacklevel: int = 3,
 ) -> Fit:
     """Run a prepared fit, and raise or warn if it has failed."""
     options = options._replace(has_proper_priors=bool(origin.record) and not origin.improper)
@@ -190,7 +195,7 @@ def execute(
     call = circumstances_of(latent, options)
     if not findings.reliable:
         text = summary.verdict(findings, inputs.space.layout, call)
-        warnings.warn(text, UnreliableFitWarning, stacklevel=3)
+        warnings.warn(text, UnreliableFitWarning, stacklevel=stacklevel)
     record = None if origin.record is None else origin.record()
     return whole_fit(
         findings, inputs.space, Account(inputs.method, tried, origin.improper, record, call)

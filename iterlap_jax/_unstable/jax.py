@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +10,8 @@ from jax import Array
 from jax.extend.core import Literal, jaxpr_as_fun
 
 __all__ = ["Literal", "jaxpr_as_fun"]
+
+T = TypeVar("T")
 
 # Calls that need not have a rule for `vmap`.
 FOREIGN_CALLS = ("pure_callback", "ffi_call")
@@ -88,6 +90,26 @@ def bind(primitive: Any, params: dict[str, Any], operands: Sequence[Any]) -> lis
     """The results of one equation."""
     results = primitive.bind(*operands, **primitive.get_bind_params(params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def interpret(
+    closed: Any,
+    inputs: Sequence[T],
+    lift: Callable[[Any, Any], T],
+    step: Callable[[Any, list[T]], Sequence[T]],
+) -> list[T]:
+    """Run a trace on values of any kind: `lift(constant, type)`, and `step(equation, operands)`."""
+    jaxpr, constants = opened(closed)
+    values = {var: lift(x, var.aval) for var, x in zip(jaxpr.constvars, constants, strict=True)}
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> T:
+        return lift(literal_value(atom), atom.aval) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = step(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def is_jaxs_own(equation: Any) -> bool:

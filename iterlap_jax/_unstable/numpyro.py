@@ -33,6 +33,12 @@ def is_imputed(name: str, trace: dict[str, Site]) -> bool:
     return name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in trace
 
 
+def is_reparametrised(name: str, trace: dict[str, Site]) -> bool:
+    """Whether `handlers.reparam` made a latent site, to stand in for one of the user's."""
+    own, _, suffix = name.rpartition("_")
+    return suffix in ("decentered", "base") and own in trace
+
+
 def is_stacked(site: Site) -> bool:
     """Whether a site of a finished trace lay in a `scan`, whose steps are now its first axis."""
     return "_control_flow_done" in site

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import math
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ INDEXING = (
     *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"),
 )
 ASSERTIONS = ("Assert", "CheckAndRaise")
+CONJUNCTIONS = ("All", "AND", "MakeVector")
 WITH_POINT_MASSES = ("CensoredRV", "DiracDeltaRV", "_HurdleRV")
 # PyMC leaves the constants out of a CAR density.
 NOT_NORMALISED = ("FlatRV", "HalfFlatRV", "ICARRV", "CARRV")
@@ -130,3 +132,44 @@ def is_plain(variable: Any) -> bool:
     from pytensor.tensor.random.op import RandomVariable
 
     return isinstance(variable.owner.op, RandomVariable) and not has_custom_density(variable)
+
+
+def is_standard_normal(variable: Any) -> bool:
+    """Whether its prior is written as such."""
+    from pytensor.tensor.basic import get_underlying_scalar_constant_value as number
+
+    if not is_plain(variable) or variable.owner.op.name != "normal":
+        return False
+    parameters = variable.owner.op.dist_params(variable.owner)
+    found = [number(x, raise_not_constant=False) for x in parameters]
+    return not any(hasattr(x, "owner") for x in found) and found == [0, 1]
+
+
+def range_of(variable: Any) -> tuple[Any, Any, list[Any], bool]:
+    """A discrete variable's own limits, those that it is made of, and whether it cuts them."""
+    operation, inputs, name = variable.owner.op, variable.owner.inputs, name_of(variable.owner.op)
+    if name == "TruncatedRV":
+        return (
+            inputs[-2],
+            inputs[-1],
+            [operation.base_rv_op.make_node(*inputs[:-2]).outputs[-1]],
+            True,
+        )
+    if name == "CensoredRV":
+        return inputs[1], inputs[2], inputs[:1], True
+    if name in ("MixtureRV", "MarginalMixtureRV", "_HurdleRV", "PartialObservedRV"):
+        return None, None, inputs[:1] if name == "PartialObservedRV" else inputs[2:], False
+    if name == "DiracDeltaRV":
+        return inputs[-1], inputs[-1], [], False
+    given = operation.dist_params(variable.owner) if is_plain(variable) else []
+    limits = {
+        "bernoulli": lambda: (0, 1),
+        "beta_binomial": lambda: (0, given[0]),
+        "binomial": lambda: (0, given[0]),
+        "categorical": lambda: (0, given[0].shape[-1] - 1),
+        "discrete_uniform": lambda: given,
+        "hypergeometric": lambda: (0, given[2]),
+        **dict.fromkeys(("geometric", "negative_binomial", "poisson"), lambda: (0, math.inf)),
+    }
+    low, high = limits.get(operation.name if given else "", lambda: (-math.inf, math.inf))()
+    return low, high, [], False

@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from iterlap_jax._adapters.model_space import ComputedSpace, ModelSpace
 from iterlap_jax._checks import inside_transformation, is_traced
 from iterlap_jax._model.constraints import Shape
 from iterlap_jax._model.layout import Layout, named_leaves
+from iterlap_jax._model.mapped import giving_no_numpyro
+from iterlap_jax._model.model_space import ComputedSpace, ModelSpace
 from iterlap_jax._model.program import Program
 from iterlap_jax._model.space import Space, free_space
 from iterlap_jax._numerics.compiling import on_rows
@@ -21,15 +22,27 @@ from iterlap_jax._results.record import Record
 _ENTRIES_AT_ONCE, _MOST_AT_ONCE = 2**20, 64
 
 
-class Frozen(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Shapes:
+    """The shapes and types that one member's results have without padding."""
+
+    derived: dict[str, Any]
+    terms: dict[str, Any]
+    observed: dict[str, Any]
+    constants: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen:
     """One group. The last argument of each program is a member's rows of `arrays`."""
 
     arrays: list[Any]
-    types: list[Any]  # For each member, those of its `Parts`.
-    supports: tuple[Program, Program] | None  # Those of a `ComputedSpace`.
+    shapes: list[Shapes]
+    kinds: np.ndarray  # For each member, an index into them.
+    supports: Any  # The two programs of a `ComputedSpace`, or None.
     derive: Program
     derive_shared: Program  # Only the sites whose shapes all members share.
-    log_likelihood: Program
+    terms: Program
     data: Program  # Gives the observed values and the constants, without a position.
 
 
@@ -122,7 +135,7 @@ class RosterSpace(ModelSpace):
     def _own(self) -> tuple[Frozen, list[Any], Any]:
         number, row = self.roster.places[int(self.index)]
         group = self.roster.groups[number]
-        return group, [array[row] for array in group.arrays], group.types[row]
+        return group, [array[row] for array in group.arrays], group.shapes[group.kinds[row]]
 
     def constrain(self, point: Array) -> tuple[Any, Array]:
         return super().constrain(point) if self.constraints else self._within("constrain", point)
@@ -166,18 +179,18 @@ class RosterSpace(ModelSpace):
 
     def of_member(self) -> Space:
         group, arrays, types = self._own()
-        derive = group.derive.given(arrays, types.derived)
+        derive = _of_member(group.derive, arrays, types.derived)
         return group_space(self.layout, self.constraints, group.supports, derive, arrays)
 
     def record_of_member(self) -> Record:
         (group, arrays, types), record = self._own(), self.roster.record
         observed, constants = _cropped(group.data.call_compiled(arrays), types)
-        terms = group.log_likelihood.given(arrays, types.log_likelihood)
+        terms = _of_member(group.terms, arrays, types.terms)
         return dataclasses.replace(
             record,
             observed=observed,
             constants=record.constants | constants,
-            log_likelihood=terms if types.log_likelihood else None,
+            terms=terms,
         )
 
     def observed_totals(self) -> Any:
@@ -188,13 +201,21 @@ class RosterSpace(ModelSpace):
             [by_group[number][row] for number, row in self.roster.places[np.asarray(self.index)]]
         )
 
-    def _fixed_constraints(self, centre: Callable[[], Any]) -> Any:
-        if self.constraints is None:
-            raise ValueError(
-                "cannot save a site whose support depends on other sites, since it needs the "
-                "model. Save draws instead"
+    def storable(self) -> Space:
+        if self.constraints:
+            return super().storable()
+        groups = [
+            dataclasses.replace(
+                group, supports=tuple(giving_no_numpyro(x, self.layout) for x in group.supports)
             )
-        return self.constraints
+            for group in self.roster.groups
+        ]
+        return dataclasses.replace(self, roster=dataclasses.replace(self.roster, groups=groups))
+
+
+def _of_member(program: Program, arrays: list[Any], types: dict[str, Any]) -> Program:
+    # A saved program may lack some results.
+    return program.given(arrays, {name: types[name] for name in program.code.outputs})
 
 
 def _cropped(data: tuple[dict[str, Any], ...], types: Any) -> list[dict[str, np.ndarray]]:
@@ -210,7 +231,8 @@ def _cropped(data: tuple[dict[str, Any], ...], types: Any) -> list[dict[str, np.
 def _totals(group: Frozen) -> list[Any]:
     data = on_members(Program.__call__, group.data, group.arrays, group.data.code.size)
     totals = []
-    for row, types in enumerate(group.types):
+    for row, kind in enumerate(group.kinds):
+        types = group.shapes[kind]
         observed = _cropped(jax.tree.map(lambda leaf, at=row: leaf[at], data), types)[0]
         values = np.concatenate(list(map(np.ravel, observed.values())), dtype=float)
         totals.append([values.size, abs(values).sum(), values @ values])

@@ -1,21 +1,40 @@
 """The spaces of NumPyro's and PyMC's models. They hold frozen programs, never the model itself."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from iterlap_jax._model.constraints import Constraint, Shape
-from iterlap_jax._model.density import generic_point
 from iterlap_jax._model.layout import Layout, named_leaves
+from iterlap_jax._model.mapped import giving_no_numpyro
 from iterlap_jax._model.program import Program, trace
 from iterlap_jax._model.space import Space
-from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, bounded_jit, on_rows
-from iterlap_jax._numerics.loops import over_batch
+from iterlap_jax._numerics.arrays import namespace
+from iterlap_jax._numerics.compiling import ROWS_AT_ONCE, on_rows
+
+# For each intercept of centred predictors, their means, named and shaped as their coefficients.
+Centring = dict[str, dict[str, Any]]
+
+
+def move_intercepts(position: Any, centring: Centring, sign: int) -> Any:
+    """From where the predictors are zero to their means, or with a `sign` of -1 back.
+
+    Positions have the first kind of intercept, and points the second, which is easier to fit.
+    """
+    moved = dict(position)
+    for intercept, means in centring.items():
+        for name, mean in means.items():
+            terms = position[name] * namespace(position, mean).broadcast_to(
+                mean, position[name].shape
+            )
+            has_columns = terms.ndim > position[intercept].ndim
+            moved[intercept] = moved[intercept] + sign * terms.sum(
+                -mean.ndim if has_columns else ()
+            )
+    return moved
 
 
 @jax.tree_util.register_dataclass
@@ -23,11 +42,12 @@ from iterlap_jax._numerics.loops import over_batch
 class ModelSpace(Space):
     """Sites with known supports, and the deterministic sites that follow from them."""
 
-    derive: Program | None  # From the latent sites' values to the deterministic ones'.
+    derive: Program | None  # From a position to the deterministic and the discrete sites.
+    centring: Centring = dataclasses.field(default_factory=dict, kw_only=True)
 
     @property
     def deterministic(self) -> tuple[str, ...]:
-        """The names of the deterministic sites."""
+        """The names of the sites that follow from a position."""
         return () if self.derive is None else tuple(self.derive.code.outputs)
 
     @property
@@ -41,6 +61,29 @@ class ModelSpace(Space):
             return dataclasses.replace(self, derive=None)
         return dataclasses.replace(self, derive=select_outputs(derive, names, self.layout))
 
+    def constrain(self, point: Array) -> tuple[Any, Array]:
+        position, log_jacobian = Space(self._constraints_at(point), self.layout).constrain(point)
+        return move_intercepts(position, self.centring, -1), log_jacobian
+
+    def constrain_rows(self, points: Array) -> list[Array]:
+        return self._moved(self._constrain_centred(points), -1)
+
+    def free_leaves(self, leaves: list[Array]) -> list[Array]:
+        return self._free_centred(self._moved(leaves, 1))
+
+    def _constraints_at(self, point: Array) -> Any:
+        return self.constraints
+
+    def _constrain_centred(self, points: Array) -> list[Array]:
+        return super().constrain_rows(points)
+
+    def _free_centred(self, leaves: list[Array]) -> list[Array]:
+        return super().free_leaves(leaves)
+
+    def _moved(self, leaves: list[Array], sign: int) -> list[Array]:
+        position = dict(zip(self.layout.names, leaves, strict=True))
+        return list(move_intercepts(position, self.centring, sign).values())
+
     def complete(self, leaves: list[Array]) -> Any:
         draws = super().complete(leaves)
         return draws if self.derive is None else draws | self.derive.map(draws)
@@ -52,20 +95,6 @@ class ModelSpace(Space):
 
     def _requirement(self, index: int) -> str:
         return f"site {self.layout.names[index]!r} must lie strictly inside its support"
-
-    def storable(self, centre: Callable[[], Any]) -> Space:
-        constraints = self._fixed_constraints(centre)
-        if self.deterministic:
-            warnings.warn(
-                f"The deterministic sites {', '.join(self.deterministic)} need the model and are "
-                "not saved. numpyro.infer.Predictive or pymc.compute_deterministics computes them "
-                "from the loaded fit's draws",
-                stacklevel=5,
-            )
-        return Space(constraints, self.layout)
-
-    def _fixed_constraints(self, centre: Callable[[], Any]) -> Any:
-        return self.constraints
 
 
 @jax.tree_util.register_dataclass
@@ -80,29 +109,25 @@ class ComputedSpace(ModelSpace):
     def is_constrained(self) -> bool:
         return True
 
-    def constrain(self, point: Array) -> tuple[Any, Array]:
-        return Space(self.constraints_at(point), self.layout).constrain(point)
+    def _constraints_at(self, point: Array) -> Any:
+        return self.constraints_at(point)
 
-    def constrain_rows(self, points: Array) -> list[Array]:
+    def _constrain_centred(self, points: Array) -> list[Array]:
         return on_rows(_constrain_each, self, points, self._width)
 
-    def free_leaves(self, leaves: list[Array]) -> list[Array]:
+    def _free_centred(self, leaves: list[Array]) -> list[Array]:
         return on_rows(_free_each, self, leaves, self._width)
 
     @property
     def _width(self) -> int:
         return min(ROWS_AT_ONCE, self.constraints_at.width)
 
-    def _fixed_constraints(self, centre: Callable[[], Any]) -> Any:
-        centres = np.nan_to_num(centre())
-        here, there = jax.device_get(_constraints_near(self, centres))
-        for name, *pair in zip(self.layout.names, here, there, strict=True):
-            if not all(map(np.array_equal, *map(jax.tree.leaves, pair))):
-                raise ValueError(
-                    f"cannot save site {name!r}: its support depends on other sites, so it needs "
-                    "the model. Save draws instead"
-                )
-        return here
+    def storable(self) -> Space:
+        return dataclasses.replace(
+            self,
+            constraints_at=giving_no_numpyro(self.constraints_at, self.layout),
+            constraints_for=giving_no_numpyro(self.constraints_for, self.layout),
+        )
 
 
 class Computed(NamedTuple):
@@ -116,14 +141,15 @@ def model_space(
     layout: Layout,
     constraints: tuple[Constraint, ...] | Computed,
     derive: Callable[[Any], dict[str, Array]] | None,
+    centring: Centring,
 ) -> ModelSpace:
     """Trace the space of a model. `derive` gives the deterministic sites of a position."""
     derived = None if derive is None else trace(derive, layout.types)
     if not isinstance(constraints, Computed):
-        return ModelSpace(constraints, layout, derived)
+        return ModelSpace(constraints, layout, derived, centring=centring)
     at_point = trace(constraints.constraints_at, layout.origin)
     at_position = trace(constraints.constraints_for, layout.types)
-    return ComputedSpace(None, layout, derived, at_point, at_position)
+    return ComputedSpace(None, layout, derived, at_point, at_position, centring=centring)
 
 
 def select_outputs(program: Program, names: Collection[str], layout: Layout) -> Program:
@@ -148,11 +174,3 @@ def _free_each(space: ComputedSpace, leaves: list[Array]) -> list[Array]:
         return [row[0] for row in rows]
 
     return jax.vmap(free)(space.constraints_for.map(leaves), leaves)
-
-
-@bounded_jit
-def _constraints_near(space: ComputedSpace, centres: Array) -> Any:
-    def near(space: ComputedSpace, centre: Array) -> Any:
-        return space.constraints_at(centre), space.constraints_at(generic_point(centre))
-
-    return over_batch(near, centres.ndim - 1)(space, centres)

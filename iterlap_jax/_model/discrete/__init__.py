@@ -1,0 +1,1 @@
+"""Discrete variables: summed out of the density, and then drawn given the rest."""
