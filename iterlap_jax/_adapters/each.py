@@ -42,6 +42,7 @@ from iterlap_jax._running.batch import warn_of_failures
 from iterlap_jax._running.fit import DEFAULT_METHOD, circumstances_of
 from iterlap_jax._running.inputs import Options, read_options
 from iterlap_jax._running.meshes import outside_meshes
+from iterlap_jax._running.progress import showing
 
 _MAX_REFERENCES, _MAX_ERROR_LENGTH = 5, 300
 _EARLY_TRACES = 12
@@ -56,7 +57,7 @@ def fit_each(
     position: Any = None,
     starts: Any = None,
     constraints: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
     chunk_size: int | None = None,
     latent: Iterable[str] | None = None,
     chains: bool | None = None,
@@ -77,7 +78,7 @@ def fit_each(
         position: One start for all members. A plain density needs it.
         starts: More starts for all members.
         constraints: For a plain density, as in `fit`.
-        progress: Show a bar that counts finished members.
+        progress: As in `fit`. The bar counts finished members.
         chunk_size: How many members are fitted together. None chooses by device and memory.
         latent: As in a single fit of this kind of model.
         chains: As in `fit`, for each member.
@@ -118,6 +119,7 @@ def fit_each(
         isinstance(family, PyMCFamily) and float_type_of(model) == np.float64 and not has_x64()
     )
     with (
+        showing(progress),
         outside_meshes(even_automatic=True),
         local_x64() if needs_x64 else contextlib.nullcontext(),
     ):
@@ -195,12 +197,12 @@ def _fit_family(
     job = job._replace(groups=groups)
     results: Any = tiers.nothing_yet(job, MAX_WHOLE_DIM)
     results.findings.batch_index[:], results.findings.status[list(errors)] = share, Status.BAD_DATA
-    with tiers.counting(len(share), options.shows_bar) as advance:
-        advance(len(errors))
-        if job.suits_lock_step:
-            tiers.run_in_lock_step(job, results, chunk_size, advance)
-        tiers.run_rescaled(job, results, chunk_size, advance)
-        tiers.run_alone(job, results, advance)
+    advance = tiers.counting(len(share))
+    advance(len(errors))
+    if job.suits_lock_step:
+        tiers.run_in_lock_step(job, results, chunk_size, advance)
+    tiers.run_rescaled(job, results, chunk_size, advance)
+    tiers.run_alone(job, results, advance)
     texts = tuple((int(share[row]), _in_words(error)) for row, error in sorted(errors.items()))
     call = circumstances_of(reference.latent, options)
     account = Account(

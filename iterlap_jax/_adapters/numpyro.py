@@ -34,7 +34,7 @@ def fit_numpyro(
     method: Method = DEFAULT_METHOD,
     position: Values | None = None,
     starts: Values | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     warm_start: Fit | None = None,
     jit: bool | None = None,
     latent: Iterable[str] | None = None,

@@ -147,6 +147,7 @@ class Expressions:
         self.constraints: tuple[Constraint, ...] | Computed = tuple(self._known.values())
         if len(self._known) < len(names):
             self.constraints = Computed(self._constraints_at, self.constraints_for)
+        self._summation = self._summed()
 
     def _check_supports(self) -> None:
         """Raise if one moves with a discrete variable. A map to the real line cannot follow."""
@@ -194,9 +195,9 @@ class Expressions:
         centred = self._centred(position)
         return centred | self._summation.draw(centred) if self._discrete else centred
 
-    @functools.cached_property
-    def _summation(self) -> Summation:
-        return Summation(self._conditional, self.layout.types, self._discrete, list(self._discrete))
+    def _summed(self) -> Any:
+        types = self._discrete
+        return Summation(self._conditional, self.layout.types, types, [*types]) if types else None
 
     def _conditional(self, position: Values, discrete: Values) -> Conditional:
         values, checks = position | discrete, collections.defaultdict(list)
@@ -219,7 +220,7 @@ class Expressions:
         """For other values, known or traced, of the data that are inputs."""
         other = copy.copy(self)
         other.graphs = self.graphs.with_data(data)
-        vars(other).pop("_summation", None)
+        other._summation = other._summed()
         return other
 
     def shapes(self, position: Values) -> dict[str, tuple[int, ...]]:

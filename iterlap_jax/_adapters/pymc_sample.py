@@ -13,6 +13,7 @@ from iterlap_jax._checks import check_flag, check_integer
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._running.fit import DEFAULT_METHOD
 from iterlap_jax._running.inputs import read_options
+from iterlap_jax._running.progress import showing
 
 _USUAL_CHAINS = 4
 _GROUPS, _LABELS = ("log_likelihood", "log_prior"), ("coords", "dims")
@@ -95,7 +96,10 @@ def sample_pymc(
         inner, conventions, options, fit_key, method, _starts(initvals), None, None, latent
     )
     coords, dims = (extras.get(name) or {} for name in _LABELS)
-    datasets = datasets_of(draw_key, fit, *shape, coords, dims, list(kept), omit_offsets is False)
+    with showing(options.progress, "Drawing"):
+        datasets = datasets_of(
+            draw_key, fit, *shape, coords, dims, list(kept), omit_offsets is False
+        )
     for title, names in kept.items():
         if names is not None and title in datasets:
             datasets[title] = datasets[title][[name for name in names if name in datasets[title]]]

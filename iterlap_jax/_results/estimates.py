@@ -1,7 +1,7 @@
 """Means, sds and quantiles of every member of a batch, as arrays, as text and as a DataFrame."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +9,10 @@ import numpy as np
 
 from iterlap_jax._checks import require
 from iterlap_jax._model.layout import entry_name, named_leaves, on_one_line
+from iterlap_jax._results.entries import Entry
 from iterlap_jax._results.summary import has_estimates
 from iterlap_jax._results.table import LEVELS, TITLES, align, format_figure
 
-Entry = tuple[str, tuple[int, ...]]  # A leaf's name, and an index into it.
 _NUM_DRAWS, _ENTRIES_AT_ONCE = 4000, 2**23
 
 
@@ -22,11 +22,6 @@ class Estimates(NamedTuple):
     labels: list[Any]
     names: list[str]
     figures: np.ndarray
-
-
-def all_entries(shapes: Mapping[str, tuple[int, ...]]) -> list[Entry]:
-    """Of leaves with these shapes."""
-    return [(name, index) for name, shape in shapes.items() for index in np.ndindex(shape)]
 
 
 def estimate(fits: Any, entries: list[Entry], levels: Sequence[float] = LEVELS) -> Estimates:
@@ -49,9 +44,8 @@ def estimate(fits: Any, entries: list[Entry], levels: Sequence[float] = LEVELS) 
     return Estimates(list(fits.labels), [entry_name(*x, known[x[0]]) for x in entries], figures)
 
 
-def tabulate_members(fits: Any, max_rows: int) -> str:
+def tabulate_members(fits: Any, entries: list[Entry], max_rows: int) -> str:
     """A block of rows for each of the first members."""
-    entries = all_entries(fits._space.shapes)
     shown = fits._at(slice(max(1, max_rows // len(entries))))
     found, rows = estimate(shown, entries[:max_rows]), [["", "", *TITLES, ""]]
     for label, own, reliable in zip(
@@ -70,10 +64,10 @@ def tabulate_members(fits: Any, max_rows: int) -> str:
     return "\n".join(lines)
 
 
-def as_dataframe(fits: Any) -> Any:
+def as_dataframe(fits: Any, entries: list[Entry]) -> Any:
     """A row for each member and entry."""
     pandas = require("pandas", "pandas")
-    labels, names, figures = estimate(fits, all_entries(fits._space.shapes))
+    labels, names, figures = estimate(fits, entries)
     members = pandas.Index(labels, tupleize_cols=False)
     places = np.indices(figures.shape[:2]).reshape(2, -1)
     levels = [members[places[0]], pandas.Index(names)[places[1]]]

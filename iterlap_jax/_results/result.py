@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +13,14 @@ from jax.typing import ArrayLike
 
 from iterlap_jax._checks import inside_transformation, is_traced
 from iterlap_jax._fitting.method import Method
-from iterlap_jax._model.layout import named_leaves
+from iterlap_jax._model.layout import named_leaves, on_one_line
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.compiling import has_x64
 from iterlap_jax._results import positions, summary
 from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.by_member import own_findings
 from iterlap_jax._results.chains import Chains
+from iterlap_jax._results.entries import Role, all_entries, entries_of, names_up_to
 from iterlap_jax._results.estimates import as_dataframe, tabulate_members
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.membership import Membership
@@ -27,7 +28,7 @@ from iterlap_jax._results.mixture import GaussianMixture, from_rows, to_rows
 from iterlap_jax._results.nested import NoMixture
 from iterlap_jax._results.precision import DROPPED, X64_ADVICE, in_own_precision, lacks_x64
 from iterlap_jax._results.record import NO_RECORD, Record
-from iterlap_jax._results.table import tabulate
+from iterlap_jax._results.table import rows_of, tabulate, usual_rows
 
 _SUMMARY_DRAWS, _LARGE_SUMMARY_DRAWS = 4000, 1000
 _MAX_BATCH_ROWS = 200
@@ -146,20 +147,25 @@ class Fit(Findings):
         leaves = self._one_per_member(position)
         return positions.unconstrain(self._space, leaves, num_batch_axes=self.status.ndim)
 
-    def summary(self) -> str:
-        """A table by parameter name and the verdict in words; for a batch, by label too."""
+    def summary(self, names: Sequence[str] | None = None) -> str:
+        """A table by parameter name and the verdict in words; for a batch, by label too.
+
+        `names` picks parameters, whole (`"beta"`) or by entry (`"beta[Oslo]"`). None leads with the
+        model's own, shortens what has a value for each observation, and leaves out offsets.
+        """
         if not self._has_values():
             raise TypeError("summary() needs values: call it outside jit and vmap")
-        return summary.Text(self._describe(max_rows=None))
+        return summary.Text(self._describe(None, names))
 
     @in_own_precision
-    def to_dataframe(self) -> Any:
-        """The table of `summary` for pandas, by member and parameter, with each fit's verdict."""
+    def to_dataframe(self, names: Sequence[str] | None = None) -> Any:
+        """The figures of `summary` for pandas, for all entries or `names`, with each verdict."""
         if not self._has_values() or self.status.ndim > 1:
             raise TypeError("to_dataframe() needs one fit or one batch axis, outside jit and vmap")
+        entries = all_entries(self._space.shapes) if names is None else entries_of(self, names)
         if self.status.ndim:
-            return as_dataframe(self)
-        return as_dataframe(self._at(None)).droplevel("member")
+            return as_dataframe(self, entries)
+        return as_dataframe(self._at(None), entries).droplevel("member")
 
     def __getitem__(self, index: Any) -> "Fit":
         if not self.status.ndim:
@@ -216,26 +222,33 @@ class Fit(Findings):
         return self._describe(max_rows=30)
 
     @in_own_precision
-    def _describe(self, max_rows: int | None) -> str:
+    def _describe(self, max_rows: int | None, names: Sequence[str] | None = None) -> str:
         if not self.status.ndim:
-            return self._as_single()._describe_single(max_rows)
+            return self._as_single()._describe_single(max_rows, names)
         call = self._method_name, self._space.layout, self._circumstances, self._membership
         text = summary.describe_batch(self, *call)
         if self.status.ndim > 1 or max_rows == 0 or not len(self):
             return text
-        return f"{text}\n\n{tabulate_members(self, max_rows or _MAX_BATCH_ROWS)}"
+        entries = entries_of(
+            self, names_up_to(self, Role.BY_OBSERVATION) if names is None else names
+        )
+        return f"{text}\n\n{tabulate_members(self, entries, max_rows or _MAX_BATCH_ROWS)}"
 
-    def _describe_single(self, max_rows: int | None) -> str:
+    def _describe_single(self, max_rows: int | None, names: Sequence[str] | None) -> str:
         # These are the words of key 0, which `jax.random.key` would have to compile.
         key: Any = np.zeros(2, np.uint32)
         size = _LARGE_SUMMARY_DRAWS if isinstance(self.mixture, NoMixture) else _SUMMARY_DRAWS
         if isinstance(self._source, Chains):
             size = self._source.log_densities.size
         layout, table = self._space.layout, ""
+        shown = usual_rows(self) if names is None else rows_of(entries_of(self, names))
         if summary.has_estimates(self):
-            chunks = self._draws_by_name(key, size)
-            whole = layout.names if self.drawn_by == "mixture" else ()
-            table = tabulate(chunks, whole, self.latent, self._labels(), max_rows)
+            # Choosing among the sites would compile their program again.
+            fit = self if names is None else self._showing(shown)
+            table = tabulate(fit._draws_by_name(key, size), shown, self._labels(), max_rows)
+            if names is None and self._record and self._record.offsets:
+                offsets = on_one_line(", ".join(self._record.offsets))
+                table += f"\n{summary.wrap(f'Not shown unless named: {offsets}.')}"
         text = summary.describe(
             self, self._method_name, layout, self._improper, self._tried, self._circumstances, table
         )

@@ -1,67 +1,107 @@
 """The table of a summary, from draws that may come in chunks."""
 
+import itertools
 import math
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from iterlap_jax._model.layout import Labels, entry_name
+from iterlap_jax._results.entries import MAX_SHORT_SIZE, Entry, Role, count_entries, roles_of
 
 # Beyond this many rows, a long deterministic site shows only its first few. Where the draws are not
 # a mixture's, so does any long parameter.
-_MAX_FULL_ROWS = 100
-_MAX_SHORT_SIZE, _ROWS_OF_LONG = 20, 3
+_MAX_FULL_ROWS, _ROWS_OF_LONG = 100, 3
 LEVELS, TITLES = (0.05, 0.5, 0.95), ("mean", "sd", "5%", "50%", "95%")
 
 
-class _Parameter:
-    """The draws of its first entries, and the running moments of all."""
+class Rows(NamedTuple):
+    """Those of one parameter."""
 
-    def __init__(self, name: str, draw: np.ndarray, num_shown: int) -> None:
-        self._name, self._shape, self._num_shown = name, draw.shape, num_shown
+    indices: list[tuple[int, ...]]
+    is_cut: bool = False  # If so they are its first, and one more row stands for the rest.
+
+
+def usual_rows(fit: Any) -> dict[str, Rows]:
+    """For a `Fit` of which no names are asked. Offsets get none."""
+    roles = {name: role for name, role in roles_of(fit).items() if role is not Role.OFFSET}
+    shapes, found = fit._space.shapes, {}
+    whole = fit._space.layout.names if fit.drawn_by == "mixture" else ()
+    is_crowded = count_entries(fit, list(roles)) > _MAX_FULL_ROWS
+    for name, role in roles.items():
+        is_long = math.prod(shapes[name]) > MAX_SHORT_SIZE and name not in whole
+        is_cut = is_long and (is_crowded or role is Role.BY_OBSERVATION)
+        indices = itertools.islice(np.ndindex(shapes[name]), _ROWS_OF_LONG if is_cut else None)
+        found[name] = Rows(list(indices), is_cut)
+    return found
+
+
+def rows_of(entries: list[Entry]) -> dict[str, Rows]:
+    """Just these."""
+    found: dict[str, Rows] = {}
+    for name, index in entries:
+        found.setdefault(name, Rows([])).indices.append(index)
+    return found
+
+
+class _Parameter:
+    """The draws of the entries that are shown, and the running moments of all."""
+
+    def __init__(self, name: str, draw: np.ndarray, shown: Rows) -> None:
+        self._name, self._shown, self._dtype = name, shown, draw.dtype
+        self._places = [np.ravel_multi_index(index, draw.shape) for index in shown.indices]
         self._origin, self._sums = draw.ravel().astype(float), np.zeros((2, draw.size))
         self._parts: list[np.ndarray] = []
 
     def add(self, draws: np.ndarray) -> None:
         values = draws.reshape(len(draws), self._origin.size).astype(float)
-        self._parts.append(values[:, : self._num_shown].copy())
+        self._parts.append(values[:, self._places])
         offsets = values - self._origin
         self._sums += offsets.sum(axis=0), np.einsum("ij,ij->j", offsets, offsets)
 
     def rows(self, labels: Labels) -> list[list[str]]:
         """The cells of each entry shown. A row of one cell stands for the rest."""
-        columns, rows = np.concatenate(self._parts).T, []
-        for index, values in zip(np.ndindex(self._shape), columns, strict=False):
-            figures = [values.mean(), values.std(), *np.quantile(values, LEVELS)]
-            cells = (format_figure(x, figures[1]) for x in figures)
-            rows.append([entry_name(self._name, index, labels), *cells])
-        if len(rows) < self._origin.size:
+        columns = np.concatenate(self._parts).T
+        rows = [
+            [entry_name(self._name, index, labels), *self._cells(values)]
+            for index, values in zip(self._shown.indices, columns, strict=True)
+        ]
+        if self._shown.is_cut:
             offsets, squares = self._sums[:, len(rows) :] / columns.shape[1]
             means, sds = self._origin[len(rows) :] + offsets, np.sqrt(abs(squares - offsets**2))
             spans = (
-                f"{format_figure(x.min(), sds.mean())} to {format_figure(x.max(), sds.mean())}"
+                f"{format_figure(x.min(), sds.max())} to {format_figure(x.max(), sds.max())}"
                 for x in (means, sds)
             )
             rows.append(["  and {:,} more, with means {} and sds {}".format(len(means), *spans)])
         return rows
 
+    def _cells(self, values: np.ndarray) -> list[str]:
+        mean, sd = values.mean(), values.std()
+        if not jnp.issubdtype(self._dtype, np.floating):
+            quantiles = np.quantile(values, LEVELS, method="inverted_cdf")
+            return [format_figure(x, sd) for x in (mean, sd)] + [f"{x:.0f}" for x in quantiles]
+        # Only rounding moves a constant, such as the diagonal of a correlation matrix.
+        sd *= sd > 2 * jnp.finfo(self._dtype).eps * abs(mean)
+        return [format_figure(x, sd) for x in (mean, sd, *np.quantile(values, LEVELS))]
+
 
 def tabulate(
     chunks: Iterable[dict[str, np.ndarray]],
-    whole: Collection[str],
-    latent: Collection[str],
+    shown: dict[str, Rows],
     labels: Mapping[str, Labels],
     max_rows: int | None,
 ) -> str:
-    """Moments and quantiles. Those named in `whole` are never cut short.
-
-    If there are none, the few parameters that are neither long nor `latent` come first.
-    """
+    """Moments and quantiles."""
     parameters: dict[str, _Parameter] = {}
     with np.errstate(all="ignore"):
         for chunk in chunks:
-            parameters = parameters or _choose_rows(chunk, whole, latent)
+            parameters = parameters or {
+                name: _Parameter(name, np.asarray(chunk[name][0]), own)
+                for name, own in shown.items()
+            }
             for name, parameter in parameters.items():
                 parameter.add(np.asarray(chunk[name]))
         every = [row for name, own in parameters.items() for row in own.rows(labels[name])]
@@ -84,27 +124,10 @@ def align(rows: list[list[str]], num_names: int = 1) -> list[str]:
     ]
 
 
-def _choose_rows(
-    chunk: dict[str, np.ndarray], whole: Collection[str], latent: Collection[str]
-) -> dict[str, _Parameter]:
-    draws = {name: np.asarray(values[0]) for name, values in chunk.items()}
-    is_cut = sum(draw.size for draw in draws.values()) > _MAX_FULL_ROWS
-    is_long = {
-        name: draw.size > _MAX_SHORT_SIZE and name not in whole for name, draw in draws.items()
-    }
-    names = draws if whole else sorted(draws, key=lambda name: is_long[name] or name in latent)
-    return {
-        name: _Parameter(
-            name, draws[name], _ROWS_OF_LONG if is_cut and is_long[name] else draws[name].size
-        )
-        for name in names
-    }
-
-
 def format_figure(value: float, sd: float) -> str:
     """`value` to the decimal place of the second digit of `sd`."""
     if not (0 < sd < math.inf and math.isfinite(value)):
-        return f"{value:.4g}"
+        return f"{value:.6g}"
     decimals = 1 - math.floor(math.log10(sd))
     if -5 <= decimals <= 6:
         return f"{value:z.{max(decimals, 0)}f}"

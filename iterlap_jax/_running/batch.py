@@ -39,6 +39,7 @@ from iterlap_jax._running.inputs import Inputs, Options, read_options
 from iterlap_jax._running.limits import working_bytes
 from iterlap_jax._running.members import Batch, Members
 from iterlap_jax._running.meshes import gathered, on_one_device, outside_meshes
+from iterlap_jax._running.progress import showing
 
 _CHUNK_BYTES = 2 * 10**9
 _CHECKED_AT_ONCE = 2048  # Members. The check holds several copies of their data.
@@ -53,7 +54,7 @@ def fit_batch(
     method: Method = DEFAULT_METHOD,
     starts: Any = None,
     constraints: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
     chunk_size: int | None = None,
     latent: Iterable[str] | None = None,
     chains: bool | None = None,
@@ -76,7 +77,7 @@ def fit_batch(
         method: As in `fit`.
         starts: As in `fit`.
         constraints: As in `fit`.
-        progress: Show a bar that counts finished members.
+        progress: As in `fit`. The bar counts finished members.
         chunk_size: How many members a device fits at once. None chooses by device and memory.
         latent: As in `fit`, for at most 500 latent parameters.
         chains: As in `fit`, for each member.
@@ -107,7 +108,8 @@ def fit_batch(
             members = Members(jnp.arange(size, dtype=jnp.int32), jax.random.key_data(keys), rows)
             found = run_batch(_compiled(shared, members, names, options, chunk_size))
         else:
-            found = _fit_plainly(shared, rows, names, options, chunk_size)
+            with showing(progress):
+                found = _fit_plainly(shared, rows, names, options, chunk_size)
         known = Circumstances(names_latent=bool(names), limits_work=max_evaluations is not None)
         result = whole_fit(
             found, for_each(space, len(found.status)), Account(method, circumstances=known)
@@ -140,17 +142,15 @@ def _fit_plainly(
     stack = Stack(shared.density, arrays, for_each(shared.space, len(share)))
     key_data: Any = threefry.split(shared.key_data, size)[share]
     job = tiers.Job([tiers.Group(stack, np.arange(len(share)))], key_data, shared, options, names)
-    with tiers.counting(len(share), options.shows_bar) as advance:
-        if job.suits_lock_step:
-            results = tiers.nothing_yet(job)
-            tiers.run_in_lock_step(job, results, chunk_size, advance)
-        else:
-            batch = _compiled(shared, Members(share, key_data, arrays), names, options, chunk_size)  # type: ignore[arg-type]
-            results = Gathered(
-                run_batch(batch, lambda x: advance(int(sum(~tiers.needs_more(job, x)))))
-            )
-        results.findings.batch_index[:] = share  # type: ignore[index]
-        tiers.run_alone(job, results, advance)
+    advance = tiers.counting(len(share))
+    if job.suits_lock_step:
+        results = tiers.nothing_yet(job)
+        tiers.run_in_lock_step(job, results, chunk_size, advance)
+    else:
+        batch = _compiled(shared, Members(share, key_data, arrays), names, options, chunk_size)  # type: ignore[arg-type]
+        results = Gathered(run_batch(batch, lambda x: advance(int(sum(~tiers.needs_more(job, x))))))
+    results.findings.batch_index[:] = share  # type: ignore[index]
+    tiers.run_alone(job, results, advance)
     return jax.device_put(results.finished())
 
 

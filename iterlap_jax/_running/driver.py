@@ -22,7 +22,7 @@ from iterlap_jax._results.causes import is_beyond_any_choice, is_beyond_chains
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.result import Fit
-from iterlap_jax._running import execution, limits
+from iterlap_jax._running import execution, limits, progress
 from iterlap_jax._running.choice import Guess, Names, latent_mask
 from iterlap_jax._running.guidance import Approximation
 from iterlap_jax._running.inputs import Inputs, Nesting, Options
@@ -43,11 +43,12 @@ def drive(
 ) -> tuple[Findings, tuple[str, ...]]:
     """The findings, and in words the attempts that did not make its draws."""
     if not inside_transformation(inputs):
-        findings, tried = drive_plainly(inputs, options, latent, warm_start)
+        with progress.showing(options.progress):
+            findings, tried = drive_plainly(inputs, options, latent, warm_start)
         return jax.device_put(findings), tried
     assert not isinstance(latent, Guess)
     inputs = _continuing(for_tracing(inputs, latent, options), warm_start)
-    return execution.run_inside(inputs, options.shows_bar), ()
+    return execution.run_inside(inputs, bool(options.progress)), ()
 
 
 # JAX refuses to call a compiled program while the user has turned `jit` off.
@@ -146,9 +147,7 @@ class _Call:
     def _run_chains(self) -> Approximation:
         limits.check_chain_size(self._inputs.space.layout)
         guide = max(self._found, key=_worth_as_a_guide, default=None)
-        return Approximation(
-            execution.run_chains(self._inputs, guide, self._ledger, self._options.shows_bar)
-        )
+        return Approximation(execution.run_chains(self._inputs, guide, self._ledger))
 
     @functools.cached_property
     def _evaluator(self) -> CompiledEvaluator:

@@ -9,7 +9,6 @@
 | a plain batch | see `tiers` |
 """
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -85,11 +84,11 @@ def approximate(
     is_counted = options.jit is None and inputs.nesting is None and on_cpu()
     usage = _USAGE.get(signature(inputs), _Usage) if is_counted else _Usage()
     if not options.jit and inputs.method._runs_on_numpy and not usage.compiling_pays:
-        found = _run_at_once(inputs, options.shows_bar, allowance, evaluator)
+        found = _run_at_once(inputs, allowance, evaluator)
         usage.num_fits += 1
         usage.num_evaluations += int(found.findings.diagnostics.num_evaluations)
     else:
-        found = jax.device_get(_run_compiled(inputs, options.shows_bar))
+        found = jax.device_get(_run_compiled(inputs, bool(options.progress)))
         allowance.ledger.charge(found.findings.diagnostics.num_evaluations)
     target = functools.partial(_target_of, inputs, allowance.ledger, evaluator, inputs.density)
     with np.errstate(all="ignore"):
@@ -107,15 +106,12 @@ def _target_of(
     return CompiledTarget(density, layout.dim, evaluator.with_data(density).programs(), ledger)
 
 
-def run_chains(
-    inputs: Inputs, guide: Approximation | None, ledger: Ledger, shows_bar: bool
-) -> Findings:
+def run_chains(inputs: Inputs, guide: Approximation | None, ledger: Ledger) -> Findings:
     """The chains of a plain call. On any device, the host drives them."""
-    bar: Any = (
-        progress.showing_chains(LEAST_ESS) if shows_bar else contextlib.nullcontext(stay_silent)
-    )
-    with bar as show, np.errstate(all="ignore"), one_blas_thread():
-        return chains_on_numpy(on_host(inputs), guide, ledger, show)
+    bar = progress.current()
+    bar.begin(LEAST_ESS, "effective draws")
+    with np.errstate(all="ignore"), one_blas_thread():
+        return chains_on_numpy(on_host(inputs), guide, ledger, bar.show_chains)
 
 
 # JAX refuses to call a compiled program while the user has turned `jit` off.
@@ -149,10 +145,11 @@ def on_host(inputs: Inputs) -> Inputs:
 
 
 def _run_at_once(
-    inputs: Inputs, shows_bar: bool, allowance: Allowance, evaluator: CompiledEvaluator | None
+    inputs: Inputs, allowance: Allowance, evaluator: CompiledEvaluator | None
 ) -> Approximation:
     inputs, ledger, layout = on_host(inputs), allowance.ledger, inputs.space.layout
-    bar = progress.showing(inputs.method.max_components)
+    bar = progress.current()
+    bar.begin(inputs.method.max_components, "components")
     lacks_kernel = allowance.yields and inputs.nesting is None
 
     def charge_mixture(size: Any, spent: Any) -> None:
@@ -161,10 +158,7 @@ def _run_at_once(
         ledger.charge(new, new * cost_of_algebra(layout.dim, int(size)))
 
     # The algorithms compute with infinities and NaN on purpose.
-    with (
-        bar if shows_bar else contextlib.nullcontext(stay_silent) as show,
-        np.errstate(all="ignore"),
-    ):
+    with np.errstate(all="ignore"):
 
         def checkpoint(size: Any, error: Any, spent: Any) -> Any:
             nonlocal lacks_kernel
@@ -178,7 +172,7 @@ def _run_at_once(
                 # The mixture leaves a core idle.
                 compile_kernel(inputs.density, None, layout.origin)
                 lacks_kernel = False
-            return show(size, error, spent) | is_last | (allowance.share_spent > 1)
+            return bar.show_mixture(size, error, spent) | is_last | (allowance.share_spent > 1)
 
         if inputs.nesting is not None:
             assert evaluator is not None
@@ -197,7 +191,8 @@ def _run_compiled(inputs: Inputs, shows_bar: bool) -> Approximation:
     if not shows_bar:
         return program(inputs)
     compiled = program.lower(inputs).compile()
-    return progress.run_with_bar(lambda: compiled(inputs), inputs.method.max_components)
+    progress.current().begin(inputs.method.max_components, "components")
+    return progress.run_with_bar(lambda: compiled(inputs))
 
 
 def _program(function: Any, inputs: Inputs, shows_bar: bool, options: dict[str, Any]) -> Any:

@@ -53,7 +53,7 @@ def fit(
     method: Method = DEFAULT_METHOD,
     starts: Any = None,
     constraints: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
     warm_start: Fit | None = None,
     jit: bool | None = None,
     latent: Iterable[str] | None = None,
@@ -78,7 +78,8 @@ def fit(
         constraints: A prefix of the structure of `position` that holds constraints or None.
             A dict may leave out free parameters. The density, the starts and the draws all
             stay in the constrained space.
-        progress: Show a bar with the number of components and the error, and then the chains' ESS.
+        progress: A bar with the number of components and the error, and then the chains' ESS. None
+            shows it after 2 s, in a terminal or a notebook, outside any transformation.
         warm_start: An earlier fit for `RefinedIterLap` to continue from, with more components
             or new data. Its constraints apply if `constraints` is None.
         jit: False starts at once, compiling only the density. True compiles the whole fit, which

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from iterlap_jax._checks import check_flag, check_integer
+from iterlap_jax._checks import check_integer
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._fitting.modes.finite_start import with_finite_start
 from iterlap_jax._fitting.nested.plan import Plan
@@ -62,7 +62,7 @@ class Options(NamedTuple):
     """How the user wants a call run."""
 
     jit: bool | None
-    shows_bar: bool
+    progress: bool | None
     chains: bool | None
     max_evaluations: int | None
     has_proper_priors: bool = False  # Only a model shows it.
@@ -70,8 +70,7 @@ class Options(NamedTuple):
 
 def read_options(jit: Any, progress: Any, chains: Any, max_evaluations: Any) -> Options:
     """Check them, before any work is done."""
-    check_flag("progress", progress)
-    for name, value in (("jit", jit), ("chains", chains)):
+    for name, value in (("progress", progress), ("jit", jit), ("chains", chains)):
         if value is not None and not isinstance(value, bool):
             raise TypeError(f"{name} must be True, False or None, got {value!r}")
     if max_evaluations is not None:

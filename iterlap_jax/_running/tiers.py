@@ -10,7 +10,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ from iterlap_jax._numerics.compiling import MAX_THREADS, has_x64, with_this_thre
 from iterlap_jax._numerics.hardware import count_cores, on_cpu, own_devices, widths_for
 from iterlap_jax._results.by_member import Alone
 from iterlap_jax._results.findings import Findings
+from iterlap_jax._running import progress
 from iterlap_jax._running.choice import Guess, Names, latent_mask
 from iterlap_jax._running.driver import drive_plainly
 from iterlap_jax._running.gathering import Gathered, blank_findings
@@ -36,7 +37,6 @@ from iterlap_jax._running.inputs import Inputs, Options
 from iterlap_jax._running.limits import count_latent
 from iterlap_jax._running.lockstep import fit_in_lock_step
 from iterlap_jax._running.precision import should_widen, widen_stack
-from iterlap_jax._running.progress import new_bar
 from iterlap_jax._running.situation import is_tailored
 
 # Lock step never spends more than half of this on a member, so it need not look at a higher limit.
@@ -91,11 +91,16 @@ def own_share(size: int) -> np.ndarray:
     return np.array_split(np.arange(size, dtype=np.int32), jax.process_count())[jax.process_index()]
 
 
-@contextlib.contextmanager
-def counting(total: int, shows_bar: bool) -> Iterator[Advance]:
-    """The bar of a batch, if it is wanted."""
-    with new_bar(total, "fits") if shows_bar else contextlib.nullcontext() as bar:
-        yield int if bar is None else bar.update
+def counting(total: int) -> Advance:
+    """What moves the bar of a batch on by some finished members."""
+    bar, done = progress.current(), [0]
+    bar.begin(total, "fits")
+
+    def advance(count: int) -> None:
+        done[0] += count
+        bar.show(done[0])
+
+    return advance
 
 
 def nothing_yet(job: Job, max_dim: float = np.inf) -> Gathered:
@@ -197,11 +202,12 @@ def needs_more(job: Job, found: Findings) -> np.ndarray:
 
 def run_alone(job: Job, gathered: Gathered, advance: Advance) -> None:
     """Members of one group still share their compiled programs."""
-    is_left, options = needs_more(job, gathered.findings), job.options._replace(shows_bar=False)
+    is_left, options = needs_more(job, gathered.findings), job.options._replace(progress=False)
     for stack, rows in job.groups:
         for member in np.flatnonzero(is_left[rows]).tolist():
             (density, space), row = stack.member(member), rows[member]
             own = {"density": density, "space": space, "key_data": job.key_data[row]}
             inputs = dataclasses.replace(job.shared, **own)
-            gathered.put_one(row, Alone(*drive_plainly(inputs, options, job.latent, None)))
+            with progress.showing(False):
+                gathered.put_one(row, Alone(*drive_plainly(inputs, options, job.latent, None)))
             advance(1)

@@ -22,7 +22,7 @@ INDEXING = (
     *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"),
 )
 ASSERTIONS = ("Assert", "CheckAndRaise")
-CONJUNCTIONS = ("All", "AND", "MakeVector")
+CONJUNCTIONS = ("All", "AND", "MakeVector", "ScalarFromTensor")
 WITH_POINT_MASSES = ("CensoredRV", "DiracDeltaRV", "_HurdleRV")
 # PyMC leaves the constants out of a CAR density.
 NOT_NORMALISED = ("FlatRV", "HalfFlatRV", "ICARRV", "CARRV")

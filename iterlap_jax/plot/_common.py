@@ -7,12 +7,15 @@ import numpy as np
 
 from iterlap_jax._checks import require
 from iterlap_jax._diagnosis.status import Status, is_failure
+from iterlap_jax._results.entries import Entry
 from iterlap_jax._results.result import Fit, check_single
 
 Limits = Sequence[tuple[float, float]]
 TARGET, FIT, ACCENT = "tab:blue", "black", "tab:red"
 # Contours enclose these shares of the mass.
 MASSES = (0.99, 0.9, 0.7, 0.4)
+# A nested fit gets as many draws as this many numbers allow, and a costly site as this much work.
+_MAX_ENTRIES, _MAX_WORK, _MIN_DRAWS = 2**25, 2**32, 2000
 
 
 def pyplot() -> Any:
@@ -43,3 +46,17 @@ def levels_of(density: np.ndarray, masses: Sequence[float]) -> np.ndarray:
     """The heights above which a density on a grid holds `masses`."""
     falling = np.sort(density.ravel())[::-1]
     return np.unique(falling[np.searchsorted(np.cumsum(falling) / falling.sum(), masses)])
+
+
+def draws_of(fit: Fit, entries: list[Entry], most: int) -> np.ndarray:
+    """A row of up to `most` draws for each entry. No other deterministic site is computed."""
+    size = min(most, max(_MAX_ENTRIES // fit._space.layout.dim, _MIN_DRAWS)) if fit.latent else most
+    shown = fit._showing({name for name, _ in entries})
+    if (derive := getattr(shown._space, "derive", None)) is not None:
+        size = min(size, max(_MAX_WORK // max(1, derive.cost), _MIN_DRAWS))
+    key: Any = np.zeros(2, np.uint32)  # The words of key 0.
+    parts = [
+        np.stack([np.moveaxis(part[name], 0, -1)[index] for name, index in entries])
+        for part in shown._draws_by_name(key, size)
+    ]
+    return np.concatenate(parts, axis=1, dtype=float)

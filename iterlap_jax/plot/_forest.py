@@ -1,12 +1,14 @@
 """Intervals of the entries of a fit, or of the members of a batch."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from iterlap_jax._model.layout import entry_name, on_one_line
-from iterlap_jax._results.estimates import Entry, estimate
+from iterlap_jax._results.entries import Entry, Role, count_entries, entries_of, names_up_to
+from iterlap_jax._results.estimates import estimate
 from iterlap_jax._results.precision import in_own_precision
 from iterlap_jax._results.result import Fit
 from iterlap_jax._results.table import count
@@ -15,16 +17,16 @@ from iterlap_jax.plot._common import (
     FIT,
     TARGET,
     check_fit,
+    draws_of,
     own_axes,
 )
-from iterlap_jax.plot._entries import count_entries, draws_of, entries_of
 
 _MAX_FOREST_SIZE, _FOREST_DRAWS = 5000, 4000
 # Beyond this many rows a forest grows no taller, and only some of them are labelled.
 _MAX_LABELS, _INCHES_PER_ROW = 100, 0.19
 _LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95
 
-# For each row its text, its column of quantiles and its group; then the subject of all.
+# For each row its text, its column of quantiles and its group; then the caption.
 _Forest = tuple[list[str], np.ndarray, np.ndarray, str]
 
 
@@ -41,18 +43,21 @@ def forest(
 
     Args:
         fit: One fit, or a batch, which has a row for each member and entry.
-        names: As in `corner`, deterministic sites included. None means the fitted vectors, or all
-            that is fitted if there is none, or in a batch.
+        names: As in `corner`, deterministic sites included. None means the model's main
+            parameters, and its effects if all fit in 100 rows. With `labels` it means the fitted
+            vectors.
         labels: Those of the first axis: a sequence, or a dict of them by parameter. A PyMC
             model's coords serve by default. For a batch, those of its members.
         sort: Order the entries of each parameter by their medians, or the members of a batch.
         ax: Axes to draw on.
     """
     is_batch = isinstance(fit, Fit) and fit.status.ndim == 1
-    texts, quantiles, groups, subject = (_members if is_batch else _parameters)(fit, names, labels)
+    texts, quantiles, groups, caption = (_members if is_batch else _parameters)(fit, names, labels)
     order = np.lexsort([quantiles[2], groups] if sort else [groups])
-    # An empty row parts one parameter from the next.
-    rows, quantiles = np.arange(len(order)) + groups[order], quantiles[:, order]
+    # An empty row parts a vector from its neighbours.
+    is_vector = np.bincount(groups) > 1
+    gaps = np.cumsum([0, *(is_vector[1:] | is_vector[:-1])])
+    rows, quantiles = np.arange(len(order)) + gaps[groups[order]], quantiles[:, order]
 
     ax = own_axes(ax, 1 + _INCHES_PER_ROW * min(rows[-1] + 1, _MAX_LABELS))
     weight = min(1, max(0.15, _MAX_LABELS / len(rows)))
@@ -64,7 +69,7 @@ def forest(
     shown = slice(None, None, -(-len(rows) // _MAX_LABELS))
     ax.set_yticks(rows[shown], [texts[i] for i in order[shown]], fontsize=9, parse_math=False)
     ax.set_ylim(rows[-1] + 0.7, -0.7)
-    ax.set_xlabel(f"{subject}median, 50% and 90% intervals", parse_math=False)
+    ax.set_xlabel(caption, parse_math=False)
     if is_batch and not np.all(fit.reliable):
         is_poor = ~np.resize(fit.reliable, len(order))[order]
         ax.plot(quantiles[2, is_poor], rows[is_poor], "x", color=ACCENT, markersize=6)
@@ -84,9 +89,13 @@ def _check_rows(size: int, advice: str) -> None:
 
 def _parameters(fit: Fit, names: Sequence[str] | None, labels: Any) -> _Forest:
     check_fit(fit)
-    fitted = fit._space.layout.names
-    if names is None:
+    fitted, left_out = fit._space.layout.names, ""
+    if names is None and labels is not None:
         names = [name for name in fitted if count_entries(fit, [name]) > 1] or fitted
+    elif names is None:
+        main, names = names_up_to(fit, Role.MAIN), names_up_to(fit, Role.EFFECTS) or fitted
+        if main and count_entries(fit, names) > _MAX_LABELS:
+            left_out, names = ", ".join(name for name in names if name not in main), main
     entries = entries_of(fit, names)
     _check_rows(len(entries), "pick some with `names`")
     leaves = list(dict.fromkeys(name for name, _ in entries))
@@ -94,12 +103,14 @@ def _parameters(fit: Fit, names: Sequence[str] | None, labels: Any) -> _Forest:
         _row_labels(entries, _axis_labels(fit, leaves, labels)),
         np.quantile(draws_of(fit, entries, _FOREST_DRAWS), _LEVELS, 1),
         np.array([leaves.index(name) for name, _ in entries]),
-        f"{leaves[0]}: " if len(leaves) == 1 else "",
+        _caption(leaves[0] if len(leaves) == 1 else "", left_out),
     )
 
 
 def _members(fits: Fit, names: Sequence[str] | None, labels: Any) -> _Forest:
-    entries = entries_of(fits, fits._space.layout.names if names is None else names)
+    if names is None:
+        names = names_up_to(fits, Role.MAIN) or fits._space.layout.names
+    entries = entries_of(fits, names)
     _check_rows(len(entries) * len(fits), "pick some with `names`, or index the batch")
     if labels is not None and (isinstance(labels, str | Mapping) or len(labels) != len(fits)):
         raise ValueError(f"labels must be a sequence of one label for each of {len(fits)} members")
@@ -110,8 +121,13 @@ def _members(fits: Fit, names: Sequence[str] | None, labels: Any) -> _Forest:
         members if is_one else [f"{name}: {member}" for name in found.names for member in members],
         found.figures[..., 2:].T.reshape(len(_LEVELS), -1),
         np.repeat(np.arange(len(entries)), len(fits)),
-        f"{found.names[0]}: " if is_one else "",
+        _caption(found.names[0] if is_one else "", ""),
     )
+
+
+def _caption(subject: str, left_out: str) -> str:
+    lines = [f"{subject}{': ' * bool(subject)}median, 50% and 90% intervals"]
+    return "\n".join(lines + textwrap.wrap(left_out and f"Not shown: {left_out}", 50))
 
 
 def _axis_labels(fit: Fit, leaves: list[str], labels: Any) -> dict[str, list[Any]]:

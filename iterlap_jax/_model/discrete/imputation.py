@@ -30,13 +30,17 @@ def draw_integers(log_pmf: Callable[[Array], Array], low: Array, high: Array, se
     """Independent entries within these limits, which are floats and may be infinite.
 
     It walks outward from a mode, and keeps each value with its share of the mass seen so far.
+    Zero comes first, since an excess of zeros may lie far from the rest.
     """
 
-    def log_mass(values: Array) -> Array:
+    def within_limits(values: Array) -> Array:
         found = log_pmf(values)
         return jnp.where((low <= values) & (values <= high) & ~jnp.isnan(found), found, -np.inf)
 
-    start = _climb(log_mass, jnp.clip(0, low, high).astype(np.int32))
+    def log_mass(values: Array) -> Array:
+        return jnp.where(values == 0, -np.inf, within_limits(values))
+
+    start = _climb(log_mass, jnp.clip(1, low, high).astype(np.int32))
 
     def visit(walk: _Walk) -> _Walk:
         chosen, mass, found = walk.chosen, walk.mass, jnp.zeros_like(low)
@@ -53,7 +57,8 @@ def draw_integers(log_pmf: Callable[[Array], Array], low: Array, high: Array, se
         is_done = (is_whole & ~(found > _NEGLIGIBLE * mass)) | is_beyond | (walk.step > _MAX_STEPS)
         return _Walk(walk.step + 1, chosen, mass, walk.is_done | is_done)
 
-    first = _Walk(jnp.int32(0), start, jnp.zeros_like(low), jnp.zeros(low.shape, bool))
+    zeros = jnp.zeros_like(start)
+    first = _Walk(jnp.int32(0), zeros, jnp.exp(within_limits(zeros)), jnp.zeros(low.shape, bool))
     return lax.while_loop(lambda walk: ~walk.is_done.all(), visit, first).chosen
 
 

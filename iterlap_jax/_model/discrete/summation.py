@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from iterlap_jax._checks import inside_transformation
 from iterlap_jax._model.discrete.combinations import (
     MAX_COMBINATIONS,
     MAX_TERMS,
@@ -18,13 +19,23 @@ from iterlap_jax._model.discrete.combinations import (
     numbered,
 )
 from iterlap_jax._model.discrete.imputation import draw_integers
-from iterlap_jax._model.discrete.table import Table, Values, draw_from, log_sum, tabulate
+from iterlap_jax._model.discrete.table import (
+    Table,
+    Values,
+    draw_from,
+    log_sum,
+    precomputed,
+    tabulate,
+)
 from iterlap_jax._model.program import Program, trace
 from iterlap_jax._numerics import noise
 from iterlap_jax._numerics.arrays import broadcasting
+from iterlap_jax._numerics.hardware import has_float64
 from iterlap_jax._numerics.sobol import derive
 from iterlap_jax._unstable.links import FIRST, FIXED, VARYING, Links
-from iterlap_jax._unstable.terms import summands, without_singular_slopes
+from iterlap_jax._unstable.terms import for_enumeration, summands
+
+_FEW_COMBINATIONS = 16
 
 
 class Conditional(NamedTuple):
@@ -90,6 +101,9 @@ class Summation:
         self._terms = self._traced(self._summed_terms)
         self._plan = best_plan(self._ranges, functools.partial(self._links, self._terms))
         self._check_size()
+        self._table = trace(self._tabulate, position)
+        if has_float64() and not inside_transformation(self._table):
+            self._table = precomputed(self._table, position)
 
     def _pointwise(self, model: Any, position: Values, values: Values) -> Conditional:
         """With each density as a list of summands, and limits for each entry."""
@@ -206,10 +220,12 @@ class Summation:
         )
         raise error
 
-    def _table(self, position: Values) -> Table:
+    def _tabulate(self, position: Values) -> Table:
+        by_cases = self._plan.log_combinations > math.log(_FEW_COMBINATIONS)
+
         def terms_at(values: Values) -> list[Array]:
-            leaves = map(jax.tree.leaves, (position, _zeros(self._types) | values))
-            return without_singular_slopes(self._terms.jaxpr, *leaves)
+            continuous, discrete = map(jax.tree.leaves, (position, _zeros(self._types) | values))
+            return for_enumeration(self._terms.jaxpr, continuous, discrete, by_cases)
 
         return tabulate(self._plan, terms_at, self._dtype)
 

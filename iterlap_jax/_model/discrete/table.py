@@ -1,5 +1,6 @@
 """The log density at every combination of discrete values: its sum, and a draw from it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,12 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._model.discrete.combinations import Plan
+from iterlap_jax._model.program import Program, trace
+from iterlap_jax._model.widening import widen
 from iterlap_jax._numerics import noise
+from iterlap_jax._numerics.arrays import finite_or
 from iterlap_jax._numerics.sobol import derive
+from iterlap_jax._unstable.terms import with_fixed_parts
 
 Values = dict[str, Any]
 
@@ -27,26 +32,27 @@ def tabulate(plan: Plan, terms_at: Callable[[Values], list[Array]], dtype: Any) 
     sizes = plan.separate.sizes
 
     def by_block(shared: Values, separate: Values) -> Any:
-        # Each is a sum and a count of infinities, which must prevail over any NaN beside them.
-        common, own = jnp.zeros(2, dtype), jnp.zeros((2, len(sizes)), dtype)
+        common, own = [jnp.zeros((), dtype)], [jnp.zeros(len(sizes), dtype)]
         for term, owners in zip(terms_at(shared | separate), plan.owners, strict=True):
-            is_out = term.ravel() == -np.inf
-            pair = jnp.stack([jnp.where(is_out, 0, term.ravel()), is_out]).astype(dtype)
+            term, owners = term.ravel(), owners.ravel()
             if (owners < 0).any():
-                common += (pair if (owners < 0).all() else pair[:, owners.ravel() < 0]).sum(axis=1)
+                common.append((term if (owners < 0).all() else term[owners < 0]).sum())
             if (owners >= 0).any():
-                own += _sum_by_owner(pair, owners.ravel(), len(sizes))
-        return common, own
+                own.append(_sum_by_owner(term, owners, len(sizes)))
+        return _total(common), _total(own)
 
     def given(shared: Values) -> tuple[Array, Array]:
         common, own = _over(lambda own: by_block(shared, own), plan.separate.all_values())
-        is_spare = np.arange(sizes.max())[:, None] >= sizes
-        weights = jnp.where((own[:, 1] > 0) | is_spare, -np.inf, own[:, 0])
-        totals = log_sum(weights)
-        is_out = (common[0, 1] > 0) | (totals == -np.inf).any()
-        return jnp.where(is_out, -np.inf, common[0, 0] + totals.sum()), weights
+        weights = jnp.where(np.arange(sizes.max())[:, None] < sizes, own, -np.inf)
+        return _total([common[0], log_sum(weights).sum()]), weights
 
     return Table(*_over(given, plan.shared.all_values()))
+
+
+def _total(parts: list[Array]) -> Array:
+    """A check that fails prevails over the NaN that it guards against."""
+    is_out = functools.reduce(jnp.logical_or, [part == -np.inf for part in parts])
+    return jnp.where(is_out, -np.inf, sum(parts))
 
 
 def _over(function: Callable[[Values], Any], values: Values) -> Any:
@@ -55,14 +61,46 @@ def _over(function: Callable[[Values], Any], values: Values) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], function(values))
 
 
-def _sum_by_owner(pair: Array, owners: np.ndarray, size: int) -> Array:
+def _sum_by_owner(terms: Array, owners: np.ndarray, size: int) -> Array:
     first, count = owners[0], owners[-1] + 1 - owners[0]
     is_even = first >= 0 and count > 0 and not len(owners) % count
     # A plain sum is several times faster than a scatter.
     if is_even and (owners == np.repeat(first + np.arange(count), len(owners) // count)).all():
-        sums = pair if count == len(owners) else pair.reshape(2, count, -1).sum(axis=2)
-        return sums if count == size else jnp.pad(sums, ((0, 0), (first, size - first - count)))
-    return jax.ops.segment_sum(pair.T, owners, size).T
+        sums = terms if count == len(owners) else terms.reshape(count, -1).sum(axis=1)
+        return sums if count == size else jnp.pad(sums, (first, size - first - count))
+    return jax.ops.segment_sum(terms, owners, size)
+
+
+def precomputed(table: Program, position: Values) -> Program:
+    """The same, with its costly parts that read no position computed now, in float64."""
+    closed = jax.make_jaxpr(table)(position)
+
+    def run(position: Values, replace: Callable[[Array], Array]) -> Table:
+        return Table(*with_fixed_parts(closed, jax.tree.leaves(position), replace))
+
+    def fixed_parts(position: Values) -> list[Array]:
+        found: list[Array] = []
+        run(position, lambda part: found.append(part) or part)  # type: ignore[func-returns-value]
+        return found
+
+    program = trace(fixed_parts, position)
+    if not program.code.outputs:
+        return table
+    with jax.enable_x64(True):
+        given = program, jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), position)
+        program, zeros = widen(given) if program.code.is_narrow else given
+        parts = iter(jax.device_get(program.call_compiled(zeros)))
+
+    @np.errstate(all="ignore")
+    def stored(part: Array) -> Array:
+        exact = next(parts)
+        rounded = exact.astype(part.dtype)
+        if exact.dtype == part.dtype:
+            return rounded
+        # A trace in float32 is run in float64, which can add back what rounding has lost.
+        return jnp.add(rounded, finite_or(exact - rounded, 0.0).astype(part.dtype))
+
+    return trace(lambda position: run(position, stored), position)
 
 
 def log_sum(weights: Array) -> Array:
