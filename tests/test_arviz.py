@@ -120,17 +120,6 @@ def test_a_deterministic_site_may_be_a_pytree():
     assert len(ax.get_yticks()) == 2
 
 
-def test_no_pointwise_likelihood_where_a_discrete_site_ties_the_rows():
-    def model():
-        mean = numpyro.sample("mean", dist.Normal(0, 3))
-        switch = numpyro.sample("switch", dist.Bernoulli(0.5))
-        with numpyro.plate("rows", len(Y)):
-            numpyro.sample("y", dist.Normal(mean + switch), obs=Y)
-
-    data = il.to_arviz(KEY, il.fit_numpyro(model), 5)
-    assert "y" in data.observed_data and not hasattr(data, "log_likelihood")
-
-
 X = np.linspace(-1, 1, 25_000)
 
 
@@ -148,7 +137,7 @@ def long_fit():
     "use",
     [
         lambda fit: il.plot.corner(fit, ["a", "sum"], axes=Figure().subplots(2, 2)),
-        lambda fit: il.plot.corner(fit, axes=Figure().subplots(2, 2)),
+        lambda fit: il.plot.corner(fit, axes=Figure().subplots(3, 3)),
         lambda fit: il.plot.forest(fit, ["fitted[7]", "b"], ax=Figure().subplots()),
         lambda fit: fit.summary(),
         lambda fit: il.to_arviz(KEY, fit, 4000),

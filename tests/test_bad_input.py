@@ -33,7 +33,7 @@ def bowl(position):
         ({"args": (np.ma.masked_invalid([np.nan, 1]),)}, "masked"),
         ({"key": 0}, "key must be one JAX key"),
         ({"method": il.Laplace}, "method must be an instance"),
-        ({"progress": "yes"}, "progress must be True or False"),
+        ({"progress": "yes"}, "progress must be True, False or None"),
         ({"starts": np.ones(2)}, r"starts: x has shape \(2,\), expected \(2,\) after leading"),
         ({"position": {"a": 1.0}, "starts": {"b": [1.0]}}, "starts must have the structure"),
         ({"constraints": il.positive}, "position: x must lie strictly inside"),

@@ -115,15 +115,11 @@ def test_the_bar_shows_the_effective_draws_and_changes_nothing(capsys):
 
 
 def test_ctrl_c_stops_the_chains(monkeypatch):
-    new_bar = progress.new_bar
+    def press(*_):
+        signal.default_int_handler(signal.SIGINT, None)
 
-    def pressing_bar(total, unit):
-        bar = new_bar(total, unit)
-        if unit == "effective draws":
-            bar.update = lambda _: signal.default_int_handler(signal.SIGINT, None)
-        return bar
-
-    monkeypatch.setattr(progress, "new_bar", pressing_bar)
+    monkeypatch.setattr(progress.Bar, "show_chains", press)
     with pytest.raises(KeyboardInterrupt):
         on_plane("arc", progress=True)
+    monkeypatch.undo()
     assert on_plane("arc").log_evidence == arc_fit().log_evidence

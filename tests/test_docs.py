@@ -3,7 +3,6 @@
 import dataclasses
 import doctest
 import re
-import warnings
 
 import matplotlib
 import pytest
@@ -33,9 +32,7 @@ WITH_CODE = [
 def fits_of_examples(page):
     matplotlib.use("agg")
     names = {}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The deterministic sites")
-        exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), names)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), names)
     return [value for value in names.values() if isinstance(value, il.Fit)]
 
 

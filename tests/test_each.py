@@ -120,16 +120,13 @@ def test_supports_that_follow_the_data_or_other_sites(tmp_path):
             log_z, mean, sd = on_grid(-len(y) * np.log(grid) - np.log(len(y)), grid)
             assert fits.log_evidence[at] == pytest.approx(log_z, abs=0.02)
             assert_moments(draws["end"][at], mean, sd, 0.06)
-        if model is top:
-            il.save(tmp_path / "top.npz", fits)
-            assert np.array_equal(
-                il.load(tmp_path / "top.npz").sample(KEY, 20_000)["end"], draws["end"]
-            )
+        il.save(tmp_path / "fits.npz", fits)
+        loaded = il.load(tmp_path / "fits.npz")
+        np.testing.assert_allclose(loaded.sample(KEY, 20_000)["end"], draws["end"], rtol=1e-6)
     assert_moments(draws["part"][1] / draws["end"][1], 0.5, 12**-0.5, 0.06)
     own = fits[1].sample(KEY, 100)
     assert (own["part"] < own["end"]).all() and (own["end"] > y.max()).all()
-    with pytest.raises(ValueError, match="depends on other sites"):
-        il.save(tmp_path / "nested.npz", fits)
+    np.testing.assert_allclose(loaded[1].sample(KEY, 100)["part"], own["part"], rtol=1e-6)
 
 
 def effects_by_row(y, spare=None):

@@ -90,14 +90,15 @@ def test_arviz_has_a_dimension_for_members():
 
 def test_saving_and_pickling_keep_labels_and_causes(tmp_path):
     fits = regressions()
-    with pytest.warns(UserWarning, match="deterministic sites"):
-        il.save(tmp_path / "fits.npz", fits)
+    il.save(tmp_path / "fits.npz", fits)
     loaded, copied = il.load(tmp_path / "fits.npz"), pickle.loads(pickle.dumps(fits))
     for other in loaded, copied:
         assert other.labels == fits.labels and other["uneven"].summary() == fits["uneven"].summary()
         assert np.array_equal(other["a", 1].sample(KEY, 9)["b"], fits["a", 1].sample(KEY, 9)["b"])
-    assert_trees_close(copied.sample(KEY, 4000), fits.sample(KEY, 4000), atol=1e-5)
-    assert_trees_close(copied["long"].sample(KEY, 9), fits["long"].sample(KEY, 9), atol=1e-5)
+        assert_trees_close(other.sample(KEY, 4000), fits.sample(KEY, 4000), atol=1e-5)
+        assert_trees_close(other["long"].sample(KEY, 9), fits["long"].sample(KEY, 9), atol=1e-5)
+    terms = [il.to_arviz(KEY, one["long"], 9).log_likelihood["y"] for one in (loaded, fits)]
+    np.testing.assert_allclose(*terms, atol=1e-5)
 
 
 def test_bayes_factors_by_member():

@@ -37,10 +37,14 @@ def switched(observe):
         )(),
     ],
 )
-def test_a_missing_plate_is_refused(observe):
+def test_beside_a_chain_a_missing_plate_is_refused(observe):
+    def model():
+        scan(lambda *_: (None, numpyro.sample("state", dist.Bernoulli(0.5))), None, PAIR)
+        switched(observe)()
+
     for front_door in il.fit_numpyro, il.numpyro_logdensity:
         with pytest.raises(ValueError, match=r"'culprit' has the batch shape .* no plate"):
-            front_door(switched(observe))
+            front_door(model)
 
 
 def in_a_plate(m, z):
@@ -52,7 +56,11 @@ def as_one_event(m, z):
     numpyro.sample("y", dist.Normal((m * z)[..., None] * np.ones(2)).to_event(1), obs=PAIR)
 
 
-@pytest.mark.parametrize("observe", [in_a_plate, as_one_event])
+def without_a_plate(m, z):
+    numpyro.sample("y", dist.Normal(m * z), obs=PAIR)
+
+
+@pytest.mark.parametrize("observe", [in_a_plate, as_one_event, without_a_plate])
 def test_the_plated_answer(observe):
     either = [stats.multivariate_normal(cov=np.eye(2) + v).pdf(PAIR) for v in (0, 9)]
     assert_right(il.fit_numpyro(switched(observe)), np.log(np.mean(either)))

@@ -97,12 +97,12 @@ def test_starts_and_mass_matrix_for_nuts():
     np.testing.assert_allclose(np.diag(matrix), [9, 9, special.polygamma(1, 16)], rtol=0.1)
 
 
-def test_saving_names_the_deterministic_sites(tmp_path):
-    with pytest.warns(UserWarning, match="deterministic sites total"):
-        il.save(tmp_path / "fit.npz", poisson_fit())
+def test_saving_keeps_the_deterministic_sites_and_the_oldest_format(tmp_path):
+    il.save(tmp_path / "fit.npz", poisson_fit())
     found, expected = il.load(tmp_path / "fit.npz").sample(KEY, 5), poisson_fit().sample(KEY, 5)
-    assert set(found) == {"rate", "offsets"}
-    np.testing.assert_allclose(found["rate"], expected["rate"], rtol=1e-6)
+    assert set(found) == {"rate", "offsets", "total"}
+    np.testing.assert_allclose(found["total"], expected["total"], rtol=1e-6)
+    assert '"version": 1' in str(np.load(tmp_path / "fit.npz")["iterlap_jax"])
 
 
 def nested_supports():
@@ -117,11 +117,12 @@ def test_a_support_that_depends_on_another_site(tmp_path, jit):
     )
     draws = fit.sample(KEY, 1000)
     assert fit.log_evidence == pytest.approx(0, abs=0.02) and (draws["inner"] < draws["high"]).all()
-    if not jit:
+    il.save(tmp_path / "fit.npz", fit)
+    loaded = il.load(tmp_path / "fit.npz")
+    np.testing.assert_allclose(loaded.sample(KEY, 1000)["inner"], draws["inner"], rtol=1e-6)
+    for earlier in () if jit else (fit, loaded):
         logdensity = il.numpyro_logdensity(nested_supports)
-        assert il.fit(logdensity, {"high": 1, "inner": 0.5}, warm_start=fit).reliable
-    with pytest.raises(ValueError, match="site 'inner': its support depends"):
-        il.save(tmp_path / "fit.npz", fit)
+        assert il.fit(logdensity, {"high": 1, "inner": 0.5}, warm_start=earlier).reliable
     with pytest.raises(ValueError, match="site 'inner' must lie strictly inside"):
         il.fit_numpyro(nested_supports, position={"high": 1, "inner": 2})
 

@@ -1,7 +1,9 @@
 """The progress bar and Ctrl-C."""
 
+import io
 import os
 import signal
+import sys
 import threading
 import time
 
@@ -40,26 +42,66 @@ def test_the_bar_shows_components_and_error_and_changes_nothing(capsys, jit):
     assert capsys.readouterr().err == ""
 
 
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "delay", "is_shown"),
+    [
+        (Terminal, None, 1e-9, True),
+        (Notebook, None, 1e-9, True),
+        (Terminal, None, 1e9, False),
+        (Terminal, False, 1e-9, False),
+        (io.StringIO, None, 1e-9, False),
+    ],
+)
+def test_a_long_call_shows_a_bar_unasked_where_someone_watches(
+    stream, progress, delay, is_shown, monkeypatch
+):
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setattr(_progress, "_SECONDS_UNSEEN", delay)
+    begin = _progress.Bar.begin
+    # A bar is drawn at most ten times a second.
+    monkeypatch.setattr(_progress.Bar, "begin", lambda *x: time.sleep(0.11) or begin(*x))
+    assert fit(progress, False).reliable
+    output = sys.stderr.getvalue()
+    assert "/32 components" in output and output.endswith(" \r") if is_shown else not output
+
+
+def test_the_clock_moves_while_nothing_reports(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(_progress, "_SECONDS_UNSEEN", 1e-9)
+    with _progress.showing(None):
+        for _ in range(600):
+            time.sleep(0 if sys.stderr.getvalue() else 0.1)
+    assert "Fitting: 00:" in sys.stderr.getvalue()
+
+
 def test_only_a_fit_with_a_bar_has_callbacks():
-    programs = [str(jax.make_jaxpr(lambda on=on: fit(on).status)()) for on in (False, True)]
+    programs = [str(jax.make_jaxpr(lambda on=on: fit(on).status)()) for on in (None, True)]
     assert ["callback" in program for program in programs] == [False, True]
 
 
 @slow_when_compiled
 def test_ctrl_c_stops_a_fit_that_would_run_for_days(monkeypatch, jit):
-    started, new_bar = threading.Event(), _progress.new_bar
+    started, show = threading.Event(), _progress.Bar.show_mixture
 
-    def watched_bar(*args):
-        bar = new_bar(*args)
-        bar.update = lambda _: started.set()
-        return bar
+    def watched(*args):
+        started.set()
+        return show(*args)
 
     def press():
         if started.wait(120):
             time.sleep(0.5)
             os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(_progress, "new_bar", watched_bar)
+    monkeypatch.setattr(_progress.Bar, "show_mixture", watched)
     threading.Thread(target=press).start()
     with pytest.raises(KeyboardInterrupt):
         fit(True, jit, num_steps=2 * 10**9)

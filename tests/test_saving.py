@@ -69,8 +69,13 @@ def test_structures_and_constraints_survive(position, constraints, tmp_path):
 
 def test_what_cannot_be_stored_is_refused_and_the_old_file_stays(path):
     before = path.read_bytes()
-    foreign = relabelled({"w": np.ones(3)}, dist.constraints.softplus_positive)
-    with pytest.raises(ValueError, match="constraint of w"):
+
+    class Calling(dist.transforms.ExpTransform):
+        def __call__(self, x):
+            return jax.pure_callback(np.exp, x, x)
+
+    foreign = relabelled({"w": np.ones(3)}, Calling())
+    with pytest.raises(ValueError, match="supports of w: one needs pure_callback"):
         il.save(path, foreign)
     with pytest.raises(ValueError, match="dict with keys"):
         il.save(path, relabelled({1.5: np.ones(3)}))
@@ -118,7 +123,7 @@ def rewrite(path, drop=None, **header):
         (lambda path: path.write_bytes(b""), "not a fit"),
         (lambda path: path.write_text("a,b\n1,2"), "not a fit"),
         (lambda path: np.savez(path, x=np.ones(3)), "not a fit"),
-        (lambda path: rewrite(path, version=6), "version 6, newer"),
+        (lambda path: rewrite(path, version=7), "version 7, newer"),
         (lambda path: rewrite(path, drop="mixture.means"), "damaged.*mixture.means"),
         (lambda path: rewrite(path, dtype="float64"), "enable x64"),
     ],

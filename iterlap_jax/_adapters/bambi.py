@@ -12,11 +12,14 @@ from iterlap_jax._unstable.pytensor import name_of
 
 
 class Conventions(NamedTuple):
-    """The defaults are those of a plain PyMC model."""
+    """How a `pm.Model` is to be reported."""
 
-    centring: Centring = {}  # noqa: RUF012
-    unreported: tuple[str, ...] = ()  # Deterministics.
-    bambi_version: str = ""
+    centring: Centring
+    unreported: tuple[str, ...]  # Deterministics.
+    bambi_version: str
+
+
+PLAIN = Conventions({}, (), "")
 
 
 def is_bambi(model: Any) -> bool:

@@ -16,6 +16,7 @@ from iterlap_jax._adapters.numpyro_sites import (
     batch_shape_of,
     discrete_sites,
     is_latent,
+    log_prob_of,
     lookup,
     run_model,
     support_of,
@@ -87,7 +88,7 @@ class Density:
             is_filled = is_imputed(name, sites) and is_latent(site)
             # Where a response is known, a discrete stand-in for it sums to one.
             prior = unmask(site["fn"])[0] if is_filled and name in values else site["fn"]
-            term = prior.log_prob(site["value"])
+            term = log_prob_of(prior, site["value"])
             densities[name] = term if site["scale"] is None else site["scale"] * term
             if is_filled and name not in values:
                 densities[name] += _log_fillers(site)

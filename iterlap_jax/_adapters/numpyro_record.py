@@ -14,6 +14,7 @@ from iterlap_jax._adapters.numpyro_sites import (
     batch_shape_of,
     is_latent,
     is_observation,
+    log_prob_of,
     lookup,
     run_model,
     unmask,
@@ -49,7 +50,7 @@ def record_of(model: Model, sites: dict[str, Site], position: Values, density: D
 
     def terms(position: Values) -> Values:
         found = {
-            name: site["fn"].log_prob(site["value"])
+            name: log_prob_of(site["fn"], site["value"])
             for name, site in density.sites_at(position).items()
             if is_observation(site) or is_latent(site)
         }

@@ -147,6 +147,12 @@ def lookup(values: Values, site: Site) -> Any:
     return value if step is None else jnp.asarray(value)[-1 - step if is_reversed(site) else step]
 
 
+def log_prob_of(distribution: Any, value: Any) -> Any:
+    """NumPyro would compare a NumPy value with a traced bound, such as a count, in NumPy."""
+    is_numpy = isinstance(value, np.ndarray | np.generic)
+    return distribution.log_prob(jnp.asarray(value) if is_numpy else value)
+
+
 def batch_shape_of(site: Site) -> tuple[int, ...]:
     """The shape of a sample site's log probabilities."""
     shape = np.shape(site["value"])

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from iterlap_jax._adapters.bambi import Conventions, is_bambi, open_bambi, warn_if_centred
+from iterlap_jax._adapters.bambi import PLAIN, Conventions, is_bambi, open_bambi, warn_if_centred
 from iterlap_jax._adapters.model import Values, prepare
 from iterlap_jax._adapters.pymc_backend import name_impossible
-from iterlap_jax._adapters.pymc_model import Expressions, data_of, float_type_of, traced_model
+from iterlap_jax._adapters.pymc_model import data_of, float_type_of, trace_model
 from iterlap_jax._checks import require
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._numerics.compiling import has_x64
@@ -84,7 +84,7 @@ def fit_model(
     needs_x64 = float_type_of(model) == np.float64 and not has_x64()
     precision = local_x64(key, positions, starts) if needs_x64 else contextlib.nullcontext()
     with outside_meshes(), precision:
-        traced = traced_model(Expressions(model, conventions, {}, {}))
+        traced = trace_model(model, conventions)
         inputs, choice = prepare(traced, key, method, positions, starts, warm_start, latent)
         origin = traced.origin(lambda: data_of(model), lambda: name_impossible(model))
         fit = execute(inputs, options, choice, warm_start, origin, stacklevel=4)
@@ -104,4 +104,4 @@ def read_model(model: Any) -> tuple[Any, Conventions]:
             f"{type(model).__name__}"
         )
     warn_if_centred(model)
-    return model, Conventions()
+    return model, PLAIN

@@ -125,12 +125,11 @@ class Graphs:
             return list(function(*map((self.data | inputs).__getitem__, names)))
 
     def _function(self, keys: tuple[Any, ...]) -> tuple[Callable[..., Any], list[str]]:
-        if keys not in self._functions:
+        outputs, kind = [self._outputs[key] for key in keys], (keys, bool(self.data))
+        if kind not in self._functions:
             with _naming_the_variable(keys, lambda key: self._function((key,))), jax_backend():
-                self._functions[keys] = _to_jax(
-                    [self._outputs[key] for key in keys], bool(self.data)
-                )
-        return self._functions[keys]
+                self._functions[kind] = _to_jax(outputs, bool(self.data))
+        return self._functions[kind]
 
 
 @contextlib.contextmanager

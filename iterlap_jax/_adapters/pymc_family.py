@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from iterlap_jax._adapters.bambi import Conventions
+from iterlap_jax._adapters.bambi import PLAIN
 from iterlap_jax._adapters.family import (
     Family,
     OtherParametersError,
@@ -67,7 +67,7 @@ class PyMCFamily(Family):
 
     def open(self, call: Call, wishes: Wishes) -> Reference:
         with self._holding(call.kwargs):
-            self._expressions = Expressions(self._model, Conventions(), call.kwargs, self._dims)
+            self._expressions = Expressions(self._model, PLAIN, call.kwargs, self._dims)
             reference = reference_of(traced_model(self._expressions), wishes)
         # JAX would take the nearest entry for an index out of range, so known ones are checked.
         self.needs_values, record = (

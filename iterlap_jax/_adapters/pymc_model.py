@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.dtypes import canonicalize_dtype
 
-from iterlap_jax._adapters.bambi import Conventions
+from iterlap_jax._adapters.bambi import PLAIN, Conventions
 from iterlap_jax._adapters.model import TracedModel, Values, offsets_among
 from iterlap_jax._adapters.pymc_backend import Graphs, Variable, unmasked
 from iterlap_jax._adapters.pymc_discrete import is_discrete
@@ -68,6 +68,11 @@ def _observed_and_constants(model: Any) -> tuple[Values, Values]:
 
     found = find_observations(model), find_constants(model)
     return jax.tree.map(lambda value: np.array(unmasked(value)), found)
+
+
+def trace_model(model: Any, conventions: Conventions = PLAIN) -> TracedModel:
+    """The model with its data as they are now."""
+    return traced_model(Expressions(model, conventions, {}, {}))
 
 
 def traced_model(frozen: "Expressions") -> TracedModel:
@@ -148,6 +153,15 @@ class Expressions:
         if len(self._known) < len(names):
             self.constraints = Computed(self._constraints_at, self.constraints_for)
         self._summation = self._summed()
+        if self._discrete:
+            self._check_indices()
+
+    def _check_indices(self) -> None:
+        """JAX would take the nearest entry for one out of range, but known values are checked."""
+        keys = [(variable.name, TERM) for variable in self.model.basic_RVs + self.model.potentials]
+        for values in self._summation.extremes:
+            graphs = self.graphs.with_data(self.graphs.data | values)
+            trace(functools.partial(graphs, keys), self.layout.types)
 
     def _check_supports(self) -> None:
         """Raise if one moves with a discrete variable. A map to the real line cannot follow."""

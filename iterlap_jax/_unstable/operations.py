@@ -154,7 +154,7 @@ def describe(equation: Any) -> tuple[Any, Sequence[Any]] | None:
 
 
 def _plain(setting: Any) -> Any:
-    if isinstance(setting, tuple | list):
+    if isinstance(setting, tuple | list | range):
         return list(map(_plain, setting))
     if isinstance(setting, enum.Enum | np.dtype):
         return setting.name

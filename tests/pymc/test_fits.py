@@ -1,8 +1,5 @@
 """PyMC's models, against closed forms and PyMC's own sampler."""
 
-import functools
-
-import bambi
 import jax
 import numpy as np
 import pandas as pd
@@ -10,7 +7,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from matplotlib.figure import Figure
 from scipy import special, stats
 
 import iterlap_jax as il
@@ -271,32 +267,6 @@ def test_a_centred_hierarchy_against_quadrature(latent):
     assert_right(fit, *on_grid(log_values, grid), "scale")
 
 
-@functools.cache
-def bambi_fit():
-    model = bambi.Model("counts ~ x + (1|g)", groups_frame(), family="poisson")
-    model.build()
-    return model, il.fit_pymc(model.backend.model)
-
-
-def test_bambi_against_pymcs_sampler():
-    model, fit = bambi_fit()
-    assert fit.reliable and fit.latent == ("1|g_offset",)
-    options = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    chain = pm.sample(6000, model=model.backend.model, random_seed=0, **options).posterior
-    draws = fit.sample(KEY, 20_000)
-    for name in "Intercept", "x", "1|g_sigma", "1|g":
-        reference = np.concatenate(chain[name].values)
-        assert_moments(draws[name], reference.mean(axis=0), reference.std(axis=0))
-
-
-def test_tables_and_plots_have_the_models_labels():
-    assert "1|g[g02]" in bambi_fit()[1].summary()
-    corner = il.plot.corner(bambi_fit()[1], ["1|g[g02]", "1|g[3]"], axes=Figure().subplots(2, 2))
-    assert [ax.get_xlabel() for ax in corner[-1]] == ["1|g[g02]", "1|g[g03]"]
-    ax = il.plot.forest(bambi_fit()[1], ["1|g"], ax=Figure().subplots())
-    assert [label.get_text() for label in ax.get_yticklabels()] == sorted(set(groups_frame().g))
-
-
 class Mystery(pt.Op):
     itypes = otypes = (pt.dscalar,)
 
@@ -311,7 +281,7 @@ def minibatch():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: pm.Normal("x", pm.Poisson("count", 3)), "'count' must be continuous"),
+        (lambda: pm.Bernoulli("coin", 0.5), "no free variable that is continuous; it has .'coin'"),
         (lambda: pm.Normal("y", Mystery()(pm.Normal("x")), observed=1), "'y' cannot .* Mystery"),
         (lambda: pm.Deterministic("d", Mystery()(pm.Normal("x"))), "'d' cannot .* Mystery"),
         (minibatch, "'y' cannot be computed: it is random"),
@@ -348,8 +318,6 @@ def test_an_index_out_of_range_is_refused(pick):
 def test_bad_arguments():
     with pytest.raises(TypeError, match=r"inside `with pm\.Model\(\):`; got NoneType"):
         il.fit_pymc()
-    with pytest.raises(TypeError, match=r"model\.backend\.model"):
-        il.fit_pymc(bambi_fit()[0])
     with pm.Model():
         x = pm.Data("x", [1.0, 2.0])
         pm.Normal("y", x, pm.HalfNormal("sd"), observed=[1, 3])

@@ -93,14 +93,11 @@ def test_a_float32_model():
 
 def test_saving_and_copying(tmp_path):
     model, fit = mean_fit()
-    with pytest.warns(UserWarning, match="fitted need the model") as caught:
-        il.save(tmp_path / "fit.npz", fit)
-    assert caught[0].filename == __file__
+    il.save(tmp_path / "fit.npz", fit)
     loaded, copies = il.load(tmp_path / "fit.npz"), [copy.deepcopy(fit)]
     copies.append(pickle.loads(pickle.dumps(fit)))
     for other in loaded, *copies:
         assert np.array_equal(other.sample(KEY, 9)["mean"], fit.sample(KEY, 9)["mean"])
-    for other in copies:
         terms = [il.to_arviz(KEY, one, 9).log_likelihood["y"] for one in (fit, other)]
         np.testing.assert_allclose(*terms)
     assert_right(il.fit_pymc(model, warm_start=loaded), fit.log_evidence)

@@ -229,6 +229,13 @@ class Summation:
 
         return tabulate(self._plan, terms_at, self._dtype)
 
+    @property
+    def extremes(self) -> list[Values]:
+        """The least and the greatest values that are summed over."""
+        least = {name: own.low for name, own in self._ranges.items()}
+        greatest = {x: (low + n - 1).astype(low.dtype) for x, (low, n) in self._ranges.items()}
+        return [_zeros(self._types) | values for values in (least, greatest)]
+
     @broadcasting
     def log_density(self, position: Values) -> Array:
         """Of the continuous variables."""
