@@ -112,6 +112,20 @@ def test_a_large_unknown_count_whose_coefficients_float32_would_spoil():
     assert_moments(fit.sample(KEY, 4000)["size"], mean, sd)
 
 
+def test_each_discrete_value_may_have_a_narrow_mode_of_its_own():
+    shifts, sds = np.random.default_rng(1).normal(0, 2, (3, 8)), np.array([0.05, 0.2, 0.1])
+
+    def model():
+        k = numpyro.sample("k", dist.Categorical(np.ones(3) / 3))
+        mean = numpyro.sample("x", dist.Normal(0, 5).expand([8])) + jnp.asarray(shifts)[k]
+        numpyro.sample("y", dist.Normal(mean, jnp.asarray(sds)[k]), obs=np.zeros(8))
+
+    terms = stats.norm.logpdf(shifts, 0, np.hypot(5, sds)[:, None]).sum(axis=1) - np.log(3)
+    fit = il.fit_numpyro(model)
+    assert_right(fit, special.logsumexp(terms))
+    assert_frequencies(fit.sample(KEY, 8000)["k"], special.softmax(terms))
+
+
 def test_missing_counts_are_imputed():
     counts, is_known = COUNTS[:10], np.arange(10) != 3
 

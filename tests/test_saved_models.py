@@ -157,7 +157,7 @@ def test_a_loaded_fit_can_be_evaluated_copied_and_saved_again(tmp_path):
     loaded, draws = il.load(path), fit.sample(KEY, 5)
     assert_trees_close(loaded.sample(KEY, 5), draws, atol=1e-6)
     position = jax.tree.map(lambda leaf: leaf[0], draws)
-    assert loaded.log_prob(position) == pytest.approx(fit.log_prob(position), rel=1e-5)
+    assert loaded.log_prob(position) == pytest.approx(float(fit.log_prob(position)), rel=1e-5)
     assert loaded.log_prob(position | {"inner": 9.0}) == -np.inf
 
 

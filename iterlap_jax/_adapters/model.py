@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.arguments import Call
 from iterlap_jax._model.density import trace_density
+from iterlap_jax._model.discrete.starts import conditional_modes
+from iterlap_jax._model.discrete.summation import Summation
 from iterlap_jax._model.layout import named_leaves
 from iterlap_jax._model.model_space import ModelSpace
 from iterlap_jax._model.program import Program
@@ -34,6 +37,7 @@ class TracedModel(NamedTuple):
     find_starts: Callable[[], tuple[Values, Values, Region]]
     guess_latent: Callable[[], Guess]
     record: Callable[[], Record]
+    summation: Summation | None = None
     undrawn: Names = ()  # Discrete sites that are summed out, but not among the draws.
 
     def origin(self, data: Callable[[], Values], explain: Callable[[], str] = str) -> Origin:
@@ -65,6 +69,9 @@ def prepare(
     for other in others:
         points = namespace(points).concatenate([points, read_starts(space, other, None, method)])
     density = trace_density(Call(model.log_joint, ()), space, points[0])
+    if model.summation is not None and not inside_transformation(density, points):
+        modes = conditional_modes(model.summation, space, np.asarray(points[0]))
+        points = namespace(points).concatenate([points, modes])
     inputs = gather(density, space, points, key, method, region)
     can_choose = method._chooses_route and not inside_transformation(inputs)
     if latent is None and can_choose:

@@ -36,15 +36,13 @@ class Density:
     """
 
     def __init__(self, model: Model, sites: dict[str, Site], position: Values) -> None:
-        self._model, self._sites, self._summation = model, sites, None
+        self._model, self._sites, self.summation = model, sites, None
         self.undrawn = discrete_sites(sites)
         if self.undrawn and not any(is_stacked(sites[name]) for name in self.undrawn):
             types = {name: types_of(sites[name]["value"]) for name in self.undrawn}
             normalised = [name for name in types if _is_normalised(name, sites)]
             try:
-                self._summation = Summation(
-                    self._conditional, types_of(position), types, normalised
-                )
+                self.summation = Summation(self._conditional, types_of(position), types, normalised)
                 self.undrawn = []
             except TooManyError as error:
                 if not _suits_funsor(error, sites):
@@ -52,8 +50,8 @@ class Density:
 
     def __call__(self, position: Values) -> Array:
         """At constrained values."""
-        if self._summation is not None:
-            return self._summation.log_density(position)
+        if self.summation is not None:
+            return self.summation.log_density(position)
         sites = self._sites
         in_steps = {
             name: x[::-1] if is_reversed(sites[name]) else x for name, x in position.items()
@@ -66,7 +64,7 @@ class Density:
 
     def sites_at(self, position: Values) -> dict[str, Site]:
         """The model's trace, with the discrete values that go with this draw."""
-        drawn = None if self._summation is None else self._summation.draw(position)
+        drawn = None if self.summation is None else self.summation.draw(position)
         return run_model(self._model, functools.partial(lookup, position), drawn)
 
     @property

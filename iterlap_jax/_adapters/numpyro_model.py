@@ -97,6 +97,7 @@ def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
         lambda: survey.starts.call_compiled(np.zeros((), layout.dtype)),
         functools.partial(_guess_latent, model, survey, position),
         record,
+        density.summation,
         tuple(density.undrawn),
     )
 

@@ -93,6 +93,7 @@ def traced_model(frozen: "Expressions") -> TracedModel:
         functools.partial(frozen.find_starts, space),
         frozen.guess_latent,
         functools.partial(frozen.record, space),
+        frozen.summation,
     )
 
 
@@ -152,14 +153,14 @@ class Expressions:
         self.constraints: tuple[Constraint, ...] | Computed = tuple(self._known.values())
         if len(self._known) < len(names):
             self.constraints = Computed(self._constraints_at, self.constraints_for)
-        self._summation = self._summed()
+        self.summation = self._summed()
         if self._discrete:
             self._check_indices()
 
     def _check_indices(self) -> None:
         """JAX would take the nearest entry for one out of range, but known values are checked."""
         keys = [(variable.name, TERM) for variable in self.model.basic_RVs + self.model.potentials]
-        for values in self._summation.extremes:
+        for values in self.summation.extremes:
             graphs = self.graphs.with_data(self.graphs.data | values)
             trace(functools.partial(graphs, keys), self.layout.types)
 
@@ -207,7 +208,7 @@ class Expressions:
     def _all_values(self, position: Values) -> Values:
         """Of the model's free variables, with the discrete ones that go with this draw."""
         centred = self._centred(position)
-        return centred | self._summation.draw(centred) if self._discrete else centred
+        return centred | self.summation.draw(centred) if self._discrete else centred
 
     def _summed(self) -> Any:
         types = self._discrete
@@ -226,7 +227,7 @@ class Expressions:
     def log_joint(self, position: Values) -> Array:
         """With all constants, and without Jacobians."""
         if self._discrete:
-            return self._summation.log_density(self._centred(position))
+            return self.summation.log_density(self._centred(position))
         variables = self.model.basic_RVs + self.model.potentials
         return self._total(self._values(variables, TERM, self._centred(position)))
 
@@ -234,7 +235,7 @@ class Expressions:
         """For other values, known or traced, of the data that are inputs."""
         other = copy.copy(self)
         other.graphs = self.graphs.with_data(data)
-        other._summation = other._summed()
+        other.summation = other._summed()
         return other
 
     def shapes(self, position: Values) -> dict[str, tuple[int, ...]]:

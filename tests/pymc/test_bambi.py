@@ -73,7 +73,7 @@ MODELS = {
     "uncentred": of("y ~ x", center_predictors=False),
     "bounded intercept": of("y ~ x", priors={"Intercept": bambi.Prior("HalfNormal", sigma=1)}),
 }
-QUICK = list(MODELS)[:2]
+GROUPS, ALIASED = list(MODELS)[:2]
 
 
 @functools.cache
@@ -85,6 +85,7 @@ def ours(name):
 @functools.cache
 def theirs(name):
     options = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    options["idata_kwargs"] = {"log_likelihood": True}
     return ours(name)[0].fit(4000, random_seed=0, target_accept=0.9, **options)
 
 
@@ -102,7 +103,7 @@ def assert_alike(found, expected):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[] if x in QUICK else [pytest.mark.long]) for x in MODELS]
+    "name", [pytest.param(x, marks=[] if x == GROUPS else [pytest.mark.long]) for x in MODELS]
 )
 def test_the_posterior_the_predictions_and_loo_are_bambis(name):
     (model, fit), expected = ours(name), theirs(name)
@@ -115,14 +116,13 @@ def test_the_posterior_the_predictions_and_loo_are_bambis(name):
     assert_alike(
         *(model.predict(x, data=new, inplace=False).posterior[parent] for x in (found, expected))
     )
-    expected = model.compute_log_likelihood(expected, inplace=False)
     np.testing.assert_allclose(pointwise_loo(found), pointwise_loo(expected), atol=0.1)
 
 
 def test_new_groups_and_interpret_from_a_saved_fit(tmp_path):
-    (model, fit), expected = ours(QUICK[0]), theirs(QUICK[0])
+    (model, fit), expected = ours(GROUPS), theirs(GROUPS)
     il.save(tmp_path / "fit.npz", fit)
-    loaded, fresh = il.load(tmp_path / "fit.npz"), MODELS[QUICK[0]]()
+    loaded, fresh = il.load(tmp_path / "fit.npz"), MODELS[GROUPS]()
     assert loaded.summary() == fit.summary()
     new = pd.DataFrame({"x": [5.0], "g": ["unseen"]})
     means = [
@@ -140,7 +140,7 @@ def test_new_groups_and_interpret_from_a_saved_fit(tmp_path):
 
 
 def test_positions_have_bambis_intercept():
-    fit = ours(QUICK[1])[1]
+    fit = ours(ALIASED)[1]
     draws = fit.sample(KEY, 3)
     position = {name: values[0] for name, values in draws.items()}
     assert "mu" not in draws
@@ -159,7 +159,7 @@ def test_the_inner_model_warns_if_it_is_centred(recwarn):
 
 
 def test_bambis_own_options():
-    model = ours(QUICK[0])[0]
+    model = ours(GROUPS)[0]
     options = {"omit_offsets": False, "include_response_params": True}
     data = il.sample_pymc(50, model=model, chains=2, idata_kwargs={"log_prior": True}, **options)
     assert {"1|g_offset", "mu"} < set(data.posterior.data_vars)
@@ -178,7 +178,7 @@ def test_prior_sensitivity_finds_a_prior_at_odds_with_the_data():
 
 
 def test_tables_and_plots_lead_with_the_coefficients():
-    fit, groups = ours(QUICK[0])[1], sorted(set(frame().g))
+    fit, groups = ours(GROUPS)[1], sorted(set(frame().g))
     rows = ["Intercept", "x", "1|g_sigma", *(f"1|g[{group}]" for group in groups)]
     table = fit.summary().split("\n\n")[1].splitlines()
     assert [line.split()[0] for line in table[1:-1]] == rows

@@ -105,7 +105,7 @@ def test_a_count_whose_limit_is_another_count():
         (lambda: pm.BetaBinomial("k", 2, 3, 4), stats.betabinom.pmf(range(5), 4, 2, 3)),
         (lambda: pm.HyperGeometric("k", 9, 5, 4), stats.hypergeom.pmf(range(5), 9, 5, 4)),
         (lambda: pm.ZeroInflatedBinomial("k", 0.8, 2, 0.5), [0.4, 0.4, 0.2]),
-        (lambda: pm.Censored("k", pm.Geometric.dist(0.5), None, 3), [0, 0.5, 0.25, 0.25]),
+        (lambda: pm.Censored("k", pm.Geometric.dist(0.5), 0, 3), [0, 0.5, 0.25, 0.25]),
         (
             lambda: pm.OrderedLogistic("k", 0, np.log([1 / 3, 3]), compute_p=False),
             [0.25, 0.5, 0.25],

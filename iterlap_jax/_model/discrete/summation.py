@@ -70,6 +70,9 @@ class Summation:
     A variable that nothing else reads, such as a missing count, sums to one if it is among the
     `normalised`. It is left out of the sum, so its support need not be finite.
 
+    Attributes:
+        ranges: Of the variables that are summed over.
+
     Raises:
         ValueError: Naming the variables that cannot be summed out.
     """
@@ -95,13 +98,13 @@ class Summation:
         links = self._links(whole, {}, FIXED)
         results = zip(links.labels, links.values, strict=True)
         limits = whole.program.code.output_structure.unflatten(results).limits
-        self._ranges: dict[str, Range] = {}
+        self.ranges: dict[str, Range] = {}
         for name in [name for name in discrete if name not in self._unread]:
-            self._ranges[name] = self._range_of(name, *zip(*limits[name], strict=True))
+            self.ranges[name] = self._range_of(name, *zip(*limits[name], strict=True))
         self._terms = self._traced(self._summed_terms)
-        self._plan = best_plan(self._ranges, functools.partial(self._links, self._terms))
+        self._plan = best_plan(self.ranges, functools.partial(self._links, self._terms))
         self._check_size()
-        self._table = trace(self._tabulate, position)
+        self._table = trace(functools.partial(self._tabulate, {}), position)
         if has_float64() and not inside_transformation(self._table):
             self._table = precomputed(self._table, position)
 
@@ -165,7 +168,7 @@ class Summation:
 
     def _widest(self, name: str, parent: str) -> list[np.ndarray] | None:
         """Its limits over all values of a parent. None if one reads several of its entries."""
-        traced, own = self._traced(lambda found, _: found.limits[name]), self._ranges[parent]
+        traced, own = self._traced(lambda found, _: found.limits[name]), self.ranges[parent]
         if self._links(traced, numbered({parent: own.low.shape})).pairs.size:
             return None
         steps = np.arange(min(own.width.max(), MAX_COMBINATIONS)).reshape(-1, *[1] * own.low.ndim)
@@ -184,7 +187,7 @@ class Summation:
             for at, flag in enumerate(flags):
                 if not any(self._readers[other].checks[name][at] for other in self._unread):
                     terms.append(jnp.where(flag, 0, -np.inf))
-        for name in self._ranges:
+        for name in self.ranges:
             # Where a parent moves them, the range is wider than the limits.
             if any(any(reads.limits[name]) for reads in self._readers.values()):
                 low, high = found.limits[name]
@@ -192,7 +195,7 @@ class Summation:
         return [term.astype(self._dtype) for term in terms]
 
     def _check_size(self) -> None:
-        summed = list(self._ranges)
+        summed = list(self.ranges)
         read = self._links(self._terms, dict.fromkeys(summed, FIRST)).labels
         log_count = self._plan.log_combinations
         size = sum(own.size for own in read if (own >= FIRST).any())
@@ -212,7 +215,7 @@ class Summation:
         }
         error.has_small_factors = all(
             _is_within_limits(
-                sum(math.log(self._ranges[other].width.max()) for other in own),
+                sum(math.log(self.ranges[other].width.max()) for other in own),
                 sum(x.size for x in self._model.code.outputs.densities[name]),
             )
             for name, own in error.parents.items()
@@ -220,11 +223,13 @@ class Summation:
         )
         raise error
 
-    def _tabulate(self, position: Values) -> Table:
-        by_cases = self._plan.log_combinations > math.log(_FEW_COMBINATIONS)
+    def _tabulate(self, held: Values, position: Values) -> Table:
+        by_cases = not held and self._plan.log_combinations > math.log(_FEW_COMBINATIONS)
 
         def terms_at(values: Values) -> list[Array]:
-            continuous, discrete = map(jax.tree.leaves, (position, _zeros(self._types) | values))
+            continuous, discrete = map(
+                jax.tree.leaves, (position, _zeros(self._types) | values | held)
+            )
             return for_enumeration(self._terms.jaxpr, continuous, discrete, by_cases)
 
         return tabulate(self._plan, terms_at, self._dtype)
@@ -232,14 +237,19 @@ class Summation:
     @property
     def extremes(self) -> list[Values]:
         """The least and the greatest values that are summed over."""
-        least = {name: own.low for name, own in self._ranges.items()}
-        greatest = {x: (low + n - 1).astype(low.dtype) for x, (low, n) in self._ranges.items()}
+        least = {name: own.low for name, own in self.ranges.items()}
+        greatest = {x: (low + n - 1).astype(low.dtype) for x, (low, n) in self.ranges.items()}
         return [_zeros(self._types) | values for values in (least, greatest)]
 
     @broadcasting
     def log_density(self, position: Values) -> Array:
         """Of the continuous variables."""
         return log_sum(self._table(position).shared)
+
+    @broadcasting
+    def given(self, held: Values, position: Values) -> Array:
+        """The same up to a constant, where some discrete variables are not summed but `held`."""
+        return log_sum(self._tabulate(held, position).shared)
 
     @broadcasting
     def draw(self, position: Values) -> Values:
