@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from matplotlib.figure import Figure
 from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
@@ -50,6 +51,12 @@ def test_a_change_point_and_what_follows_from_it():
     expected = np.where(is_early, draws["early"][:, None], draws["late"][:, None])
     np.testing.assert_array_equal(draws["rate"], expected)
     assert np.isfinite(fit.log_prob({name: x[0] for name, x in draws.items()}))
+
+
+def test_a_corner_has_a_bin_for_each_discrete_value():
+    axes = il.plot.corner(change_point_fit(), axes=Figure().subplots(3, 3))
+    assert [ax.get_xlabel() for ax in axes[-1]] == ["change", "early", "late"]
+    assert {(bar.get_x() % 1, bar.get_width()) for bar in axes[0, 0].patches} == {(0.5, 1)}
 
 
 def test_every_group_of_an_export_has_the_same_discrete_draws(tmp_path):

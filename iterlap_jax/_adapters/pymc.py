@@ -10,7 +10,8 @@ from jax import Array
 from iterlap_jax._adapters.bambi import PLAIN, Conventions, is_bambi, open_bambi, warn_if_centred
 from iterlap_jax._adapters.model import Values, prepare
 from iterlap_jax._adapters.pymc_backend import name_impossible
-from iterlap_jax._adapters.pymc_model import data_of, float_type_of, trace_model
+from iterlap_jax._adapters.pymc_model import float_type_of, trace_model
+from iterlap_jax._adapters.pymc_record import data_of
 from iterlap_jax._checks import require
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._numerics.compiling import has_x64

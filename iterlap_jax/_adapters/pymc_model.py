@@ -12,8 +12,8 @@ from jax import Array
 from jax.dtypes import canonicalize_dtype
 
 from iterlap_jax._adapters.bambi import PLAIN, Conventions
-from iterlap_jax._adapters.model import TracedModel, Values, offsets_among
-from iterlap_jax._adapters.pymc_backend import Graphs, Variable, unmasked
+from iterlap_jax._adapters.model import TracedModel, Values
+from iterlap_jax._adapters.pymc_backend import Graphs, Variable
 from iterlap_jax._adapters.pymc_discrete import is_discrete
 from iterlap_jax._adapters.pymc_graphs import (
     DETERMINISTIC,
@@ -34,6 +34,7 @@ from iterlap_jax._adapters.pymc_priors import (
     parents_of,
     prior_spread,
 )
+from iterlap_jax._adapters.pymc_record import record_of
 from iterlap_jax._adapters.pymc_supports import Support
 from iterlap_jax._checks import is_traced
 from iterlap_jax._model.constraints import Bounds, Constraint
@@ -44,7 +45,6 @@ from iterlap_jax._model.program import trace
 from iterlap_jax._model.region import MAX_SWEPT_SIZE, Region, region_of_prior
 from iterlap_jax._results.record import Record
 from iterlap_jax._running.choice import Guess, guess_latent
-from iterlap_jax._unstable.pytensor import is_standard_normal
 
 
 def float_type_of(model: Any) -> np.dtype:
@@ -55,19 +55,6 @@ def float_type_of(model: Any) -> np.dtype:
             f"the model has no free variable that is continuous; it has {list(model.named_vars)}"
         )
     return np.result_type(*(variable.dtype for variable in continuous))
-
-
-def data_of(model: Any) -> dict[str, np.ndarray]:
-    """The observations and the `pm.Data` of a model."""
-    observed, constants = _observed_and_constants(model)
-    return observed | constants
-
-
-def _observed_and_constants(model: Any) -> tuple[Values, Values]:
-    from pymc.backends.arviz import find_constants, find_observations
-
-    found = find_observations(model), find_constants(model)
-    return jax.tree.map(lambda value: np.array(unmasked(value)), found)
 
 
 def trace_model(model: Any, conventions: Conventions = PLAIN) -> TracedModel:
@@ -313,30 +300,12 @@ class Expressions:
         return guess_latent(self.layout, constrained, dependent)
 
     def record(self, space: ModelSpace) -> Record:
-        """The labels and the data, as PyMC's samplers store them."""
-        model = self.model
-        unobserved = {x.name for x in model.free_RVs + self._reported}
-        normal = [name for name, x in self._variables.items() if is_standard_normal(x)]
-        terms = trace(
-            lambda at: self._values(model.basic_RVs, TERM, self._all_values(at)), self.layout.types
-        )
-        return Record(
-            {name: tuple(axes) for name, axes in model.named_vars_to_dims.items()},
-            {name: _as_vector(own) for name, own in model.coords.items() if own is not None},
-            *_observed_and_constants(model),
-            jax.device_get(terms),  # With x64 off, unpickling would round JAX's arrays.
-            unobserved=tuple(name for name in model.named_vars if name in unobserved),
-            offsets=offsets_among(normal, space),
-            bambi_version=self.conventions.bambi_version,
-        )
+        """With the terms of all random variables."""
+        terms = functools.partial(self._values, self.model.basic_RVs, TERM)
+        program = trace(lambda position: terms(self._all_values(position)), self.layout.types)
+        return record_of(self.model, self.conventions, space, program)
 
 
 def _unless_infinite(prior: Any) -> Array:
     """Inside its support only rounding makes a prior infinite, as far out in an LKJ one."""
     return jnp.where(prior == jnp.inf, jnp.nan, prior)
-
-
-def _as_vector(labels: Any) -> np.ndarray:
-    """NumPy would make a matrix of the tuples of a MultiIndex."""
-    has_tuples = any(isinstance(label, tuple) for label in labels)
-    return np.fromiter(labels, object) if has_tuples else np.array(labels)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from iterlap_jax._checks import require
 from iterlap_jax._model.layout import entry_name
 from iterlap_jax._results.entries import Role, count_entries, entries_of, names_up_to
 from iterlap_jax._results.precision import in_own_precision
@@ -22,6 +23,7 @@ from iterlap_jax.plot._common import (
 )
 
 _MAX_CORNER_SIZE, _CORNER_DRAWS = 10, 50_000
+_SHADES = "#c6dbef", "#6baed6", "#2171b5"
 
 
 @in_own_precision
@@ -54,7 +56,7 @@ def corner(fit: Fit, names: Sequence[str] | None = None, *, axes: Any = None) ->
         else:
             _pair(ax, values[column], values[row], [edges[column], edges[row]])
         ax.set_xlim(edges[column][[0, -1]])
-        ax.locator_params("x", nbins=3)
+        ax.locator_params("x", nbins=3, integer=_is_discrete(values[column]), min_n_ticks=1)
         ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
         ax.set_xlabel(labels[column] if row == size - 1 else "", parse_math=False)
         ax.set_ylabel(labels[row] if column == 0 and row else "", parse_math=False)
@@ -72,21 +74,31 @@ def _few_parameters(fit: Fit) -> list[str]:
     raise ValueError(f"the fit has {total} parameters: pick some with `names`")
 
 
+def _is_discrete(values: np.ndarray) -> bool:
+    return bool((values == np.round(values)).all())
+
+
 def _edges(values: np.ndarray, most: int) -> np.ndarray:
     """Of bins. Each holds the same number of values of a discrete variable."""
     low, high = central_range(values, 0.002, 0.05)
-    if (values != np.round(values)).any():
+    if not _is_discrete(values):
         return np.linspace(low, high, most + 1)
     step = np.ceil((high - low) / most)
     return np.arange(np.round(low), np.round(high) + step + 1, step) - 0.5
 
 
 def _pair(ax: Any, x: np.ndarray, y: np.ndarray, edges: list[np.ndarray]) -> None:
-    counts = np.histogram2d(x, y, edges)[0]
-    # Few draws need more smoothing, and few bins are the values of a discrete variable.
+    is_discrete = np.array([_is_discrete(x), _is_discrete(y)])
+    # Few draws need more smoothing.
     width = 1.1 * (_CORNER_DRAWS / len(x)) ** (1 / 6)
-    density = gaussian_filter(counts, [width * size / 50 for size in counts.shape])
-    centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+    density = gaussian_filter(np.histogram2d(x, y, edges)[0], width * ~is_discrete)
     levels = np.append(levels_of(density, MASSES[1:]), 2 * density.max())
-    ax.contourf(*centres, density.T, levels, colors=["#c6dbef", "#6baed6", "#2171b5"])
+    if is_discrete.any():
+        shades = np.ma.masked_equal(np.searchsorted(levels, density.T, "right"), 0)
+        colours = require("matplotlib.colors", "plot").ListedColormap(_SHADES)
+        ax.pcolormesh(*edges, shades, cmap=colours, vmin=1, vmax=len(_SHADES))
+    else:
+        centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+        ax.contourf(*centres, density.T, levels, colors=_SHADES)
+    ax.yaxis.get_major_locator().set_params(integer=is_discrete[1], min_n_ticks=1)
     ax.set_ylim(edges[1][[0, -1]])
