@@ -40,7 +40,7 @@ lint: $(VENV)/.installed-dev
 # Add NOTEBOOK_FLAGS=--inplace to store the new outputs. That compiles afresh, as a reader would.
 CACHED = JAX_COMPILATION_CACHE_DIR="$$($(RUN) -c 'from tests.settings import CACHE; print(CACHE)')"
 notebooks: $(VENV)/.installed-dev
-	$(if $(NOTEBOOK_FLAGS),,$(CACHED)) PATH="$(abspath $(VENV))/bin:$$PATH" \
+	$(if $(NOTEBOOK_FLAGS),,$(CACHED)) TQDM_DISABLE=1 PATH="$(abspath $(VENV))/bin:$$PATH" \
 		jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 # Runs the demonstration from a built wheel, away from the sources and without any extra.

@@ -80,6 +80,6 @@ def test_importing_loads_no_optional_library_and_changes_no_setting():
         "assert jax.config.values == before;"
         "iterlap_jax.fit(lambda x: -x**2, 1.0).summary();"
         "print(*{'jaxopt', 'optax', 'numpyro', 'blackjax', 'arviz', 'matplotlib', 'tqdm', 'pymc',"
-        " 'pytensor', 'xarray', 'pandas'} & set(sys.modules))"
+        " 'pytensor', 'xarray', 'pandas', 'bambi'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

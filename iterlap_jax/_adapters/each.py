@@ -137,7 +137,7 @@ def _family_of(model: Any, datasets: list[Values], wishes: Wishes) -> Family:
     is_pymc = "pymc" in sys.modules and isinstance(model, sys.modules["pymc"].Model)
     if not (is_pymc or callable(model)):
         raise TypeError(
-            f"model must be a NumPyro model, a pm.Model or a density, got {type(model).__name__}"
+            f"model must be a NumPyro model, a pm.Model or a density, got {type(model)}"
         )
     if not is_pymc and wishes.position is not None and _takes_a_position(model, list(datasets[0])):
         return Densities(model)

@@ -61,7 +61,7 @@ class MemberComparison(RankingTable):
 
     def _row(self, at: int) -> list[str]:
         gaps = zip(self.log_bayes_factor[at, 1:], self.log_bayes_factor_error[at, 1:], strict=True)
-        cells = ["" if np.isnan(gap) else f"{gap:z.2f} ± {error:.2f}" for gap, error in gaps]
+        cells = ["" if np.isnan(gap) else f"{gap:z.3f} ± {error:.3f}" for gap, error in gaps]
         chances, best = self.probability[at], ["", ""]
         if not np.isnan(chances).all():
             best = [as_label(self.names[np.nanargmax(chances)]), f"{np.nanmax(chances):.3f}"]

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import math
+import shutil
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -31,7 +32,7 @@ class Bar:
         """A new stage, which counts up to `total`."""
         if self._display is not None:
             self._display.total = total
-            self._display.bar_format = f"{{n}}/{{total}} {unit} |{{bar}}| {{elapsed}}{{postfix}}"
+            self._display.bar_format = f"{{n}}/{{total}} {unit} |{{bar:16}}| {{elapsed}}{{postfix}}"
             self.show(0, "")
 
     def show(self, count: int | None, note: str | None = None) -> None:
@@ -77,7 +78,10 @@ def _new_display(title: str, is_asked_for: bool) -> Any:
     from tqdm import tqdm
 
     delay, layout = 0 if is_asked_for else _SECONDS_UNSEEN, f"{title}: {{elapsed}}{{postfix}}"
-    return tqdm(bar_format=layout, miniters=0, delay=delay, leave=is_asked_for)
+    # Left to itself, tqdm shows nothing in a terminal that does not tell its size.
+    columns, rows = shutil.get_terminal_size()
+    sizes = {"ncols": min(columns, 80) - 1, "nrows": rows}
+    return tqdm(bar_format=layout, miniters=0, delay=delay, leave=is_asked_for, **sizes)
 
 
 def _is_watched() -> bool:
