@@ -21,11 +21,13 @@ SLOW_PAGES = {
     "densities.md",
     "hierarchical.md",
     "integrations.md",
+    "saving.md",
 }
+WITH_PYMC = [path for path, text in PAGES.items() if "import pymc" in text]  # For tests/pymc.
 WITH_CODE = [
     pytest.param(path, id=path.name, marks=[pytest.mark.slow] if path.name in SLOW_PAGES else [])
     for path, text in PAGES.items()
-    if "```python" in text and path.name != "pymc.md"  # That is left to tests/pymc.
+    if "```python" in text and path not in WITH_PYMC
 ]
 
 

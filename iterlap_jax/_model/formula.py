@@ -122,7 +122,7 @@ class FormulaCode(Code):
         self, formula: Formula, inputs: Any, outputs: Any, size: int, is_narrow: bool
     ) -> None:
         self.formula, self.is_narrow = formula, is_narrow
-        text = json.dumps(formula, default=lambda array: hash(array.tobytes()))
+        text = json.dumps(formula, default=lambda x: hash((x.dtype, x.shape, x.tobytes())))
         super().__init__((text, *inputs), inputs, outputs, size)
 
     def run(self, constants: Any, inputs: list[Array]) -> list[Array]:

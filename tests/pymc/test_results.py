@@ -18,7 +18,6 @@ from scipy import stats
 import iterlap_jax as il
 from tests.helpers import (
     KEY,
-    ROOT,
     assert_moments,
     assert_right,
     finish,
@@ -26,7 +25,7 @@ from tests.helpers import (
     pointwise_loo,
     start_python,
 )
-from tests.test_docs import fits_of_examples
+from tests.test_docs import WITH_PYMC, fits_of_examples
 
 Y = np.random.default_rng(0).normal(1, 1, 12)
 LABELS = list("abcdefghijkl")
@@ -151,9 +150,10 @@ def test_many_rows_are_computed_in_float64_when_read():
     np.testing.assert_allclose(data.log_likelihood["y"][0, 7], expected, rtol=1e-9)
 
 
-def test_the_manuals_examples():
-    fits = fits_of_examples(ROOT / "docs" / "pymc.md")
-    assert [bool(fit.reliable) for fit in fits] == [True, True]
+@pytest.mark.parametrize("page", WITH_PYMC, ids=lambda page: page.name)
+def test_the_manuals_examples(page):
+    fits = fits_of_examples(page)
+    assert fits and all(fit.reliable for fit in fits)
 
 
 SETTINGS = """

@@ -58,7 +58,8 @@ def draw_integers(log_pmf: Callable[[Array], Array], low: Array, high: Array, se
         return _Walk(walk.step + 1, chosen, mass, walk.is_done | is_done)
 
     zeros = jnp.zeros_like(start)
-    first = _Walk(jnp.int32(0), zeros, jnp.exp(within_limits(zeros)), jnp.zeros(low.shape, bool))
+    # The draws of a fit that failed are NaN, and leave nothing to look for.
+    first = _Walk(jnp.int32(0), zeros, jnp.exp(within_limits(zeros)), jnp.isnan(log_pmf(start)))
     return lax.while_loop(lambda walk: ~walk.is_done.all(), visit, first).chosen
 
 
