@@ -52,7 +52,9 @@ def expressions_of(model: Any, values: Values, supports: dict[str, Support]) -> 
     from pymc.logprob.utils import replace_rvs_by_values
 
     known = model.rvs_to_values | {variable: values[variable.name] for variable in model.free_RVs}
-    terms = transformed_conditional_logp(model.basic_RVs, rvs_to_values=known, rvs_to_transforms={})
+    # PyMC 5's `sample_posterior_predictive` lists the model's observed variables a second time.
+    variables = list(dict.fromkeys(model.basic_RVs))
+    terms = transformed_conditional_logp(variables, rvs_to_values=known, rvs_to_transforms={})
     others = {(variable.name, TERM): variable for variable in model.potentials}
     others |= {(variable.name, DETERMINISTIC): variable for variable in model.deterministics}
     for support in supports.values():
@@ -60,7 +62,7 @@ def expressions_of(model: Any, values: Values, supports: dict[str, Support]) -> 
     for variable in filter(is_discrete, model.free_RVs):
         limits = zip(LIMITS, limits_of(variable), strict=True)
         others |= {(variable.name, side): limit for side, limit in limits}
-    keys = [*((variable.name, TERM) for variable in model.basic_RVs), *others]
+    keys = [*((variable.name, TERM) for variable in variables), *others]
     graphs = [*terms, *replace_rvs_by_values(list(others.values()), rvs_to_values=known)]
     return dict(zip(keys, graphs, strict=True))
 

@@ -52,6 +52,13 @@ def test_it_returns_what_pm_sample_does():
     assert found.log_likelihood["y"].shape == (4, 1000, 12)
 
 
+def test_a_model_can_be_fitted_again_after_predicting():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mean", 0, 3), observed=Y)
+        pm.sample_posterior_predictive(il.sample_pymc(2), progressbar=False)
+        assert il.fit_pymc().log_evidence == pytest.approx(normal_mean_answers(Y, 3)[0], abs=0.01)
+
+
 def test_seeds():
     seeds = 1, 1, np.random.default_rng(1), None, None, [1, 2], np.random.RandomState(1)
     firsts = [sample(1, chains=1, random_seed=seed).posterior["mean"].item() for seed in seeds]
