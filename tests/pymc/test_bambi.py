@@ -1,11 +1,13 @@
 """Bambi's models, against what its own `fit` gives."""
 
 import functools
+import inspect
 
 import arviz
 import bambi
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from matplotlib.figure import Figure
 from scipy import special
@@ -43,6 +45,9 @@ def aliased():
 
 
 def with_hsgp():
+    lacks_argument = "drop_first" not in inspect.signature(pm.gp.HSGP).parameters
+    if lacks_argument and bambi.__version__.startswith("0.21."):
+        pytest.skip("Bambi 0.21 cannot build an HSGP term on this PyMC")
     scales = {
         "sigma": bambi.Prior("HalfNormal", sigma=1),
         "ell": bambi.Prior("Gamma", mu=1, sigma=0.1),
