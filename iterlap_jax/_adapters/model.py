@@ -9,6 +9,7 @@ from jax import Array
 
 from iterlap_jax._checks import inside_transformation
 from iterlap_jax._fitting.method import Method
+from iterlap_jax._fitting.modes.search import negligible_drop
 from iterlap_jax._model.arguments import Call
 from iterlap_jax._model.density import trace_density
 from iterlap_jax._model.discrete.starts import conditional_modes
@@ -70,7 +71,8 @@ def prepare(
         points = namespace(points).concatenate([points, read_starts(space, other, None, method)])
     density = trace_density(Call(model.log_joint, ()), space, points[0])
     if model.summation is not None and not inside_transformation(density, points):
-        modes = conditional_modes(model.summation, space, np.asarray(points[0]))
+        start, max_drop = np.asarray(points[0]), negligible_drop(space.layout.dim)
+        modes = conditional_modes(model.summation, space, start, max_drop)
         points = namespace(points).concatenate([points, modes])
     inputs = gather(density, space, points, key, method, region)
     can_choose = method._chooses_route and not inside_transformation(inputs)

@@ -23,12 +23,16 @@ from iterlap_jax._numerics.compiling import jitted
 from iterlap_jax._numerics.hardware import compiler_options, on_host_if
 
 _MAX_ENTRIES, _MAX_STEPS = 12, 100
-_DROP = 15  # With 3 for each dimension: so far under the peak, a mode holds no mass.
 _FEWEST_CLIMBS, _MOST_CLIMBS, _WORK_PER_STEP = 8, 128, 2**23
 
 
-def conditional_modes(summation: Summation, space: Space, start: np.ndarray) -> np.ndarray:
-    """`[n, d]` distinct points, for combinations of the variables that have few entries."""
+def conditional_modes(
+    summation: Summation, space: Space, start: np.ndarray, max_drop: float
+) -> np.ndarray:
+    """`[n, d]` distinct points, for combinations of the variables that have few entries.
+
+    Those that lie more than `max_drop` under the highest are left out.
+    """
     ranges, found = _smallest(summation.ranges), np.empty((0, len(start)), start.dtype)
     if not ranges:
         return found
@@ -56,7 +60,7 @@ def conditional_modes(summation: Summation, space: Space, start: np.ndarray) -> 
         ]
         heights, dim = np.array([-climb.fun for climb in climbs]), len(start)
         for at in np.argsort(-heights, stable=True):
-            if heights[at] < max(heights.max() - _DROP - 3 * dim, -1e29):
+            if heights[at] < max(heights.max() - max_drop, -1e29):
                 break
             # A start amid the mass that these values have will lead to it.
             drops = (heights[at] + evaluate(point, combinations[at])[0] for point in found)
