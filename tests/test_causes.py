@@ -77,6 +77,13 @@ def test_the_cause_comes_first(name, cause, advice, jit):
     assert not fit.diagnostics.l1_error < 1e-3 and not (fit.history.l1_error == 0).any()
 
 
+@pytest.mark.parametrize("seed", range(1, 8))
+def test_an_underflow_is_named_though_no_draw_meets_it(seed):
+    options = {"key": jax.random.key(seed), "jit": False, "chains": False}
+    fit = quietly(il.fit, BROKEN, POSITION, args=(INDEX["cut_normal"],), **options)
+    assert verdict_of(fit).startswith("the log density is +inf at some values of b, as")
+
+
 @pytest.mark.parametrize("seed", range(1, 5))
 def test_a_ridge_names_its_own_parameters_on_any_key(seed):
     options = {"key": jax.random.key(seed), "jit": False, "chains": False}

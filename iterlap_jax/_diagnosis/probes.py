@@ -17,6 +17,8 @@ _NUM_BASES, _MAX_ENTRIES = 16, 2**20
 _STEP_IN_SDS, _STEP_IN_ULPS = 0.03, 30
 # A log scale is suspected once it is so far from zero. It is moved back by `_RETREAT`.
 _MAX_SCALES, _EXTREME_LOG, _RETREAT = 6, 3.0, 2.0
+# In sds. The search for modes goes farther, also where a solver may stall.
+_STRIDE = 30.0
 _JOLT, _LEAST_DROP, _COLLAPSED_LOG = 0.1, 100.0, 10.0
 
 
@@ -30,6 +32,7 @@ class Probed(NamedTuple):
     is_ignored: Array
     is_scale: Array  # It lies far out, and has squeezed other entries.
     has_collapsed: Array  # Such a scale, towards which the density rises without end.
+    meets_infinity: Array  # The density is noisy, and +inf a stride away.
 
     @property
     def rounding_error(self) -> Array:
@@ -51,20 +54,21 @@ def probe(
     is_wanted: Array,
     draws: Array | None = None,
     shaker: Shaker | None = None,
+    is_suspect: Array | bool = False,
 ) -> tuple[Probed, Array]:
     """What is seen around `centre`, and the evaluations spent. Unless it `is_wanted`, nothing.
 
     `root` is that of the covariance there, or a vector of sds. Noise is measured at `draws`, if
     there are any: beside a funnel's neck the log density is so low that it is rounded coarsely,
-    but no mass lies there.
+    but no mass lies there. Only if the fit `is_suspect` does it look far away, for +inf.
     """
     xp, flags = namespace(centre), namespace(centre).zeros(centre.size, bool)
     zero = xp.zeros((), centre.dtype)
-    nothing = Probed(zero, zero, zero, flags, flags, flags, flags), xp.int32(0)
+    nothing = Probed(zero, zero, zero, flags, flags, flags, flags, flags), xp.int32(0)
 
     def look(index: Array, unseen: tuple[Probed, Array]) -> tuple[Probed, Array]:
         # Work that did not follow from the index would be hoisted, and done in any case.
-        seen = _probe(evaluate, centre, root, sobol.derive(seed, index), draws, shaker)
+        seen = _probe(evaluate, centre, root, sobol.derive(seed, index), draws, shaker, is_suspect)
         return select(is_wanted, seen, unseen)
 
     return fold_blocks(look, nothing, is_wanted.astype(np.int32), 1)
@@ -82,6 +86,7 @@ def _probe(
     seed: Array,
     draws: Array | None,
     shaker: Shaker | None,
+    is_suspect: Array | bool,
 ) -> tuple[Probed, Array]:
     xp, dim, dtype = namespace(centre), centre.size, centre.dtype
     count = num_bases(dim)
@@ -99,22 +104,29 @@ def _probe(
     inside = xp.where(is_tried, xp.clip(centre, -limit, limit)[None], centre[None])
     retreats, jolt = xp.where(is_tried, _RETREAT * xp.sign(centre)[None], 0), _JOLT * normals[:1]
     back = inside - retreats
-    points = xp.concatenate([*lines, inside, back, back - retreats, inside + jolt, back + jolt])
+    moves = [inside, back, back - retreats, inside + jolt, back + jolt]
+    # A divisor that underflows loses its digits first, and its steps make narrow false modes.
+    sds = xp.sqrt((root**2).sum(axis=1)) if root.ndim == 2 else root
+    is_narrow = largest(abs(centre) / sds, len(scales))[:, None] == xp.arange(dim)[None]
+    strides = xp.where(is_narrow & is_suspect, _STRIDE * sds[None], 0)
+    points = xp.concatenate([*lines, *moves, centre[None] + strides, centre[None] - strides])
 
     values, gradients = evaluate(points)
     size, is_finite = len(lines) * count, xp.isfinite(values)[:, None]
     is_nan = (is_finite & xp.isnan(gradients))[:size].sum(axis=0) > 0.25 * is_finite[:size].sum()
     is_ignored = (~is_finite | (gradients == 0)).all(axis=0) & is_finite.any()
     parts = (part[:size].reshape(len(lines), count, -1) for part in (points, values, gradients))
-    is_scale, rises = (
-        (is_tried & flags[:, None]).any(axis=0) for flags in _scales(values[size:].reshape(5, -1))
-    )
+    moved, far = xp.split(values[size:].reshape(-1, len(scales)), [len(moves)])
+    is_scale, rises = ((is_tried & flags[:, None]).any(axis=0) for flags in _scales(moved))
+    jumps = unexplained_jumps(*parts)
+    is_infinite = (is_narrow & (far == np.inf).any(axis=0)[:, None]).any(axis=0)
     has_collapsed = rises & (abs(centre) > _COLLAPSED_LOG)
     shift, uneven, spent = xp.zeros((), dtype), xp.zeros((), dtype), 0
     if shaker is not None:
         shift, uneven, spent = data_rounding(shaker, bases, values[:count])
-    flags = is_nan, is_ignored, is_scale | has_collapsed, has_collapsed
-    return Probed(unexplained_jumps(*parts), shift, uneven, *flags), xp.int32(len(points) + spent)
+    meets_infinity = is_infinite & (jumps >= MAX_ROUNDING_ERROR)
+    flags = is_nan, is_ignored, is_scale | has_collapsed, has_collapsed, meets_infinity
+    return Probed(jumps, shift, uneven, *flags), xp.int32(len(points) + spent)
 
 
 def _likeness_to_log_scale(values: Array) -> Array:

@@ -69,12 +69,22 @@ def gather_clues(
     # Rounding in float32 can bias a fit that passes every other check.
     is_wanted = is_unreliable | (whole.shaker is not None or point.dtype == np.float32)
     probed, spent = probe(
-        whole.values_and_grads, point, root, whole.seed, is_wanted, whole.draws, whole.shaker
+        whole.values_and_grads,
+        point,
+        root,
+        whole.seed,
+        is_wanted,
+        whole.draws,
+        whole.shaker,
+        is_unreliable,
     )
     has_no_room = xp.where(has_failed, probed.noise, rounding_in_sds(top).max()) > _NO_ROOM
     has_collapsed = (probed.has_collapsed | (probed.is_scale & has_no_room)) & is_unreliable
 
     outside, at_edge, at_infinity = beyond_the_finite(outcome.draws)
+    if whole.point is None:
+        # A stride changes one entry, so it names them more surely than a draw does.
+        at_infinity = xp.where(probed.meets_infinity.any(), probed.meets_infinity, at_infinity)
     is_infinite = stray.value == np.inf
     clues = Clues(
         modes.rows.mean,
