@@ -1,7 +1,7 @@
 """A fit as ArviZ data."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -81,7 +81,7 @@ def to_arviz(
         shape = _shape(num_chains, num_draws, (1, _USUAL_DRAWS))
         return joined({"posterior": _of_members(key, fit, shape, coords or {}, dims or {})})
     check_single(fit)
-    groups = [name for name, flag in wanted.items() if flag]
+    groups = dict.fromkeys(["posterior", *(name for name, flag in wanted.items() if flag)])
     return joined(datasets_of(key, fit, num_chains, num_draws, coords or {}, dims or {}, groups))
 
 
@@ -93,30 +93,34 @@ def datasets_of(
     num_draws: int | None,
     coords: Group,
     dims: Group,
-    groups: list[str],
+    groups: dict[str, list[str] | None],
     keeps_offsets: bool = False,
 ) -> Group:
-    """Those of one fit, by title. The log likelihood and the log prior must be among `groups`."""
+    """Those of one fit, by title. `groups` has the names to keep in each, or None for all."""
     fit = fit._as_single()
     record, layout = fit._record or NO_RECORD, fit._space.layout
     shape, draws, statistics = _draws(key, fit._showing(()), num_chains, num_draws)
     omits = bool(record.bambi_version) and not keeps_offsets
 
-    def derived(program: Program | None, is_wanted: Callable[[str], bool]) -> Group:
-        names = [] if program is None else named_leaves(program.code.outputs)
-        kept = [name for name in names if is_wanted(name) and not (omits and is_offset(name))]
-        return _derived(program, kept, layout, draws, shape) if program else {}
+    def kept(title: str, names: Iterable[str]) -> list[str]:
+        if (chosen := groups.get(title, [])) is not None:
+            return [name for name in names if name in chosen]
+        return [name for name in names if not (omits and is_offset(name))]
 
+    def derived(program: Program | None, names: list[str]) -> Group:
+        return _derived(program, names, layout, draws, shape) if program and names else {}
+
+    names = kept("posterior", record.in_order(fit._space.shapes))
     fitted = {name: x.reshape(shape + x.shape[1:]) for name, x in named_leaves(draws).items()}
-    posterior = fitted | derived(getattr(fit._space, "derive", None), bool)
-    names = [x for x in record.in_order(fit._space.shapes) if not (omits and is_offset(x))]
-    terms = {
-        "log_likelihood": lambda name: name not in record.unobserved,
-        "log_prior": lambda name: name in record.unobserved,
-    }
+    derive = getattr(fit._space, "derive", None)
+    posterior = fitted | derived(derive, kept("posterior", _outputs_of(derive)))
+    terms = _outputs_of(record.terms)
+    likelihoods = kept("log_likelihood", (x for x in terms if x not in record.unobserved))
+    priors = kept("log_prior", (x for x in terms if x in record.unobserved))
     found = {
         "posterior": {name: posterior[name] for name in names},
-        **{title: derived(record.terms, own) for title, own in terms.items() if title in groups},
+        "log_likelihood": derived(record.terms, likelihoods),
+        "log_prior": derived(record.terms, priors),
         "sample_stats": statistics,
         "observed_data": jax.tree.map(np.copy, record.observed),
         "constant_data": jax.tree.map(np.copy, record.constants),
@@ -199,6 +203,10 @@ def _draws(
     points, statistics = source.in_order(*shape)
     with np.errstate(all="ignore"):
         return shape, jax.device_get(fit._space.present(points)), statistics  # type: ignore[arg-type]
+
+
+def _outputs_of(program: Program | None) -> list[str]:
+    return [] if program is None else list(named_leaves(program.code.outputs))
 
 
 def _derived(

@@ -97,12 +97,7 @@ def sample_pymc(
     )
     coords, dims = (extras.get(name) or {} for name in _LABELS)
     with showing(options.progress, "Drawing"):
-        datasets = datasets_of(
-            draw_key, fit, *shape, coords, dims, list(kept), omit_offsets is False
-        )
-    for title, names in kept.items():
-        if names is not None and title in datasets:
-            datasets[title] = datasets[title][[name for name in names if name in datasets[title]]]
+        datasets = datasets_of(draw_key, fit, *shape, coords, dims, kept, omit_offsets is False)
     if "sample_stats" not in datasets:
         # Programs count divergences. Without chains there are none.
         places = datasets["posterior"].coords.to_dataset()[["chain", "draw"]]
@@ -122,6 +117,8 @@ def _names(title: str, given: Any, model: Any) -> list[str] | None:
     of_group = {"log_likelihood": model.observed_RVs, "log_prior": model.free_RVs}
     known = [x.name for x in of_group.get(title, model.free_RVs + model.deterministics)]
     names = [given] if isinstance(given, str) else list(given)
+    if not names:
+        raise ValueError("var_names is empty: name a variable, or pass None for all")
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"the {title} has no variable {unknown[0]!r}; it has {known}")
     return names

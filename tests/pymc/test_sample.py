@@ -88,6 +88,7 @@ def test_the_choice_of_variables_and_groups():
         ({"idata_kwargs": {"save_warmup": True}}, "save_warmup"),
         ({"omit_offsets": False}, "omit_offsets without a Bambi model"),
         ({"var_names": ["y"]}, "posterior has no variable 'y'"),
+        ({"var_names": []}, "var_names is empty"),
         ({"initvals": {"fitted": Y}}, r"some of the sites \['mean'\]"),
         ({"initvals": 1.0}, "initvals must be a dict"),
         ({"chains": True}, "chains must be a Python integer"),
