@@ -19,7 +19,7 @@ from iterlap_jax._model.computation import needed
 from iterlap_jax._model.program import Code, Program
 from iterlap_jax._model.widening import widened
 from iterlap_jax._numerics.compiling import has_x64
-from iterlap_jax._unstable.jax import Literal, literal_value, opened
+from iterlap_jax._unstable.jax import interpret, opened
 from iterlap_jax._unstable.operations import (
     CONTROL,
     OPERATIONS,
@@ -62,28 +62,18 @@ def _write(closed: Any) -> Formula:
         constants.append(np.array(value, aval.dtype))
         return 1, len(constants) - 1
 
-    def inline(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+    def step(equation: Any, operands: list[Any]) -> list[Any]:
         nonlocal num_results
-        jaxpr, values = opened(closed)
-        known = {var: constant(x, var.aval) for var, x in zip(jaxpr.constvars, values, strict=True)}
-        known.update(zip(jaxpr.invars, inputs, strict=True))
+        found = describe(equation)
+        if found is None:
+            return inline(spelt_out(equation), operands)
+        steps.append([equation.primitive.name, operands, found[0], [*map(_write, found[1])]])
+        first, num_results = num_results, num_results + len(equation.outvars)
+        return [(2, at) for at in range(first, num_results)]
 
-        def place(atom: Any) -> Any:
-            is_literal = isinstance(atom, Literal)
-            return constant(literal_value(atom), atom.aval) if is_literal else known[atom]
-
-        for equation in needed(jaxpr, keeps_effects=False):
-            operands, found = list(map(place, equation.invars)), describe(equation)
-            if found is None:
-                results = inline(spelt_out(equation), operands)
-            else:
-                steps.append(
-                    [equation.primitive.name, operands, found[0], [*map(_write, found[1])]]
-                )
-                results = [(2, num_results + at) for at in range(len(equation.outvars))]
-                num_results += len(results)
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(place, jaxpr.outvars))
+    def inline(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+        live = needed(opened(closed)[0], keeps_effects=False)
+        return interpret(closed, inputs, constant, step, live)
 
     num_inputs = len(opened(closed)[0].invars)
     outputs = inline(closed, [(0, at) for at in range(num_inputs)])

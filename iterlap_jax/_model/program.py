@@ -67,7 +67,7 @@ class Code(abc.ABC):
 
     def reads(self, slot: int) -> bool:
         """Whether the outputs may depend on the input leaf at `slot`."""
-        return True
+        return any(slot in own for own in self.sources())
 
     def varying_outputs(self) -> list[bool]:
         """Whether each output leaf may depend on any input."""
@@ -101,10 +101,6 @@ class _TracedCode(Code):
         self.has_own_rules = any(map(has_own_rule, equations_in(closed)))
         inputs = [jax.ShapeDtypeStruct(*kind) for kind in block.input_types]
         super().__init__((block, self._types), inputs, types_of(output), _size(closed))
-
-    def reads(self, slot: int) -> bool:
-        uses = (operand for step in self.block.steps for operand in step.operands)
-        return ("local", slot) in (*uses, *self.block.outputs)
 
     def sources(self) -> list[frozenset[int]]:
         found = [frozenset([slot]) for slot in range(len(self.inputs))]

@@ -97,8 +97,12 @@ def interpret(
     inputs: Sequence[T],
     lift: Callable[[Any, Any], T],
     step: Callable[[Any, list[T]], Sequence[T]],
+    equations: Sequence[Any] | None = None,
 ) -> list[T]:
-    """Run a trace on values of any kind: `lift(constant, type)`, and `step(equation, operands)`."""
+    """Run a trace on values of any kind: `lift(constant, type)`, and `step(equation, operands)`.
+
+    If `equations` are given, only those are run.
+    """
     jaxpr, constants = opened(closed)
     values = {var: lift(x, var.aval) for var, x in zip(jaxpr.constvars, constants, strict=True)}
     values.update(zip(jaxpr.invars, inputs, strict=True))
@@ -106,7 +110,7 @@ def interpret(
     def read(atom: Any) -> T:
         return lift(literal_value(atom), atom.aval) if isinstance(atom, Literal) else values[atom]
 
-    for equation in jaxpr.eqns:
+    for equation in jaxpr.eqns if equations is None else equations:
         results = step(equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
