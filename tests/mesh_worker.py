@@ -53,8 +53,10 @@ def check(axis_type):
             with pytest.raises(ValueError, match=r"AxisType\.Auto"):
                 jax.jit(batch)(rows)
         else:
-            fit = il.fit(named_axis, 0.0, args=(ROWS[0],))
-            assert fit.log_evidence == pytest.approx(exact[0], abs=0.01)
+            # Each evaluation sums across devices. A long queue of those could deadlock.
+            for chains in [None] * 20 + [True]:
+                fit = il.fit(named_axis, 0.0, args=(ROWS[0],), chains=chains)
+                assert fit.log_evidence == pytest.approx(exact[0], abs=0.01)
         mapped = jax.vmap(lambda y: il.fit(logdensity, 0.0, args=(y,), method=il.Laplace()))
         np.testing.assert_allclose(mapped(ROWS).log_evidence, exact, atol=0.01)
     print(axis_type.name)

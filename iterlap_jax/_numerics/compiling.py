@@ -56,6 +56,7 @@ class Recent:
 
 WHOLE_FITS = Recent(16)
 SMALL_PROGRAMS = Recent(64)
+_MESH = threading.Lock()
 
 
 def has_x64() -> bool:
@@ -123,12 +124,21 @@ def compile_ahead(
             traced = jax.jit(with_quick_gammas(program)).trace(*args)
         lowered = traced.lower()
         options = compiler_options(quickly=True, one_core=one_core)
-        return _in_background(functools.partial(lowered.compile, options))
+        if mesh.empty:
+            return _in_background(functools.partial(lowered.compile, options))
+        return _in_background(lambda: functools.partial(_in_turn, lowered.compile(options)))
 
+    mesh = jax.sharding.get_abstract_mesh()
     sharding = getattr(jax.tree.leaves(args)[0], "sharding", None)
-    placement = jax.config.jax_default_device, jax.sharding.get_abstract_mesh(), sharding
+    placement = jax.config.jax_default_device, mesh, sharding
     key = compile_ahead, function, signature(*args), placement, one_core, *static.items()
     return SMALL_PROGRAMS.get(key, start)
+
+
+def _in_turn(program: Callable[..., T], *args: Any) -> T:
+    """Run a program on a mesh. If several are under way, its devices can deadlock in a sum."""
+    with _MESH:
+        return jax.block_until_ready(program(*args))
 
 
 def _in_background(task: Callable[[], T]) -> Future[T]:
