@@ -1,6 +1,7 @@
 """An unreliable fit leads with its cause, names the parameters, and gives one thing to try."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -169,6 +170,21 @@ def test_the_neck_of_a_funnel_is_not_taken_for_rounding():
     log_scales = np.linspace(4, -12, 50)
     draws = np.stack([log_scales, np.exp(log_scales)], axis=1).astype(np.float32)
     assert noise(draws) < 1e-4 and noise(None) > 1
+
+
+@np.errstate(all="ignore")  # As in a fit.
+def test_an_entry_that_matters_only_far_away_is_not_called_ignored():
+    def plateau(x):
+        return -(jnp.maximum(abs(x[0]) - 10, 0) ** 2) - x[1] ** 2
+
+    def evaluate(points):
+        return jax.tree.map(np.asarray, jax.vmap(jax.value_and_grad(plateau))(points))
+
+    near = partial(probe, evaluate, np.zeros(3), np.ones(3), np.uint32(0), np.True_)
+    (nearby, cost), (afar, higher_cost) = near(), near(is_suspect=np.True_)
+    assert nearby.is_ignored.tolist() == [True, False, True]
+    assert afar.is_ignored.tolist() == [False, False, True]
+    assert higher_cost == cost + 2 * 3
 
 
 @pytest.mark.slow

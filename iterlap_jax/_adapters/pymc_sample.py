@@ -50,7 +50,7 @@ def sample_pymc(
         random_seed: An integer, a sequence of them or a NumPy generator. None is new each time.
         progressbar: Whether a long fit shows its progress in a terminal or a notebook.
         chains: The length of the chain axis; None means 4. It does not change the fit.
-        var_names: The variables to keep. None means all.
+        var_names: The variables to keep, even offsets that Bambi would omit. None means all.
         initvals: Starting values by name or by variable, or a list of such dicts.
         idata_kwargs: `log_likelihood` and `log_prior`, each True or some names, add those groups.
             `coords` and `dims` are as in `to_arviz`.

@@ -54,13 +54,14 @@ def probe(
     is_wanted: Array,
     draws: Array | None = None,
     shaker: Shaker | None = None,
-    is_suspect: Array | bool = False,
+    is_suspect: Array | None = None,
 ) -> tuple[Probed, Array]:
     """What is seen around `centre`, and the evaluations spent. Unless it `is_wanted`, nothing.
 
     `root` is that of the covariance there, or a vector of sds. Noise is measured at `draws`, if
     there are any: beside a funnel's neck the log density is so low that it is rounded coarsely,
-    but no mass lies there. Only if the fit `is_suspect` does it look far away, for +inf.
+    but no mass lies there. Only if the fit `is_suspect` does it look far away, for +inf and for
+    a gradient that is zero only nearby. None leaves those points out of the program.
     """
     xp, flags = namespace(centre), namespace(centre).zeros(centre.size, bool)
     zero = xp.zeros((), centre.dtype)
@@ -86,7 +87,7 @@ def _probe(
     seed: Array,
     draws: Array | None,
     shaker: Shaker | None,
-    is_suspect: Array | bool,
+    is_suspect: Array | None,
 ) -> tuple[Probed, Array]:
     xp, dim, dtype = namespace(centre), centre.size, centre.dtype
     count = num_bases(dim)
@@ -108,8 +109,11 @@ def _probe(
     # A divisor that underflows loses its digits first, and its steps make narrow false modes.
     sds = xp.sqrt((root**2).sum(axis=1)) if root.ndim == 2 else root
     is_narrow = largest(abs(centre) / sds, len(scales))[:, None] == xp.arange(dim)[None]
-    strides = xp.where(is_narrow & is_suspect, _STRIDE * sds[None], 0)
-    points = xp.concatenate([*lines, *moves, centre[None] + strides, centre[None] - strides])
+    ends = []
+    if is_suspect is not None:
+        strides = xp.where(is_narrow & is_suspect, _STRIDE * sds[None], 0)
+        ends = [centre[None] + strides, centre[None] - strides]
+    points = xp.concatenate([*lines, *moves, *ends])
 
     values, gradients = evaluate(points)
     size, is_finite = len(lines) * count, xp.isfinite(values)[:, None]

@@ -76,13 +76,13 @@ def gather_clues(
         is_wanted,
         whole.draws,
         whole.shaker,
-        is_unreliable,
+        is_unreliable if whole.point is None else None,
     )
     has_no_room = xp.where(has_failed, probed.noise, rounding_in_sds(top).max()) > _NO_ROOM
     has_collapsed = (probed.has_collapsed | (probed.is_scale & has_no_room)) & is_unreliable
 
     outside, at_edge, at_infinity = beyond_the_finite(outcome.draws)
-    if whole.point is None:
+    if whole.point is None:  # Otherwise the draws have fewer entries than the probe.
         # A stride changes one entry, so it names them more surely than a draw does.
         at_infinity = xp.where(probed.meets_infinity.any(), probed.meets_infinity, at_infinity)
     is_infinite = stray.value == np.inf

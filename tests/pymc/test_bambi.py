@@ -169,6 +169,8 @@ def test_bambis_own_options():
     data = il.sample_pymc(50, model=model, chains=2, idata_kwargs={"log_prior": True}, **options)
     assert {"1|g_offset", "mu"} < set(data.posterior.data_vars)
     assert set(data.log_prior.data_vars) == {"Intercept", "x", "1|g_sigma", "1|g_offset"}
+    named = il.sample_pymc(50, model=model, var_names=["x", "1|g_offset"])
+    assert set(named.posterior.data_vars) == {"x", "1|g_offset"}
     with pytest.raises(TypeError, match=r"write sample_pymc\(model=model\)"):
         il.sample_pymc(model)
 
