@@ -20,6 +20,10 @@ NEEDS_VALUES = (
 )
 
 
+class AlteredModelError(ValueError):
+    """JAX would compute another model than the one that the user wrote."""
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a transformation, and so has no value yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

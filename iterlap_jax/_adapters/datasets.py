@@ -1,7 +1,7 @@
 """Read labelled data sets, and trace a model on them as few times as is exact.
 
 Data sets of the same shapes share one trace, in which their numbers are arguments. Where that fails
-or could change the result, as with pandas or with numbers that 32 bits would spoil, a data set is
+or could change the result, as with pandas or by the rules of `sharing`, a data set is
 traced alone and reaches the model as it was given.
 """
 
@@ -18,19 +18,15 @@ import numpy as np
 
 from iterlap_jax._adapters.family import Family, OtherParametersError
 from iterlap_jax._adapters.model import Values
+from iterlap_jax._adapters.sharing import can_share
 from iterlap_jax._model.arguments import Call, as_array, map_named, trace_call
+from iterlap_jax._model.audit import check_integers
 from iterlap_jax._model.layout import is_list_of_numbers
-from iterlap_jax._model.narrowing import in_jax_type, loss_from_narrowing
-from iterlap_jax._model.outline import Outline, outline_of
+from iterlap_jax._model.narrowing import in_jax_type
+from iterlap_jax._model.outline import Outline
+from iterlap_jax._model.program import jaxpr_of
 from iterlap_jax._model.ragged import Sketch, padded_length
-from iterlap_jax._numerics.compiling import has_x64
 from iterlap_jax._unstable.control_flow import OPENERS
-
-# NumPy would multiply integers in 64 bits. Up to the first of these, a fourth power fits in 32.
-_SAFE_FACTOR, _SAFE_SUM = 200, 2**30
-_PRODUCTS = {
-    (name, "i") for name in ("mul", "square", "integer_pow", "pow", "dot_general", "reduce_prod")
-}
 
 
 def read_datasets(datasets: Any) -> tuple[tuple[Any, ...] | None, list[Values]]:
@@ -75,7 +71,7 @@ def leaves_of(dataset: Values) -> Values:
 
 
 class Tracer:
-    """For the data sets by row, of which one is known to suit the model.
+    """For the data sets by row, of which one is known to suit the model at `position`.
 
     Attributes:
         errors: By row, what the model has raised.
@@ -148,13 +144,12 @@ class Tracer:
                 if self._traces_integers or not isinstance(leaf, numbers.Integral):
                     found[name] = leaf
             elif hasattr(leaf, "__array__"):
-                is_plain = type(leaf) is np.ndarray or isinstance(leaf, jax.Array)
-                if not (is_plain or name in self._form.converted) or np.ma.is_masked(leaf):
+                if not (type(leaf) is np.ndarray or isinstance(leaf, jax.Array)):
                     return None
                 if (array := as_array(leaf)) is None or not isinstance(array.dtype, np.dtype):
                     return None
                 found[name] = array
-        return None if self._family.needs_values else found
+        return found
 
     def _key(self, row: int) -> Hashable:
         if (traced := self._arguments(row)) is None:
@@ -168,6 +163,9 @@ class Tracer:
         return tuple((name, kind(name, leaf)) for name, leaf in self._leaves[row].items())
 
     def _outline(self, form: Call, traced: dict[str, Any]) -> Outline:
+        return Outline(*self._trace(form, traced))
+
+    def _trace(self, form: Call, traced: dict[str, Any]) -> tuple[Any, Any]:
         def parts(position: Any, values: list[Any]) -> Any:
             own = dict(zip(traced, values, strict=True))
             kwargs = map_named(own.get, "kwargs", form.kwargs) if own else form.kwargs
@@ -175,7 +173,7 @@ class Tracer:
             return self._family.parts(call, position)
 
         with jax.disable_jit(self._opens_calls):
-            return outline_of(parts, self._position, list(traced.values()))
+            return jaxpr_of(parts, self._position, list(traced.values()))
 
     def _shared_sketch(self, rows: list[int]) -> Sketch | None:
         """Of those `rows` whose numbers lose nothing as arguments. None if the trace fails."""
@@ -184,24 +182,28 @@ class Tracer:
             return None
         form = dataclasses.replace(self._form, kwargs=self._datasets[rows[0]])
         try:
-            outline = self._outline(form, arguments[0])
+            closed, types = self._trace(form, arguments[0])
         except Exception:
             return None
         inputs = [np.stack([np.asarray(own[name]) for own in arguments]) for name in arguments[0]]
-        is_safe = np.ones(len(rows), bool)
-        for values in [] if has_x64() else inputs:
-            is_safe &= _is_safe(values, not _PRODUCTS.isdisjoint(outline.primitives))
+        is_safe = can_share(closed, inputs, len(rows))
         if not is_safe.any():
             return None
         inputs = [in_jax_type(values[is_safe]) for values in inputs]
-        return self._sketch(
-            outline, np.compress(is_safe, rows).tolist(), inputs, form, arguments[0]
-        )
+        shared = np.compress(is_safe, rows).tolist()
+        return self._sketch(Outline(closed, types), shared, inputs, form, arguments[0])
 
     def _traced_alone(self, row: int) -> tuple[Call, Outline]:
         call = Call(self._family.function, (), self._datasets[row])
+
+        def trace_form(form: Call) -> tuple[Call, Outline, list[Any]]:
+            closed, types = self._trace(form, {})
+            check_integers(closed, jax.tree.leaves(self._position), call.arrays)
+            outline = Outline(closed, types)
+            return form, outline, list(outline.constants.values())
+
         # With no value to compare, this refuses any conversion that loses digits.
-        return trace_call(call, lambda form: (form, self._outline(form, {})), lambda *_: np.nan)
+        return trace_call(call, trace_form)[:2]
 
     def _sketch(
         self, outline: Outline, rows: list[int], inputs: Any, form: Call, traced: Values
@@ -230,16 +232,3 @@ class Tracer:
             return self._outline(padded, {name: pad(name, x) for name, x in traced.items()})
 
         return Sketch(outline, rows, inputs, (*longer.values(),), trace_whole)
-
-
-def _is_safe(values: np.ndarray, multiplies: bool) -> np.ndarray:
-    """For each member on the leading axis, whether 32 bits serve as well as NumPy's 64."""
-    if values.dtype.kind in "iu":
-        sizes = abs(values.reshape(len(values), -1).astype(float))
-        is_small = sizes.max(axis=1, initial=0) <= _SAFE_FACTOR
-        return (sizes.sum(axis=1) < _SAFE_SUM) & (is_small | (not multiplies))
-    if values.ndim == 1:
-        return ~(abs(values) > _SAFE_SUM**0.5)
-    if not loss_from_narrowing(values):
-        return np.ones(len(values), bool)
-    return np.array([not loss_from_narrowing(own) for own in values])

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
+import math
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -30,6 +32,7 @@ from iterlap_jax._diagnosis.status import Status
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._fitting.nested.plan import MAX_WHOLE_DIM
 from iterlap_jax._model.arguments import Call
+from iterlap_jax._model.density import generic_point
 from iterlap_jax._model.layout import on_one_line
 from iterlap_jax._model.ragged import merge
 from iterlap_jax._numerics import threefry
@@ -40,7 +43,7 @@ from iterlap_jax._results.result import Account, Fit, whole_fit
 from iterlap_jax._running import tiers
 from iterlap_jax._running.batch import warn_of_failures
 from iterlap_jax._running.fit import DEFAULT_METHOD, circumstances_of
-from iterlap_jax._running.inputs import Options, read_options
+from iterlap_jax._running.inputs import Inputs, Options, read_options
 from iterlap_jax._running.meshes import outside_meshes
 from iterlap_jax._running.progress import showing
 
@@ -179,7 +182,7 @@ def _fit_family(
     key_data: Any = threefry.split(reference.inputs.key_data, len(given))[share]
     job = tiers.Job([], key_data, reference.inputs, options, reference.latent)
 
-    tracer = Tracer(family, reference.inputs.space.layout.types, datasets, sound)
+    tracer = Tracer(family, _typical_position(reference.inputs), datasets, sound)
     coming = tracer.sketches()
     sketches = list(itertools.islice(coming, _EARLY_TRACES))
     # The first few mostly show the programs of all, which can compile while the rest are traced.
@@ -203,12 +206,32 @@ def _fit_family(
         tiers.run_in_lock_step(job, results, chunk_size, advance)
     tiers.run_rescaled(job, results, chunk_size, advance)
     tiers.run_alone(job, results, advance)
+    for row in _checked_rows(datasets, errors):
+        oracle_of = functools.partial(family.oracle, datasets[row])
+        tiers.check_member(job, results, row, oracle_of, f"datasets[{labels[row]!r}]", chunk_size)
     texts = tuple((int(share[row]), _in_words(error)) for row, error in sorted(errors.items()))
     call = circumstances_of(reference.latent, options)
     account = Account(
         wishes.method, (), reference.improper, reference.record, call, Membership(None, texts)
     )
     return whole_fit(jax.device_put(results.finished()), space, account)
+
+
+def _typical_position(inputs: Inputs) -> Any:
+    """Give a position near the start, at which no term vanishes."""
+    leaves = inputs.space.constrain_rows(generic_point(inputs.starts[0])[None])
+    return inputs.space.layout.structure.unflatten([leaf[0] for leaf in leaves])
+
+
+def _checked_rows(datasets: dict[int, Values], errors: dict[int, Any]) -> set[int]:
+    """Choose the members that face their oracle: the one with the most data, and a short one."""
+    rows = sorted(datasets.keys() - errors.keys(), key=lambda row: _size_of(datasets[row]))
+    # The very shortest may have no rows to get wrong.
+    return {rows[len(rows) // 10], rows[-1]} if rows else set()
+
+
+def _size_of(dataset: Values) -> int:
+    return sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves_of(dataset).values())
 
 
 def _open(

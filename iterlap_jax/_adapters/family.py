@@ -1,17 +1,22 @@
 """What `fit_each` needs of a kind of model."""
 
 import abc
+import contextlib
+import dataclasses
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from iterlap_jax._adapters.model import TracedModel, Values, prepare
 from iterlap_jax._fitting.method import Method
-from iterlap_jax._model.arguments import Call
-from iterlap_jax._model.density import checked_scalar, trace_density
-from iterlap_jax._model.space import describe
+from iterlap_jax._model.arguments import Call, trace_call
+from iterlap_jax._model.density import checked_scalar, flat_log_density, trace_density
+from iterlap_jax._model.discrete.starts import has_conditional_modes
+from iterlap_jax._model.oracle import Oracle
+from iterlap_jax._model.program import Program, trace
+from iterlap_jax._model.space import Space, describe
 from iterlap_jax._results.record import Record
 from iterlap_jax._running.choice import Guess, Names, read_latent
 from iterlap_jax._running.fit import gather, read_starts
@@ -57,7 +62,6 @@ class Family(abc.ABC):
     """One model, for any data set."""
 
     function: Callable[..., Any]  # It takes a data set by keyword.
-    needs_values = False  # Whether its data must be known while it is traced.
 
     @abc.abstractmethod
     def check_names(self, names: list[str]) -> None:
@@ -75,11 +79,25 @@ class Family(abc.ABC):
     def parts(self, call: Call, position: Any) -> Parts:
         """Run the model once. `open` comes first."""
 
+    @contextlib.contextmanager
+    def oracle(self, dataset: Values, space: Space) -> Iterator[Oracle]:
+        """Give one member's own log density for the duration: not shared, and not padded."""
+
+        def trace_form(form: Call) -> Program:
+            def density(point: Array) -> Array:
+                return flat_log_density(lambda x: self.parts(form, x).log_joint, space, point)
+
+            return trace(density, space.layout.origin)
+
+        yield Oracle(trace_call(Call(self.function, (), dataset), trace_form))
+
 
 def reference_of(model: TracedModel, wishes: Wishes) -> Reference:
     """For a model of NumPyro or PyMC."""
     key, method, position, starts, _, latent = wishes
-    inputs, choice = prepare(model, key, method, [position], starts, None, latent)
+    inputs, choice, _ = prepare(model, key, method, [position], starts, None, latent)
+    # The starts are those of one member.
+    inputs = dataclasses.replace(inputs, lacks_starts=has_conditional_modes(model.summation))
     return Reference(inputs, choice, model.improper, model.record())
 
 
@@ -100,9 +118,8 @@ class Densities(Family):
     def open(self, call: Call, wishes: Wishes) -> Reference:
         space = describe(wishes.position, wishes.constraints)
         points = read_starts(space, wishes.position, wishes.starts, wishes.method)
-        inputs = gather(
-            trace_density(call, space, points[0]), space, points, wishes.key, wishes.method
-        )
+        density = trace_density(call, space, points[0]).guarded
+        inputs = gather(density, space, points, wishes.key, wishes.method)
         return Reference(inputs, read_latent(wishes.latent or (), space.layout))
 
     def parts(self, call: Call, position: Any) -> Parts:

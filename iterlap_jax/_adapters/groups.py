@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._adapters.family import Reference
+from iterlap_jax._model.audit import audited
 from iterlap_jax._model.density import flat_log_density
 from iterlap_jax._model.program import Program, trace, types_of
 from iterlap_jax._model.ragged import Merged
@@ -55,7 +56,8 @@ class _Programs:
                 lambda x: self._part(self._slots.log_joint, x, arrays), space, point
             )
 
-        return trace(at, self._layout.origin, self._rows)
+        origin, arrays = self._layout.origin, self.merged.arrays
+        return audited(at, origin, dict, arrays, checks_integers=False).guarded
 
     def fixed_constraints(self) -> Any:
         """Of each member, if none is moving."""

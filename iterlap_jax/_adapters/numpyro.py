@@ -69,19 +69,21 @@ def fit_numpyro(
     """
     options = read_options(jit, progress, chains, max_evaluations)
     with outside_meshes():
-        call, traced = open_model(model, args, kwargs)
+        traced = open_model(model, args, kwargs)
         if traced.undrawn:
             warnings.warn(
                 f"The discrete sites {', '.join(traced.undrawn)} are tied to each other, so they "
                 "are summed out but not drawn, nor are the deterministic sites after them",
                 stacklevel=2,
             )
-        inputs, choice = prepare(traced, key, method, [position], starts, warm_start, latent)
-        return execute(inputs, options, choice, warm_start, traced.origin(call.data))
+        inputs, choice, origin = prepare(
+            traced, key, method, [position], starts, warm_start, latent
+        )
+        return execute(inputs, options, choice, warm_start, origin)
 
 
-def open_model(model: Any, args: Any, kwargs: Any) -> tuple[Call, TracedModel]:
-    """The model with its data, and its trace."""
+def open_model(model: Any, args: Any, kwargs: Any) -> TracedModel:
+    """Check a model and its data, and trace it."""
     require("numpyro", "numpyro")
     check_callable("model", model)
     if kwargs is not None and not isinstance(kwargs, dict):
@@ -94,14 +96,14 @@ def open_model(model: Any, args: Any, kwargs: Any) -> tuple[Call, TracedModel]:
             "are fitted, as in NumPyro's samplers. To fix a site, use handlers.condition",
             stacklevel=3,
         )
-    return call, traced
+    return traced
 
 
 def numpyro_logdensity(
     model: Callable[..., Any], *, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
 ) -> Callable[[Values], Array]:
     """The model's log density of a dict of constrained values, as `importance_sample` needs."""
-    traced = open_model(model, args, kwargs)[1]
+    traced = open_model(model, args, kwargs)
     layout = traced.space.layout
 
     def logdensity(log_joint: Program, position: Values) -> Array:

@@ -37,7 +37,7 @@ class NumPyroFamily(Family):
         check_signature(self.function, 0, names)
 
     def open(self, call: Call, wishes: Wishes) -> Reference:
-        reference = reference_of(open_model(call.function, (), call.kwargs)[1], wishes)
+        reference = reference_of(open_model(call.function, (), call.kwargs), wishes)
         assert reference.record is not None
         return reference._replace(record=dataclasses.replace(reference.record, coords={}))
 

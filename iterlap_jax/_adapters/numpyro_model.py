@@ -29,6 +29,7 @@ from iterlap_jax._model.constraints import Constraint, frozen
 from iterlap_jax._model.density import flat_log_density, generic_point
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.model_space import Computed, model_space
+from iterlap_jax._model.oracle import Oracle
 from iterlap_jax._model.program import Program, trace, types_of
 from iterlap_jax._model.region import MAX_SWEPT_SIZE, Region, region_of_prior
 from iterlap_jax._results.record import Record
@@ -41,6 +42,7 @@ class _Survey(NamedTuple):
 
     sites: dict[str, Site]
     layout: Layout
+    constrained: list[str]  # The continuous sites whose support is not the real line.
     constraints: tuple[Constraint, ...] | None  # None if the model computes them.
     # From zero to the positions at unconstrained zero and at the prior means, and to the region.
     starts: Program
@@ -60,7 +62,7 @@ def trace_model(call: Call) -> tuple[TracedModel, list[str]]:
     return model, survey.substituted
 
 
-def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
+def _trace_form(model: Call) -> tuple[_Survey, TracedModel]:
     survey = _survey(model)
     layout, position = survey.layout, survey.layout.types
     if survey.constraints is None and discrete_sites(survey.sites):
@@ -88,6 +90,12 @@ def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
         found = record_of(model, survey.sites, position, density)
         return dataclasses.replace(found, offsets=offsets_among(offsets, space))
 
+    def oracle(as_written: Program) -> Oracle:
+        if density.summation is None:
+            return Oracle(as_written)
+        by_cases = density.summation.log_density_by_cases
+        return Oracle(trace(functools.partial(flat_log_density, by_cases, space), layout.origin))
+
     constraints = survey.constraints or Computed(constraints_at, constraints_for)
     space = model_space(layout, constraints, derive if density.derived else None, {})
     return survey, TracedModel(
@@ -97,6 +105,8 @@ def _trace_form(model: Model) -> tuple[_Survey, TracedModel]:
         lambda: survey.starts.call_compiled(np.zeros((), layout.dtype)),
         functools.partial(_guess_latent, model, survey, position),
         record,
+        model.data,
+        oracle,
         density.summation,
         tuple(density.undrawn),
     )
@@ -106,7 +116,7 @@ def _improper(model: Model, sites: dict[str, Site], position: Values) -> tuple[s
     # What `obs_mask` leaves without a density, `Density` gives one.
     names = [name for name in (*position, *discrete_sites(sites)) if not is_imputed(name, sites)]
     switches = known_parts(model, sites, names, position, switches_of)
-    return tuple(name for name in names if not all(map(np.all, switches[name])))
+    return tuple(name for name in names if not all(np.all(x == 1) for x in switches[name]))
 
 
 def _check_supports(model: Model, survey: _Survey) -> None:
@@ -128,9 +138,6 @@ def _check_supports(model: Model, survey: _Survey) -> None:
 
 
 def _guess_latent(model: Model, survey: _Survey, position: Values) -> Guess:
-    names = survey.layout.names
-    kinds = map(type, _constraints(survey.sites, names))
-    constrained = [name for name, kind in zip(names, kinds, strict=True) if kind is not Constraint]
     vectors = [name for name, size in survey.layout.sizes.items() if size > 1]
 
     def priors(position: Values) -> dict[str, list[Array]]:
@@ -142,7 +149,8 @@ def _guess_latent(model: Model, survey: _Survey, position: Values) -> Guess:
     if vectors:
         code = trace(priors, position).code
         varies = code.output_structure.unflatten(code.varying_outputs())
-    return guess_latent(survey.layout, constrained, [name for name in varies if any(varies[name])])
+    dependent = [name for name in varies if any(varies[name])]
+    return guess_latent(survey.layout, survey.constrained, dependent)
 
 
 def _constraints(sites: dict[str, Site], names: tuple[str, ...]) -> tuple[Constraint, ...]:
@@ -177,6 +185,7 @@ def _survey(model: Model) -> _Survey:
     dtype = jax.dtypes.canonicalize_dtype(float)
     sites: dict[str, Site] = {}
     substituted: set[str] = set()
+    constraints: list[Constraint] = []
 
     # `zero` is traced, so whatever depends on a latent site is too.
     def at_zero(zero: Array, site: Site) -> Array:
@@ -199,6 +208,8 @@ def _survey(model: Model) -> _Survey:
             raise ValueError(
                 f"the model has no continuous latent site; its sites are {list(sites)}"
             )
+        # Once the trace has ended, nothing may compute with a site's bounds.
+        constraints[:] = _constraints(sites, tuple(names))
         regions = [_region_of(at_means[name]) for name in names]
         return (
             {name: sites[name]["value"] for name in names},
@@ -207,11 +218,10 @@ def _survey(model: Model) -> _Survey:
         )
 
     program, names = trace(starts, np.zeros((), dtype)), tuple(continuous_sites(sites))
-    constraints, shapes = (
-        _constraints(sites, names),
-        tuple(sites[name]["value"].shape for name in names),
-    )
+    shapes = tuple(sites[name]["value"].shape for name in names)
     free_shapes = tuple(c.free_shape(shape) for c, shape in zip(constraints, shapes, strict=True))
     layout = Layout(jax.tree.structure(dict.fromkeys(names, 0)), names, shapes, free_shapes, dtype)
     known = None if is_traced(constraints) else tuple(map(frozen, constraints))
-    return _Survey(sites, layout, known, program, sorted(substituted))
+    pairs = zip(names, constraints, strict=True)
+    constrained = [name for name, constraint in pairs if type(constraint) is not Constraint]
+    return _Survey(sites, layout, constrained, known, program, sorted(substituted))

@@ -49,9 +49,12 @@ def is_observation(site: Site) -> bool:
 
 
 def switches_of(site: Site) -> list[Any]:
-    """Flags that all hold if a site's prior integrates to one: it is not flat, masked or scaled."""
+    """Give factors that are all 1 if a site's prior is not flat, masked or scaled.
+
+    It computes nothing, since the site's values may belong to a trace that has ended.
+    """
     kinds, prior = _numpyro().distributions, site["fn"]
-    flags = [] if site["scale"] is None else [site["scale"] == 1]
+    flags = [] if site["scale"] is None else [site["scale"]]
     while hasattr(prior, "base_dist"):
         flags += [mask_of(prior)] if isinstance(prior, kinds.MaskedDistribution) else []
         prior = prior.base_dist

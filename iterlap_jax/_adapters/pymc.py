@@ -11,7 +11,6 @@ from iterlap_jax._adapters.bambi import PLAIN, Conventions, is_bambi, open_bambi
 from iterlap_jax._adapters.model import Values, prepare
 from iterlap_jax._adapters.pymc_backend import name_impossible
 from iterlap_jax._adapters.pymc_model import float_type_of, trace_model
-from iterlap_jax._adapters.pymc_record import data_of
 from iterlap_jax._checks import require
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._numerics.compiling import has_x64
@@ -86,8 +85,8 @@ def fit_model(
     precision = local_x64(key, positions, starts) if needs_x64 else contextlib.nullcontext()
     with outside_meshes(), precision:
         traced = trace_model(model, conventions)
-        inputs, choice = prepare(traced, key, method, positions, starts, warm_start, latent)
-        origin = traced.origin(lambda: data_of(model), lambda: name_impossible(model))
+        inputs, choice, origin = prepare(traced, key, method, positions, starts, warm_start, latent)
+        origin = origin._replace(explain=lambda: name_impossible(model))
         fit = execute(inputs, options, choice, warm_start, origin, stacklevel=4)
     return kept_in_float64(fit) if needs_x64 else fit
 

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from iterlap_jax._adapters.pymc_operations import (
-    index_sources,
     jax_form,
     numpy_or_jax_form,
     shield_branches,
@@ -91,10 +90,6 @@ class Graphs:
         other = copy.copy(self)
         other.data = data
         return other
-
-    def indexes_by(self, names: list[str]) -> bool:
-        """Whether the values of any of these inputs pick entries of an array."""
-        return not index_sources(list(self._outputs.values())).isdisjoint(names)
 
     def __contains__(self, key: Any) -> bool:
         return key in self._outputs

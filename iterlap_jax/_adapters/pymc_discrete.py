@@ -34,19 +34,46 @@ def _limits(variable: Variable) -> tuple[Any, Any]:
     return (pt.maximum(least, low), pt.minimum(greatest, high)) if cuts else (least, greatest)
 
 
-def checks_in(term: Variable) -> list[Variable]:
-    """The flags that the parameters of a log density must pass, entry by entry.
+def untie_checks(term: Variable, discrete: list[Variable]) -> tuple[Variable, list[Variable]]:
+    """Give a log density whose checks of parameters work entry by entry, and its outermost flags.
 
-    PyMC joins them into one for the whole term, which would tie all its rows together.
+    PyMC joins the flags into one for the whole term, which would tie all its rows together. Those
+    of the term itself hold wherever it is used. An inner check may lie in a branch that is not
+    taken, so it stays in its place.
     """
     from pymc.logprob.utils import CheckParameterValue
-    from pytensor.graph import ancestors
+    from pytensor.graph import FunctionGraph, ancestors
 
+    def is_check(variable: Variable) -> bool:
+        return variable.owner is not None and isinstance(variable.owner.op, CheckParameterValue)
+
+    outermost = []
+    while is_check(term):
+        outermost += _flags_of(term)
+        term = term.owner.inputs[0]
+    graph = FunctionGraph(outputs=[term], clone=True, copy_inputs=False, copy_orphans=False)
+    for node in graph.toposort():
+        checked = node.outputs[0]
+        if is_check(checked) and not set(discrete).isdisjoint(ancestors(node.inputs[1:])):
+            graph.replace(checked, _entry_by_entry(checked), import_missing=True)
+    return graph.outputs[0], outermost
+
+
+def _flags_of(checked: Variable) -> list[Variable]:
     def flags(joined: Variable) -> list[Variable]:
         if joined.owner is None or name_of(joined.owner.op) not in CONJUNCTIONS:
             return [joined]
         return [flag for part in joined.owner.inputs for flag in flags(part)]
 
-    nodes = [x.owner for x in ancestors([term]) if x.owner]
-    checks = [node for node in nodes if isinstance(node.op, CheckParameterValue)]
-    return [flag for node in checks for joined in node.inputs[1:] for flag in flags(joined)]
+    return [flag for joined in checked.owner.inputs[1:] for flag in flags(joined)]
+
+
+def _entry_by_entry(checked: Variable) -> Variable:
+    import pytensor.tensor as pt
+
+    value = checked.owner.inputs[0]
+    for flag in _flags_of(checked):
+        # Further axes are those of a vector of parameters, such as a categorical's probabilities.
+        per_entry = pt.all(flag, axis=tuple(range(value.ndim, flag.ndim)))
+        value = pt.switch(per_entry, value, np.array(-np.inf, value.dtype))
+    return value

@@ -21,6 +21,8 @@ from iterlap_jax._adapters.model import Values
 from iterlap_jax._adapters.pymc_backend import unmasked
 from iterlap_jax._adapters.pymc_model import Expressions, traced_model
 from iterlap_jax._model.arguments import Call
+from iterlap_jax._model.oracle import Oracle
+from iterlap_jax._model.space import Space
 from iterlap_jax._unstable.pytensor import jax_backend
 
 
@@ -69,15 +71,16 @@ class PyMCFamily(Family):
         with self._holding(call.kwargs):
             self._expressions = Expressions(self._model, PLAIN, call.kwargs, self._dims)
             reference = reference_of(traced_model(self._expressions), wishes)
-        # JAX would take the nearest entry for an index out of range, so known ones are checked.
-        self.needs_values, record = (
-            self._expressions.graphs.indexes_by(self._names),
-            reference.record,
-        )
+        record = reference.record
         assert record is not None
         self._constants = [name for name in self._names if name in record.constants]
         coords = {dim: labels for dim, labels in record.coords.items() if dim not in self._resized}
         return reference._replace(record=dataclasses.replace(record, coords=coords))
+
+    @contextlib.contextmanager
+    def oracle(self, dataset: Values, space: Space) -> Iterator[Oracle]:
+        with self._holding(dataset):
+            yield self._expressions.with_data(dataset).oracle(space)
 
     @contextlib.contextmanager
     def _holding(self, dataset: Values) -> Iterator[None]:

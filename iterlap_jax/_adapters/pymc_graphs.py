@@ -6,7 +6,7 @@ import numpy as np
 
 from iterlap_jax._adapters.model import Values
 from iterlap_jax._adapters.pymc_backend import Variable, evaluate
-from iterlap_jax._adapters.pymc_discrete import checks_in, is_discrete, limits_of
+from iterlap_jax._adapters.pymc_discrete import is_discrete, limits_of, untie_checks
 from iterlap_jax._adapters.pymc_priors import initial_values
 from iterlap_jax._adapters.pymc_supports import Support
 
@@ -67,7 +67,17 @@ def expressions_of(model: Any, values: Values, supports: dict[str, Support]) -> 
     return dict(zip(keys, graphs, strict=True))
 
 
-def checks_of(expressions: dict[Any, Variable]) -> dict[Any, Variable]:
-    """The flags of all terms. Their parts are numbers."""
-    terms = {name: graph for (name, part), graph in expressions.items() if part == TERM}
-    return {(name, at): x for name, term in terms.items() for at, x in enumerate(checks_in(term))}
+def without_ties(
+    expressions: dict[Any, Variable], discrete: list[Variable]
+) -> tuple[dict[Any, Variable], dict[Any, Variable]]:
+    """Give the expressions with checks that tie no rows, and the flags that were taken out.
+
+    The parts of the flags' keys are numbers.
+    """
+    untied = dict(expressions)
+    checks: dict[Any, Variable] = {}
+    for (name, part), graph in expressions.items():
+        if part == TERM:
+            untied[name, part], flags = untie_checks(graph, discrete)
+            checks |= {(name, at): flag for at, flag in enumerate(flags)}
+    return untied, checks

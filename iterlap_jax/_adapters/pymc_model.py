@@ -21,12 +21,13 @@ from iterlap_jax._adapters.pymc_graphs import (
     OBSERVED,
     SHAPE,
     TERM,
-    checks_of,
     expressions_of,
     of_data,
     shaped_like,
     starting_values,
+    without_ties,
 )
+from iterlap_jax._adapters.pymc_oracle import PyMCOracle
 from iterlap_jax._adapters.pymc_priors import (
     check_has_density,
     integrals,
@@ -34,7 +35,7 @@ from iterlap_jax._adapters.pymc_priors import (
     parents_of,
     prior_spread,
 )
-from iterlap_jax._adapters.pymc_record import record_of
+from iterlap_jax._adapters.pymc_record import data_of, record_of
 from iterlap_jax._adapters.pymc_supports import Support
 from iterlap_jax._checks import is_traced
 from iterlap_jax._model.constraints import Bounds, Constraint
@@ -43,6 +44,7 @@ from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.model_space import Computed, ModelSpace, model_space, move_intercepts
 from iterlap_jax._model.program import trace
 from iterlap_jax._model.region import MAX_SWEPT_SIZE, Region, region_of_prior
+from iterlap_jax._model.space import Space
 from iterlap_jax._results.record import Record
 from iterlap_jax._running.choice import Guess, guess_latent
 
@@ -80,6 +82,8 @@ def traced_model(frozen: "Expressions") -> TracedModel:
         functools.partial(frozen.find_starts, space),
         frozen.guess_latent,
         functools.partial(frozen.record, space),
+        functools.partial(data_of, model),
+        lambda _: frozen.oracle(space),
         frozen.summation,
     )
 
@@ -117,6 +121,8 @@ class Expressions:
             for name, variable in self._variables.items()
         }
         expressions = expressions_of(model, values, self._supports)
+        self._inputs = values
+        self._terms = {name: graph for (name, part), graph in expressions.items() if part == TERM}
         inputs = {v: shaped_like(v, x) for v, x in examples.items()}
         if data:
             expressions |= of_data(model, values)
@@ -126,8 +132,10 @@ class Expressions:
                 x: inputs[model[name]].shape[axis].astype(x.dtype)
                 for x, (name, axis) in lengths.items()
             }
-        checks = checks_of(expressions) if self._discrete and model.check_bounds else {}
-        self.graphs = Graphs(expressions | checks, inputs, model.check_bounds and not checks, data)
+        checks: dict[Any, Variable] = {}
+        if self._discrete and model.check_bounds:
+            expressions, checks = without_ties(expressions, [values[x] for x in self._discrete])
+        self.graphs = Graphs(expressions | checks, inputs, model.check_bounds, data)
         self._checks = [key for key in checks if not np.all(self.graphs.constant(key))]
         self._check_supports()
 
@@ -298,6 +306,12 @@ class Expressions:
         constrained = [name for name, kind in self._kinds.items() if kind is not Constraint]
         dependent = [name for name, v in self._variables.items() if parents_of(self.model, v)]
         return guess_latent(self.layout, constrained, dependent)
+
+    def oracle(self, space: Space) -> PyMCOracle:
+        """Give PyMC's own log density, with the data that the model holds when it is evaluated."""
+        variables = self.model.basic_RVs + self.model.potentials
+        in_jax = functools.partial(self._values, variables, TERM)
+        return PyMCOracle(space, self.summation, self._terms, self._inputs, in_jax)
 
     def record(self, space: ModelSpace) -> Record:
         """With the terms of all random variables."""

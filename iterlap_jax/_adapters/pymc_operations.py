@@ -1,5 +1,6 @@
 """The operations that have no JAX form in PyTensor, or one that falls short of PyMC's own."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy import special, stats
@@ -45,6 +47,37 @@ def _betainc_change(inputs: tuple[Array, ...], changes: tuple[Any, ...]) -> tupl
     return value, sum(terms, jnp.zeros_like(value)).astype(value.dtype)
 
 
+@jax.custom_jvp
+def _hyp2f1(*inputs: Array) -> Array:
+    """Call SciPy, as PyTensor does. JAX cuts the series short, and is 63% low at z = 0.999."""
+    dtype = jnp.result_type(*inputs, float)
+    inputs = tuple(jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in inputs)))
+
+    def compute(*arrays: Any) -> np.ndarray:
+        return np.asarray(scipy.special.hyp2f1(*map(np.asarray, arrays)), dtype)
+
+    return jax.pure_callback(compute, inputs[0], *inputs, vmap_method="broadcast_all")
+
+
+@functools.partial(_hyp2f1.defjvp, symbolic_zeros=True)
+def _hyp2f1_change(inputs: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The slope in z is exact, and those in the parameters are central differences."""
+    value = _hyp2f1(*inputs)
+    a, b, c, z = inputs
+    step = float(np.finfo(value.dtype).eps) ** 0.25
+
+    def slope(place: int) -> Array:
+        if place == 3:
+            return a * b / c * _hyp2f1(a + 1, b + 1, c + 1, z)
+        ends = [
+            _hyp2f1(*inputs[:place], inputs[place] + x, *inputs[place + 1 :]) for x in (step, -step)
+        ]
+        return (ends[0] - ends[1]) / (2 * step)
+
+    terms = (slope(at) * x for at, x in enumerate(changes) if not isinstance(x, SymbolicZero))
+    return value, sum(terms, jnp.zeros_like(value)).astype(value.dtype)
+
+
 def _is_positive_definite(matrix: Array) -> Array:
     return jnp.isfinite(jnp.linalg.cholesky(matrix)).all(axis=(-2, -1))
 
@@ -52,6 +85,7 @@ def _is_positive_definite(matrix: Array) -> Array:
 _OWN_FORMS: dict[str, Callable[..., Array]] = {
     "BetaInc": _betainc,
     "Erfcx": _erfcx,
+    "Hyp2F1": _hyp2f1,
     # PyTensor's has a NaN gradient near zero, as in the survival function of a censored law.
     "Log1mexp": lambda x: jax.nn.log1mexp(-x),
     "PosDefMatrix": _is_positive_definite,
@@ -68,8 +102,30 @@ def jax_form(operation: Any, node: Any = None, **options: Any) -> Callable[..., 
         return _OWN_FORMS[name_of(operation)]
     if name_of(operation) in ASSERTIONS and _reads_values(node.inputs[1:]):
         return functools.partial(_asserting, operation.exc_type, operation.msg)
+    if name_of(operation) == "SplineWrapper":
+        return _linear_spline(operation.spline)
+    if name_of(operation) == "UnravelIndex" and operation.order == "F":
+        return lambda indices, dims: jnp.unravel_index(indices, tuple(dims)[::-1])[::-1]
+    if getattr(operation, "ignore_duplicates", False) and not operation.set_instead_of_inc:
+        return _adding_once(operation, node, **options)
     function = jax_funcify(operation, node=node, **options)
     return _with_checked_indices(function, node) if name_of(operation) in INDEXING else function
+
+
+def _linear_spline(spline: Any) -> Callable[[Array], Array]:
+    """Give the form of the density of `pm.Interpolated`, which is zero beyond its points."""
+    knots, heights = spline.get_knots(), spline.get_coeffs()
+    if len(knots) != len(heights) or spline(knots[-1] + 1) != 0:
+        raise NotImplementedError("Only the linear splines of pm.Interpolated have one")
+    return lambda x: jnp.interp(x, knots, heights, left=0, right=0)
+
+
+def _adding_once(operation: Any, node: Any, **options: Any) -> Callable[..., Array]:
+    """Give the form of NumPy's `x[index] += y`, in which an index that repeats counts once."""
+    setting = copy.copy(operation)
+    setting.set_instead_of_inc = True
+    put = jax_form(setting, node, **options)
+    return lambda x, *rest: x + put(jnp.zeros_like(x), *rest)
 
 
 def numpy_or_jax_form(operation: Any, node: Any = None, **options: Any) -> Callable[..., Any]:
@@ -94,17 +150,6 @@ def numpy_or_jax_form(operation: Any, node: Any = None, **options: Any) -> Calla
         return results[0][0] if len(results) == 1 else [result for (result,) in results]
 
     return compute
-
-
-def index_sources(outputs: list[Any]) -> set[str]:
-    """The names of the inputs whose values, not just shapes, reach an index."""
-    from pytensor.graph import ancestors
-
-    found = list(ancestors(outputs))
-    nodes = [x.owner for x in found if x.owner and name_of(x.owner.op) in INDEXING]
-    indices = [x for node in nodes for x in node.inputs[1 + ("Inc" in name_of(node.op)) :]]
-    shapes = [x for x in found if x.owner and name_of(x.owner.op) in ("Shape", "Shape_i")]
-    return {str(x.name) for x in ancestors(indices, blockers=shapes) if x.owner is None}
 
 
 def _reads_values(conditions: list[Any]) -> bool:

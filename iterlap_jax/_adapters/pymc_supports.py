@@ -18,10 +18,10 @@ from iterlap_jax._model.constraints import (
 )
 from iterlap_jax._model.mapped import CovarianceFactor, Mapped, Maps
 from iterlap_jax._model.program import trace
-from iterlap_jax._unstable.pytensor import is_by_dims, name_of_transform
+from iterlap_jax._unstable.pytensor import default_transform, is_by_dims, name_of_transform
 
 
-def _own_constraint(transform: Any) -> Constraint | None:
+def _own_constraint(variable: Variable, transform: Any) -> Constraint | None:
     name = name_of_transform(transform)
     if name == "Ordered":
         return Ordered() if transform.ascending and not transform.positive else None
@@ -33,11 +33,16 @@ def _own_constraint(transform: Any) -> Constraint | None:
         "LogExpM1": positive,
         "LogOddsTransform": Bounds(np.zeros(()), np.ones(())),
         "SimplexTransform": simplex,
-        "SumTo1": simplex,
+        # Unless the prior rules them out, it allows negative entries.
+        "SumTo1": simplex if name == "SumTo1" and _lies_on_a_simplex(variable) else None,
         "CholeskyCovPacked": CovarianceFactor(),
         # PyMC wraps the real line around the circle, which repeats every mode without end.
         "CircularTransform": Bounds(np.array(-math.pi), np.array(math.pi)),
     }.get(name)
+
+
+def _lies_on_a_simplex(variable: Variable) -> bool:
+    return name_of_transform(default_transform(variable)) == "SimplexTransform"
 
 
 class Support:
@@ -49,7 +54,7 @@ class Support:
         from pymc.logprob.transforms import IntervalTransform
 
         self._name, self._value, self._free = variable.name, value, free
-        self._own, self._kind = _own_constraint(transform), type(transform).__name__
+        self._own, self._kind = _own_constraint(variable, transform), type(transform).__name__
         inputs, parts = variable.owner.inputs, {}
         if isinstance(transform, IntervalTransform):
             limits = zip(("low", "high"), transform.args_fn(*inputs), strict=True)

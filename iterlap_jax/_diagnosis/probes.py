@@ -23,11 +23,12 @@ _JOLT, _LEAST_DROP, _COLLAPSED_LOG = 0.1, 100.0, 10.0
 
 
 class Probed(NamedTuple):
-    """Three numbers, and then flags for each entry."""
+    """Four numbers, and then flags for each entry."""
 
     noise: Array  # The typical jump of the log density that its gradient does not explain.
     data_shift: Array  # These two are from `data_rounding`.
     data_noise: Array
+    nan_share: Array  # Of the `outsiders`.
     has_nan_gradient: Array
     is_ignored: Array
     is_scale: Array  # It lies far out, and has squeezed other entries.
@@ -55,21 +56,24 @@ def probe(
     draws: Array | None = None,
     shaker: Shaker | None = None,
     is_suspect: Array | None = None,
+    outsiders: Array | None = None,
 ) -> tuple[Probed, Array]:
     """What is seen around `centre`, and the evaluations spent. Unless it `is_wanted`, nothing.
 
     `root` is that of the covariance there, or a vector of sds. Noise is measured at `draws`, if
     there are any: beside a funnel's neck the log density is so low that it is rounded coarsely,
     but no mass lies there. Only if the fit `is_suspect` does it look far away, for +inf and for
-    a gradient that is zero only nearby. None leaves those points out of the program.
+    a gradient that is zero only nearby. None leaves those points out of the program. `outsiders`
+    are points of zero density, at which it tells NaN from -inf.
     """
     xp, flags = namespace(centre), namespace(centre).zeros(centre.size, bool)
     zero = xp.zeros((), centre.dtype)
-    nothing = Probed(zero, zero, zero, flags, flags, flags, flags, flags), xp.int32(0)
+    nothing = Probed(zero, zero, zero, zero, flags, flags, flags, flags, flags), xp.int32(0)
 
     def look(index: Array, unseen: tuple[Probed, Array]) -> tuple[Probed, Array]:
         # Work that did not follow from the index would be hoisted, and done in any case.
-        seen = _probe(evaluate, centre, root, sobol.derive(seed, index), draws, shaker, is_suspect)
+        own_seed = sobol.derive(seed, index)
+        seen = _probe(evaluate, centre, root, own_seed, draws, shaker, is_suspect, outsiders)
         return select(is_wanted, seen, unseen)
 
     return fold_blocks(look, nothing, is_wanted.astype(np.int32), 1)
@@ -88,6 +92,7 @@ def _probe(
     draws: Array | None,
     shaker: Shaker | None,
     is_suspect: Array | None,
+    outsiders: Array | None,
 ) -> tuple[Probed, Array]:
     xp, dim, dtype = namespace(centre), centre.size, centre.dtype
     count = num_bases(dim)
@@ -115,7 +120,10 @@ def _probe(
         ends = [centre[None] + strides, centre[None] - strides]
     points = xp.concatenate([*lines, *moves, *ends])
 
-    values, gradients = evaluate(points)
+    outsiders = points[:0] if outsiders is None else outsiders
+    values, gradients = evaluate(xp.concatenate([points, outsiders]))
+    nan_share = xp.isnan(values[len(points) :]).sum(dtype=dtype) / max(1, len(outsiders))
+    values, gradients = values[: len(points)], gradients[: len(points)]
     size, is_finite = len(lines) * count, xp.isfinite(values)[:, None]
     is_nan = (is_finite & xp.isnan(gradients))[:size].sum(axis=0) > 0.25 * is_finite[:size].sum()
     is_ignored = (~is_finite | (gradients == 0)).all(axis=0) & is_finite.any()
@@ -130,7 +138,8 @@ def _probe(
         shift, uneven, spent = data_rounding(shaker, bases, values[:count])
     meets_infinity = is_infinite & (jumps >= MAX_ROUNDING_ERROR)
     flags = is_nan, is_ignored, is_scale | has_collapsed, has_collapsed, meets_infinity
-    return Probed(jumps, shift, uneven, *flags), xp.int32(len(points) + spent)
+    spent += len(points) + len(outsiders)
+    return Probed(jumps, shift, uneven, nan_share, *flags), xp.int32(spent)
 
 
 def _likeness_to_log_scale(values: Array) -> Array:

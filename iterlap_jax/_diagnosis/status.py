@@ -80,7 +80,10 @@ _MESSAGES = {
     ),
     Status.SEVERAL_LATENT_MODES: "the latent parameters have several modes, given the others",
     Status.HEAVY_LATENT_TAILS: "some latent parameters have mass too far out for quadrature",
-    Status.BAD_DATA: "the model raises an error on this data set",
+    Status.BAD_DATA: (
+        "the model cannot take these data: it raises, or uses an index out of range or an integer "
+        "that overflows"
+    ),
     Status.TOO_COSTLY: "the search for modes used up the work allowed",
     Status.SOLVER_FAILS: "a solver raises, or gives NaN, within the posterior's mass",
 }

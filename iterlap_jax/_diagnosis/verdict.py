@@ -40,6 +40,9 @@ class Diagnostics(NamedTuple):
         r_hat: Of chains, the worst rank-normalised R-hat. Otherwise 1.
         num_divergences: Transitions of chains whose energy ran away, even at the smallest step.
         outside_mass: The share of `sample`'s draws that lie where the density is zero.
+        nan_mass: The share of the proposed draws at which the density is NaN, which counts as zero.
+        modes_searched: False if the search for other modes was not made in full. `modes_exhausted`
+            is then false too, and takes no part in the verdict.
     """
 
     l1_error: Array
@@ -59,6 +62,8 @@ class Diagnostics(NamedTuple):
     r_hat: Array
     num_divergences: Array
     outside_mass: Array
+    nan_mass: Array
+    modes_searched: Array
 
 
 class Fault(enum.Enum):
@@ -73,6 +78,7 @@ class Fault(enum.Enum):
     DIVERGENCES = enum.auto()
     MIXING = enum.auto()
     TAILS = enum.auto()
+    FEW_DRAWS = enum.auto()
 
 
 class Check(NamedTuple):
@@ -86,6 +92,8 @@ class Check(NamedTuple):
 MAX_ROUNDING_ERROR = 0.05
 MAX_MOMENT_ERROR = 0.08
 MAX_OUTSIDE_MASS = 1e-5
+# A proposal keeps clear of an edge, so even this little beyond it means that mass was cut off.
+MAX_NAN_MASS = 0.001
 _MAX_L1_ERROR, _LEAST_RELATIVE_ESS = 0.5, 0.3
 # An approximation with a larger L1 error than this may sit in the neck of a funnel.
 USABLE_ERROR = 1.5
@@ -109,7 +117,7 @@ _OF_ANY_FIT = (
         "{edge_mass:.0%} of the mass is at the limits of floating point",
     ),
     Check(
-        lambda d: d.modes_exhausted,
+        lambda d: d.modes_exhausted | ~d.modes_searched,
         Fault.MANY_MODES,
         "the search was still finding new modes ({num_modes} kept)",
     ),
@@ -150,6 +158,7 @@ _OF_WEIGHTS = (
         Fault.OUTSIDE,
         "{outside_mass:.2%} of the draws have zero density",
     ),
+    Check(lambda d: d.ess >= LEAST_ESS, Fault.FEW_DRAWS, "the draws are worth few (ESS {ess:.0f})"),
 )
 _OF_CHAINS = (
     Check(
@@ -180,6 +189,14 @@ def tail_passes(pareto_k: Array, largest_weight: Array) -> Array:
 def weights_pass(l1_error: Array, relative_ess: Array) -> Array:
     """Whether a mixture of which no more is known is near its target."""
     return (l1_error < _MAX_L1_ERROR) & (relative_ess > _LEAST_RELATIVE_ESS)
+
+
+def without_search(figures: Diagnostics) -> Diagnostics:
+    """Say that the search for modes was not made in full. One that has failed stays failed."""
+    return figures._replace(
+        modes_searched=figures.modes_searched & ~figures.modes_exhausted,
+        modes_exhausted=namespace(figures).zeros_like(figures.modes_exhausted),
+    )
 
 
 def _checks(by_chains: bool) -> tuple[Check, ...]:

@@ -1,14 +1,15 @@
 """Call the user's function on the user's own arguments, while the position is traced.
 
 Data reaches the function as it was given, so NumPy and pandas compute as in a direct call. Some
-code needs more, such as `X.dot(beta)` with a NumPy `X`. Only then are arguments turned into JAX
-arrays, the most harmless first, and the result is checked against a direct call.
+code needs more, such as `X.dot(beta)` with a NumPy `X`. Only then are arguments converted, the
+most harmless first, and the result is checked against a direct call.
 """
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import math
-import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -16,7 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from iterlap_jax._checks import NEEDS_VALUES, is_traced
+from iterlap_jax._checks import NEEDS_VALUES, AlteredModelError, is_traced
+from iterlap_jax._model.labelled import LabelledArray, is_reordered, with_labels
+from iterlap_jax._model.large_integers import check_large_integers
 from iterlap_jax._model.narrowing import ADVICE, loss_from_narrowing
 
 T = TypeVar("T")
@@ -61,16 +64,18 @@ class Call:
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any] = dataclasses.field(default_factory=dict)
-    converted: frozenset[str] = frozenset()  # Names of the leaves that become JAX arrays.
+    converted: frozenset[str] = frozenset()  # Names of the leaves that become arrays for JAX.
     computes_constants: bool = False
 
     def __call__(self, *leading: Any) -> Any:
         def prepare(name: str, leaf: Any) -> Any:
-            if name in self.converted:
-                return jnp.asarray(leaf if isinstance(leaf, numbers.Number) else np.array(leaf))
             # The function may run several times, so it must not change its data in place.
             is_mutable = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | type)
-            return leaf.copy() if is_mutable and hasattr(leaf, "copy") else leaf
+            leaf = leaf.copy() if is_mutable and hasattr(leaf, "copy") else leaf
+            if name not in self.converted:
+                return leaf
+            labelled = with_labels(leaf)
+            return labelled if isinstance(labelled, LabelledArray) else jnp.asarray(leaf)
 
         # Tracing defers even JAX operations on known values, which `g.max()` as a size forbids.
         at_once = self.computes_constants
@@ -108,7 +113,11 @@ def trace_call(
 ) -> T:
     """`trace(call)`, for the least changed form of `call` that can be traced.
 
-    `evaluate(call, traced)` gives the log density at some point, without tracing.
+    The result is a pytree that holds the trace's constants. `evaluate(call, traced)` gives the log
+    density at some point, without tracing.
+
+    Raises:
+        AlteredModelError: If JAX would compute something else than the function means.
     """
     errors: list[Exception] = []
     for converted in _conversions(call):
@@ -118,13 +127,17 @@ def trace_call(
             )
             try:
                 traced = trace(form)
+            except AlteredModelError:
+                raise
             except Exception as error:
                 errors.append(error)
                 if _wants_a_value(error):
                     continue
                 break
-            if converted and evaluate is not None:
-                _check_agreement(call, form, lambda form, traced=traced: evaluate(form, traced))  # type: ignore[misc]
+            again = functools.partial(trace, form)
+            check_large_integers(again, traced, call.function, call.arrays())
+            if converted:
+                _check_agreement(call, form, traced, evaluate)
             return traced
     failure = next((error for error in errors if not _wants_a_value(error)), errors[0])
     if _wants_a_value(failure):
@@ -165,24 +178,32 @@ def _conversions(call: Call) -> Iterator[frozenset[str]]:
             yield converted
 
 
-def _check_agreement(call: Call, form: Call, evaluate: Callable[[Call], Any]) -> None:
-    """Raise if converting arguments changed the density."""
+def _check_agreement(
+    call: Call, form: Call, traced: T, evaluate: Callable[[Call, T], Any] | None
+) -> None:
+    """Raise if converting arguments changed the density, or may have where that cannot be seen."""
     leaves = call.leaves()
-    losses = {name: loss_from_narrowing(leaves[name]) for name in sorted(form.converted)}
-    harms = [f"{name} {loss}. {ADVICE}" for name, loss in losses.items() if loss]
-    try:
-        with jax.ensure_compile_time_eval():
-            direct, converted = evaluate(call), evaluate(form)
-    except Exception:
-        # The function takes only JAX arrays, so there is no other density to prefer.
-        direct = converted = None
-    if direct is None or is_traced((direct, converted)) or not np.isfinite(direct):
+    names = sorted(form.converted)
+    harms = [
+        f"{name} {loss}. {ADVICE}" for name in names if (loss := loss_from_narrowing(leaves[name]))
+    ]
+    harms += [
+        f"pandas would match the rows of {one} and {other} by label, and JAX by place"
+        for one, other in itertools.combinations(names, 2)
+        if is_reordered(leaves[one], leaves[other])
+    ]
+    direct = converted = np.nan
+    # A function that takes only JAX arrays has no other density to prefer.
+    with contextlib.suppress(Exception), jax.ensure_compile_time_eval():
+        if evaluate is not None:
+            direct, converted = evaluate(call, traced), evaluate(form, traced)
+    if is_traced((direct, converted)) or not np.isfinite(direct):
         if not harms:
             return
     elif math.isclose(direct, converted, rel_tol=1e-4, abs_tol=1e-2):
         return
-    raise ValueError(
-        f"The function can be traced only with JAX arrays for {', '.join(losses)}, and that "
+    raise AlteredModelError(
+        f"The function can be traced only with JAX arrays for {', '.join(names)}, and that "
         "changes its value. "
         + "".join(f"{harm}. " for harm in harms)
         + "Or let the function finish its work in NumPy or pandas, and then call jnp.asarray."

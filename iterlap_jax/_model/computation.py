@@ -28,6 +28,8 @@ from iterlap_jax._unstable.jax import (
     is_jaxs_own,
     num_constants,
     opened,
+    traceback_of,
+    user_context,
     with_present_precision,
     without_callback,
 )
@@ -47,6 +49,7 @@ class Step:
     settings: Hashable  # Stands for `params` in comparisons.
     num_results: int
     params: dict[str, Any] = dataclasses.field(compare=False)
+    traceback: Any = dataclasses.field(compare=False)  # So that an error can name its line.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,11 +121,15 @@ class Reader:
     def _step(self, equation: Any, operands: list[Operand]) -> Step:
         primitive, params, count = equation.primitive, equation.params, len(equation.outvars)
         parts = OPENERS[primitive.name](equation) if primitive.name in OPENERS else None
+        blocks: tuple[Block, ...] = ()
         if parts is None:
-            return Step(primitive, tuple(operands), (), self._settings(equation), count, params)
-        programs, options = parts
-        blocks = tuple(map(self.read, programs))
-        return Step(primitive, tuple(operands), blocks, tuple(options.items()), count, options)
+            settings = self._settings(equation)
+        else:
+            blocks = tuple(map(self.read, parts[0]))
+            params = parts[1]
+            settings = tuple(params.items())
+        traceback = traceback_of(equation)
+        return Step(primitive, tuple(operands), blocks, settings, count, params, traceback)
 
     def _settings(self, equation: Any) -> Hashable:
         if equation.primitive.name in (CUSTOM_JVP, CUSTOM_VJP):
@@ -191,7 +198,8 @@ def run(block: Block, constants: Constants, inputs: Sequence[Array]) -> list[Arr
         else:
             # A trace that was made for one kind of device may run on another.
             params = with_present_precision(step.primitive, step.params)
-            slots += bind(step.primitive, params, operands)
+            with user_context(step.traceback):
+                slots += bind(step.primitive, params, operands)
     return list(map(value, block.outputs))
 
 

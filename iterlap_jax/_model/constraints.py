@@ -241,7 +241,7 @@ def _constrain_each(constraint: Constraint, free: Array) -> Array:
     return jax.vmap(constraint.constrain)(free)[0]
 
 
-_constrain_each_widened = widened(_constrain_each)
+_constrain_each_widened = widened(_constrain_each, num_data=1)
 
 
 def _unconstrain_each(constraint: Constraint, values: Array) -> Array:

@@ -8,21 +8,25 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._model.arguments import Call, trace_call
-from iterlap_jax._model.program import Program, trace
+from iterlap_jax._model.audit import Audited, Named, audited
 from iterlap_jax._model.space import Space
 
 
-def trace_density(call: Call, space: Space, start: Array) -> Program:
-    """The density as it is now. `start` is a point where it should be finite."""
+def trace_density(call: Call, space: Space, start: Array, named: Named | None = None) -> Audited:
+    """Trace and audit the density as it is now. `start` is a point where it should be finite.
 
-    def evaluate(form: Call, _: Program) -> Array:
-        return flat_log_density(form, space, jnp.asarray(generic_point(start)))
+    An error names the `named` arrays, or by default those of the call.
+    """
+    point = generic_point(start)
 
-    return trace_call(
-        call,
-        lambda form: trace(functools.partial(flat_log_density, form, space), space.layout.origin),
-        evaluate,
-    )
+    def trace_form(form: Call) -> Audited:
+        density = functools.partial(flat_log_density, form, space)
+        return audited(density, point, named or call.arrays)
+
+    def evaluate(form: Call, _: Audited) -> Array:
+        return flat_log_density(form, space, jnp.asarray(point))
+
+    return trace_call(call, trace_form, evaluate)
 
 
 def generic_point(point: Any) -> Any:

@@ -98,7 +98,8 @@ def _choose(density: Program, point: Any, *, tries_products: bool = True) -> Der
     if density.code.is_widened_by(point):
         with jax.enable_x64(False):
             found = _choose(*narrow_types((density, point)), tries_products=tries_products)
-        return Derivatives._make([*(jax.jit(widened(one)) for one in found[:3]), *found[3:]])
+        functions = [jax.jit(widened(one, num_data=1)) for one in found[:3]]
+        return Derivatives._make([*functions, *found[3:]])
     # The `jit` lets every place that evaluates the density share one trace of it.
     value = jax.jit(lambda density, point: density(point))
     gradient: Any = jax.value_and_grad(value, argnums=1)

@@ -117,7 +117,7 @@ class FormulaCode(Code):
 
     def run(self, constants: Any, inputs: list[Array]) -> list[Array]:
         if self.is_widened_by(inputs):
-            return widened(self.run)(constants, inputs)
+            return widened(self.run, num_data=1)(constants, inputs)
         return _run(self.formula, *constants, *inputs)
 
     def check(self, constants: list[Any], num_batch_axes: int) -> None:

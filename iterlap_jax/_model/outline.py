@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._model.computation import needed, settings_of
-from iterlap_jax._numerics.linalg import precise
+from iterlap_jax._model.program import jaxpr_of
 from iterlap_jax._unstable import padding
 from iterlap_jax._unstable.control_flow import OPENERS, RUNNERS
 from iterlap_jax._unstable.jax import (
@@ -239,7 +239,6 @@ def _entrywise_form(equation: Any) -> Hashable:
     return inner.form, *(value.tobytes() for value in inner.constants.values())
 
 
-@precise
 def outline_of(function: Callable[..., Any], *types: Any) -> Outline:
     """Run `function` now, on traced arguments of these types."""
-    return Outline(*jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*types))
+    return Outline(*jaxpr_of(function, *types))

@@ -114,7 +114,7 @@ class _TracedCode(Code):
 
     def run(self, constants: Constants, inputs: list[Array]) -> list[Array]:
         if self.is_widened_by(inputs):
-            return widened(self.run)(constants, inputs)
+            return widened(self.run, num_data=1)(constants, inputs)
         return list(map(jnp.asarray, run(self.block, constants, inputs)))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -236,14 +236,24 @@ def types_of(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 
 
-@precise
 def trace(function: Callable[..., Any], *examples: Any) -> Program:
     """Run `function` now, on traced arguments with the shapes and types of `examples`."""
-    types = types_of(examples)
+    return freeze(*jaxpr_of(function, *types_of(examples)))
+
+
+@precise
+def jaxpr_of(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
+    """Give JAX's own trace of a function at arguments like `examples`, and its result's types."""
     # A new lambda, since JAX would reuse its last trace of a function that it knows.
-    closed, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*types)
+    return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+
+
+@precise
+def freeze(closed: Any, output: Any) -> Program:
+    """Turn a result of `jaxpr_of` into a program."""
     reader = Reader()
-    block, constants = reader.read(closed), reader.constants
+    block = reader.read(closed)
+    constants = reader.constants
     return Program(constants, _TracedCode(closed, block, constants, output))
 
 

@@ -6,25 +6,21 @@ from collections.abc import Iterator
 
 from threadpoolctl import threadpool_limits
 
-_LOCK = threading.Lock()
-_USERS: list[None] = []
-_LIMITS = contextlib.ExitStack()
+_IS_LIMITED = threading.Lock()
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Idle BLAS threads spin, which made a large nested fit nearly three times slower.
+    """Limit BLAS to one thread. Idle ones spin, which made a large nested fit three times slower.
 
-    The limit holds for the whole process, so the last of several fits to end lifts it.
+    The limit holds for the whole process, and only the thread that has set it can lift it. So of
+    fits that overlap, the first sets it for its own duration, and the others leave it alone.
     """
-    with _LOCK:
-        if not _USERS:
-            _LIMITS.enter_context(threadpool_limits(1, "blas"))
-        _USERS.append(None)
-    try:
+    if not _IS_LIMITED.acquire(blocking=False):
         yield
+        return
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
-        with _LOCK:
-            _USERS.pop()
-            if not _USERS:
-                _LIMITS.close()
+        _IS_LIMITED.release()

@@ -28,6 +28,7 @@ from iterlap_jax._numerics.hardware import (
 )
 from iterlap_jax._numerics.linalg import precise
 from iterlap_jax._numerics.loops import in_chunks, join_parts, take_block
+from iterlap_jax._unstable.jax import UNOPTIMISED
 
 T = TypeVar("T")
 ROWS_AT_ONCE = 512
@@ -112,18 +113,27 @@ def placed(tree: T) -> T:
 
 
 def compile_ahead(
-    function: Callable[..., Any], *args: Any, one_core: bool = False, **static: Hashable
+    function: Callable[..., Any],
+    *args: Any,
+    one_core: bool = False,
+    as_written: bool = False,
+    **static: Hashable,
 ) -> Future[Any]:
-    """Start compiling on another thread, unless the program is cached."""
+    """Start compiling on another thread, unless the program is cached.
+
+    A program `as_written` runs only a few times. It keeps XLA's gamma functions, and is not tuned.
+    """
 
     @precise
     def start() -> Future[Any]:
         program = jax.jit(lambda *args: function(*args, **static))
         traced = program.trace(*args)
-        if on_cpu() and has_slow_gammas(traced.jaxpr):
+        if on_cpu() and not as_written and has_slow_gammas(traced.jaxpr):
             traced = jax.jit(with_quick_gammas(program)).trace(*args)
         lowered = traced.lower()
         options = compiler_options(quickly=True, one_core=one_core)
+        if as_written and on_cpu():
+            options |= UNOPTIMISED
         if mesh.empty:
             return _in_background(functools.partial(lowered.compile, options))
         return _in_background(lambda: functools.partial(_in_turn, lowered.compile(options)))
@@ -131,7 +141,8 @@ def compile_ahead(
     mesh = jax.sharding.get_abstract_mesh()
     sharding = getattr(jax.tree.leaves(args)[0], "sharding", None)
     placement = jax.config.jax_default_device, mesh, sharding
-    key = compile_ahead, function, signature(*args), placement, one_core, *static.items()
+    settings = one_core, as_written, *static.items()
+    key = compile_ahead, function, signature(*args), placement, settings
     return SMALL_PROGRAMS.get(key, start)
 
 
@@ -204,4 +215,6 @@ def on_rows(
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], results)
 
     with on_host_if(is_small):
+        # Data that are committed to a GPU would draw the program there, at the CPU's precision.
+        fixed = placed(fixed)
         return in_chunks(call, width, rows)

@@ -102,7 +102,9 @@ def with_quick_gammas(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def change(equation: Any) -> Any:
         substitute = _substitute(equation)
-        return as_call(equation, substitute) if substitute else equation
+        if substitute is None:
+            return equation
+        return as_call(equation, lambda *operands: substitute(operands[-1]))
 
     def call(*args: Any) -> Any:
         return rewritten(function, lambda closed: with_equations(closed, change), *args)(*args)

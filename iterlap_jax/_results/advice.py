@@ -24,7 +24,8 @@ class Circumstances(NamedTuple):
 class Advice(enum.Enum):
     """A sentence without its stop."""
 
-    FILL_NAN = "Replace those values before they meet a parameter, as with np.nan_to_num"
+    SAFE_BRANCH = "Give that branch a harmless input there, with an inner jnp.where"
+    MORE_DRAWS = "Raise the method's diagnostic_draws"
     LET_SOLVE = "Let it solve there, as with a higher max_steps, or bound that parameter"
     REMOVE = "Remove that from the model, or give it a proper prior"
     USE_LOGS = "Compute it in logs throughout, as with logcdf and logsumexp"

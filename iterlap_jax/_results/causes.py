@@ -27,9 +27,9 @@ class Cause(NamedTuple):
 
 _CAUSES = {
     Trouble.NAN_GRADIENT: Cause(
-        "the log density is finite, but its gradient in {names} is NaN. The usual cause is NaN or "
-        "inf in data that a mask or jnp.where removes only after it has been used",
-        (Advice.FILL_NAN,),
+        "the log density is finite, but its gradient in {names} is NaN, as when jnp.where "
+        "discards a branch whose value or slope is not finite",
+        (Advice.SAFE_BRANCH,),
     ),
     Trouble.SOLVER_FAILS: Cause(
         "a solver raises, or gives NaN, at values of {names} that the posterior reaches",
@@ -105,6 +105,9 @@ _CAUSES = {
         (Advice.RAISE_LIMIT, Advice.MORE_WORK, Advice.LIGHTER_PRIOR),
     ),
     Trouble.UNMIXED: Cause("the chains have not mixed, least of all in {names}", _FOR_CHAINS),
+    Trouble.FEW_DRAWS: Cause(
+        "too few draws were weighed to judge the fit", (Advice.RAISE_LIMIT, Advice.MORE_DRAWS)
+    ),
 }
 _CAUSES[Trouble.DEEP_FUNNEL] = _CAUSES[Trouble.FUNNEL]
 _LEFT_OUT = Cause(
@@ -159,6 +162,7 @@ _TROUBLES_OF = {
     Fault.DIVERGENCES: (Trouble.HEAVY_TAILS, Trouble.DIVERGENCES),
     Fault.MIXING: (Trouble.HEAVY_TAILS, Trouble.UNMIXED),
     Fault.TAILS: (Trouble.HEAVY_TAILS, Trouble.SCATTER, Trouble.ROUGH_SDS),
+    Fault.FEW_DRAWS: (Trouble.FEW_DRAWS,),
 }
 # Chains could only hide these: the density is at fault, not the approximation.
 _FAULTS_OF_THE_DENSITY = (
@@ -228,7 +232,7 @@ def explain(fit: Findings, layout: Layout, call: Circumstances) -> str:
 
 def _cause_of(trouble: Trouble, fit: Findings, in_float32: bool) -> Cause:
     figures, clues = fit.diagnostics, fit._clues
-    if trouble is Trouble.SCATTER and figures.modes_exhausted:
+    if trouble is Trouble.SCATTER and (figures.modes_exhausted or not figures.modes_searched):
         return _UNREACHED if fit._by_chains else _LEFT_OUT
     if trouble in (Trouble.MISFIT, Trouble.UNMIXED) and fit.status == Status.MAX_EVALUATIONS:
         return _CUT_SHORT

@@ -5,11 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from iterlap_jax._checks import require
 from iterlap_jax._results.precision import in_own_precision
-from iterlap_jax._results.ranking_table import RankingTable, as_label
+from iterlap_jax._results.ranking_table import (
+    OPEN_NOTE,
+    RankingTable,
+    as_label,
+    as_probability,
+    probabilities,
+)
 from iterlap_jax._results.result import Fit
 from iterlap_jax._results.table import count
 
@@ -29,7 +34,8 @@ class MemberComparison(RankingTable):
         log_evidence_error: As in each fit.
         log_bayes_factor: Against the first model given, so positive where another is favoured.
         log_bayes_factor_error: Its standard error, for independent fits.
-        probability: Of each model, if all were equally likely before the data. NaN if any fails.
+        probability: Of each model, if all were equally likely before the data. NaN if any fails,
+            or if the errors of the evidence leave it open.
         reliable: As in each fit.
     """
 
@@ -63,8 +69,9 @@ class MemberComparison(RankingTable):
         gaps = zip(self.log_bayes_factor[at, 1:], self.log_bayes_factor_error[at, 1:], strict=True)
         cells = ["" if np.isnan(gap) else f"{gap:z.3f} ± {error:.3f}" for gap, error in gaps]
         chances, best = self.probability[at], ["", ""]
-        if not np.isnan(chances).all():
-            best = [as_label(self.names[np.nanargmax(chances)]), f"{np.nanmax(chances):.3f}"]
+        ranked = np.where([not own for own in self._improper], self.log_evidence[at], -np.inf)
+        if np.isfinite(ranked.max()):
+            best = [as_label(self.names[ranked.argmax()]), as_probability(chances[ranked.argmax()])]
         mark = "FAILED" if np.isnan(self.log_evidence[at]).any() else "NOT RELIABLE"
         return [as_label(self.labels[at]), *cells, *best, "" if self.reliable[at].all() else mark]
 
@@ -72,6 +79,10 @@ class MemberComparison(RankingTable):
         notes, num_doubtful = [], (~self.reliable.all(axis=1)).sum()
         if len(self.labels) > _MAX_ROWS:
             notes.append(f"... and {len(self.labels) - _MAX_ROWS:,} more: see to_dataframe()")
+        is_proper = [not own for own in self._improper]
+        has_all = np.isfinite(self.log_evidence[:, is_proper]).all(axis=1)
+        if np.isnan(self.probability[has_all][:, is_proper]).any():
+            notes.append(OPEN_NOTE)
         if num_doubtful:
             notes.append(
                 f"Do not trust the {count(num_doubtful, 'member')} with an unreliable fit."
@@ -99,10 +110,10 @@ def compare_members(fits: Mapping[Any, Fit]) -> MemberComparison:
     is_proper = np.array([not fit._improper for fit in fits.values()])
     usable = np.where(is_proper, evidence, np.nan)
     gap = usable - usable[:, :1]
-    gap_error = np.hypot(error, error[:, :1]) * (np.arange(len(fits)) > 0) + 0 * gap
+    gap_error = np.where(np.arange(len(fits)) > 0, np.hypot(error, error[:, :1]), 0) + 0 * gap
     probability = np.full_like(gap, np.nan)
     if is_proper.any():
-        probability[:, is_proper] = special.softmax(usable[:, is_proper], axis=1)
+        probability[:, is_proper] = probabilities(usable[:, is_proper], error[:, is_proper])
     return MemberComparison(
         *(first.labels, tuple(fits), evidence, error, gap, gap_error, probability),
         reliable=reliable > 0,

@@ -29,6 +29,7 @@ from iterlap_jax._results.draws import propose
 from iterlap_jax._results.grid import log_densities
 from iterlap_jax._results.mixture import log_density
 from iterlap_jax._results.result import Fit, check_mixture, check_single
+from iterlap_jax._unstable.no_derivative import without_derivative
 
 DEFAULT_DF = 4.0
 
@@ -84,7 +85,7 @@ class ImportanceSample(NamedTuple):
                 f"num_samples must be at most {len(log_weights)} without replacement, got {size}"
             )
         indices = _resample(key, log_weights, size=size, replace=bool(replace))
-        return jax.tree.map(lambda leaf: leaf[indices], self.samples)
+        return without_derivative(jax.tree.map(lambda x: x[indices], self.samples), log_weights)
 
     def _normalised_log_weights(self, smoothed: bool) -> Array:
         if self.log_weights.ndim != 1:
@@ -157,8 +158,8 @@ def density_for(fit: Fit, logdensity_fn: Any, args: Any) -> Program:
     check_callable("logdensity_fn", logdensity_fn)
     check_single(fit)
     means = fit.mixture.means
-    start = means[0] if is_traced(means) else np.asarray(means)[0]
-    return trace_density(Call(logdensity_fn, check_args(args)), fit._space, start)  # type: ignore[arg-type]
+    start: Any = lax.stop_gradient(means[0]) if is_traced(means) else np.asarray(means)[0]
+    return trace_density(Call(logdensity_fn, check_args(args)), fit._space, start).guarded
 
 
 def _settings(key: Array, num_samples: int, df: float | None) -> dict[str, Any]:
@@ -171,9 +172,10 @@ def _propose(
     key: Array, density: Program, fit: Fit, size: int, df: float | None
 ) -> tuple[Array, Array]:
     """Unconstrained draws, and their log weights."""
-    points = propose(fit.mixture, key, size, df)
-    log_p = log_densities(density, points)
-    log_weights = log_p - log_density(fit.mixture, points, df)
+    # The weights correct any proposal, so their derivatives need none of it.
+    mixture = lax.stop_gradient(fit.mixture)
+    points = propose(mixture, key, size, df)
+    log_weights = log_densities(density, points) - log_density(mixture, points, df)
     return points, jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
 
 
@@ -214,7 +216,8 @@ def _independence_mh(
     proposals = num_candidates + jnp.arange(size, dtype=jnp.int32)
     visited = lax.scan(step, start, proposals)[1]
     acceptance_rate = jnp.mean(visited == proposals, dtype=points.dtype)
-    return Chain(fit._space.present(points[visited]), acceptance_rate)
+    chain = Chain(fit._space.present(points[visited]), acceptance_rate)
+    return without_derivative(chain, density)
 
 
 @bounded_jit

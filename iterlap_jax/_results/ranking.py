@@ -6,15 +6,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from iterlap_jax._checks import is_traced
 from iterlap_jax._results.member_ranking import compare_members
 from iterlap_jax._results.precision import in_own_precision
-from iterlap_jax._results.ranking_table import RankingTable, as_label
+from iterlap_jax._results.ranking_table import (
+    ERRORS_IN_A_TIE,
+    OPEN_NOTE,
+    RankingTable,
+    as_label,
+    as_probability,
+    probabilities,
+)
 from iterlap_jax._results.result import Fit, check_single
 
-_ERRORS_IN_A_TIE = 2
 _TITLES = "", "log evidence", "log Bayes factor", "Bayes factor", "probability", ""
 
 
@@ -31,7 +36,8 @@ class Comparison(RankingTable):
         log_evidence_error: As in each fit.
         log_bayes_factor: Against the first model, so never above 0.
         log_bayes_factor_error: Its standard error, for independent fits.
-        probability: Of each model, if all were equally likely before the data.
+        probability: Of each model, if all were equally likely before the data. NaN if two standard
+            errors of the evidence could move it over a range of more than 0.3.
         reliable: As in each fit.
         within_error: Whether the gap to the model above is within two standard errors.
     """
@@ -60,7 +66,7 @@ class Comparison(RankingTable):
         figures = ["", "", ""]
         if not np.isnan(gap):
             with_error = f"{gap:z.3f} ± {self.log_bayes_factor_error[index]:.3f}" if index else "0"
-            figures = [with_error, _exponential(gap), f"{self.probability[index]:.3f}"]
+            figures = [with_error, _exponential(gap), as_probability(self.probability[index])]
         return [
             as_label(self.names[index]),
             "" if np.isnan(evidence) else f"{evidence:.3f} ± {self.log_evidence_error[index]:.3f}",
@@ -74,7 +80,9 @@ class Comparison(RankingTable):
             notes.append(
                 "Do not trust this ranking until every fit is reliable: see each summary()."
             )
-        if self.within_error.any():
+        if (np.isnan(self.probability) & np.isfinite(self.log_bayes_factor)).any():
+            notes.append(OPEN_NOTE)
+        elif self.within_error.any():
             notes.append("To tell models within error apart, raise the method's diagnostic_draws.")
         return notes
 
@@ -111,9 +119,11 @@ def compare(fits: Mapping[Any, Fit]) -> Any:
     names = tuple(list(fits)[index] for index in order)
     (evidence, error, reliable), counts = figures[order].T, counts[order]
     gap = np.where(counts, evidence - evidence[0], np.nan)
-    gap_error = np.where(counts, np.hypot(error, error[0]) * (np.arange(len(names)) > 0), np.nan)
-    probability = np.exp(gap - special.logsumexp(gap[counts])) if counts.any() else gap
-    is_close = -np.diff(gap) <= _ERRORS_IN_A_TIE * np.hypot(error[1:], error[:-1])
+    gap_error = np.where(counts, np.append(0, np.hypot(error[1:], error[0])), np.nan)
+    probability = np.full(len(names), np.nan)
+    if counts.any():
+        probability[counts] = probabilities(evidence[counts], error[counts])
+    is_close = -np.diff(gap) <= ERRORS_IN_A_TIE * np.hypot(error[1:], error[:-1])
     return Comparison(
         *(names, evidence, error, gap, gap_error, probability),
         reliable=reliable > 0,

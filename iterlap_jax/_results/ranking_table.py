@@ -4,8 +4,36 @@ import abc
 import html
 from typing import Any
 
+import numpy as np
+
 from iterlap_jax._results.summary import name_improper, wrap
 from iterlap_jax._results.table import align
+
+ERRORS_IN_A_TIE = 2
+# A probability that those errors could move over a wider range than this says too little.
+_WIDEST_RANGE = 0.3
+OPEN_NOTE = (
+    "Where the errors of the evidence leave a probability open, none is given. Raise the method's "
+    "diagnostic_draws, or compare by az.loo."
+)
+
+
+@np.errstate(invalid="ignore")
+def probabilities(log_evidence: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Give each model's probability along the last axis, or NaN where the errors leave it open."""
+    is_own = np.eye(log_evidence.shape[-1], dtype=bool)
+    # Each model against each other one, of which both have errors.
+    gaps = log_evidence[..., None, :] - log_evidence[..., None]
+    slack = np.where(is_own, 0, ERRORS_IN_A_TIE * np.hypot(error[..., None, :], error[..., None]))
+    least, found, most = (
+        np.exp(-np.logaddexp.reduce(x, -1)) for x in (gaps + slack, gaps, gaps - slack)
+    )
+    return np.where(most - least <= _WIDEST_RANGE, found, np.nan)
+
+
+def as_probability(value: float) -> str:
+    """Format a result of `probabilities`."""
+    return "open" if np.isnan(value) else f"{value:.3f}"
 
 
 class RankingTable(abc.ABC):

@@ -115,7 +115,10 @@ def _read_diagnostics(arrays: dict[str, np.ndarray]) -> Diagnostics:
         with np.errstate(all="ignore"):
             ess = 0 * ess + 1 / (arrays["anchors.weights"].sum(axis=-1) ** 2).sum(axis=-1)
     older = {"ess": ess, "r_hat": 0 * ess + 1, "num_divergences": np.zeros(ess.shape, np.int32)}
-    older["outside_mass"] = 0 * ess
+    older |= {"outside_mass": 0 * ess, "nan_mass": 0 * ess}
+    # Chains that followed no search claimed that it was exhausted.
+    has_searched = (arrays["diagnostics.num_modes"] > 0) | ("chains.points" not in arrays)
+    older["modes_searched"] = has_searched
     known = {f"diagnostics.{name}": figure for name, figure in older.items()} | arrays
     return Diagnostics(*read(known, "diagnostics.", Diagnostics._fields))
 

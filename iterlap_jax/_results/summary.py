@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from iterlap_jax._diagnosis.status import Status, is_failure
-from iterlap_jax._diagnosis.verdict import USABLE_ERROR, failed_checks
+from iterlap_jax._diagnosis.verdict import MAX_NAN_MASS, USABLE_ERROR, failed_checks
 from iterlap_jax._model.layout import Layout, on_one_line
 from iterlap_jax._results.advice import Circumstances
 from iterlap_jax._results.by_member import member_of
@@ -21,6 +21,8 @@ from iterlap_jax._results.table import count
 _LINE_WIDTH = 88
 _ROUGH_EVIDENCE, _FEWEST_DRAWS = 1.0, 3
 _MAX_LISTED_MEMBERS = 20
+_NO_SEARCH = "The search for other modes was not run in full: give `starts` if you expect any."
+_NAN_IS_ZERO = "That counts as zero density, so unless it marks an edge, mass has been cut off."
 
 
 class Text(str):
@@ -50,7 +52,7 @@ def describe(
     drawn_by = fit._source.describe(layout) or ("Drawn from the mixture." if tried else "")
     if drawn_by:
         lines.append(wrap(others + drawn_by))
-    if fit.reliable and fit.log_evidence_error > _ROUGH_EVIDENCE:
+    if fit.reliable and not fit.log_evidence_error <= _ROUGH_EVIDENCE:
         lines.append(
             "The evidence is rough: raise the method's diagnostic_draws to compare models."
         )
@@ -95,8 +97,11 @@ def verdict(fit: Findings, layout: Layout, call: Circumstances) -> str:
     """Whether one fit is reliable; if not, the likeliest cause, what to try, and the checks."""
     fit = jax.device_get(fit)
     status, figures = fit.status, fit.diagnostics
-    failed = [] if is_failure(status) else failed_checks(figures, fit._by_chains)
+    # A file keeps the verdict of the release that wrote it.
+    failed = [] if fit.reliable or is_failure(status) else failed_checks(figures, fit._by_chains)
     text = "Reliable: the fit passed every check."
+    if not figures.modes_searched:
+        text = "Reliable: the fit passed every check that was made."
     if failed or is_failure(status):
         text = f"NOT RELIABLE: {explain(fit, layout, call)}{_name_latent(fit)}"
     if failed and not math.isnan(figures.ess if fit._by_chains else figures.l1_error):
@@ -104,6 +109,11 @@ def verdict(fit: Findings, layout: Layout, call: Circumstances) -> str:
         text += f" Failed checks: {'; '.join(complaints)}."
     if figures.num_bad_starts and not is_failure(status):
         text += f" Skipped {count(figures.num_bad_starts, 'start')} without a finite log density."
+    if not (figures.modes_searched or is_failure(status)):
+        text += f" {_NO_SEARCH}"
+    if figures.nan_mass > MAX_NAN_MASS:
+        share = f"{figures.nan_mass:.1%}"
+        text += f" The log density is NaN at {share} of the proposed draws. {_NAN_IS_ZERO}"
     return text
 
 
@@ -132,6 +142,12 @@ def describe_batch(
         more = ", ..." if len(labels) > _MAX_LISTED_MEMBERS else ""
         listed = ", ".join(labels[:_MAX_LISTED_MEMBERS]) + more
         lines.append(wrap(f"NOT RELIABLE, {count(len(labels), 'member')} ({listed}): {cause}"))
+    figures = jax.device_get(fit.diagnostics)
+    if num_unsearched := np.sum(reliable & ~figures.modes_searched):
+        lines.append(wrap(f"For {count(num_unsearched, 'reliable member')}: {_NO_SEARCH}"))
+    if num_cut := np.sum(reliable & (figures.nan_mass > MAX_NAN_MASS)):
+        cut = count(num_cut, "reliable member")
+        lines.append(wrap(f"For {cut}, the log density is NaN within the mass. {_NAN_IS_ZERO}"))
     if members:
         lines.append("`fit.reliable` has a flag for each member; `fit[i].summary()` has details.")
     return "\n".join(lines)

@@ -1,5 +1,6 @@
 """The front door for one model and many data sets."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable
@@ -19,9 +20,11 @@ from iterlap_jax._checks import (
 )
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.arguments import Call, map_named, named_arrays, trace_call
-from iterlap_jax._model.density import flat_log_density
+from iterlap_jax._model.audit import Audited, audited
+from iterlap_jax._model.density import flat_log_density, generic_point
 from iterlap_jax._model.narrowing import ADVICE, in_jax_type, loss_from_narrowing
-from iterlap_jax._model.program import Program, trace
+from iterlap_jax._model.oracle import Oracle
+from iterlap_jax._model.program import Program
 from iterlap_jax._model.space import Space, describe
 from iterlap_jax._model.stack import Stack, for_each
 from iterlap_jax._numerics import threefry
@@ -98,7 +101,7 @@ def fit_batch(
         size, space = _batch_size(arrays), describe(position, constraints)
         points = read_starts(space, position, starts, method)
         names = read_latent(() if latent is None else latent, space.layout)
-        density = _trace_member(call.function, call.args, arrays, space)
+        density, as_written = _trace_member(call, arrays, space, points[0])
         _check_narrowing(arrays, density)
         shared, rows = gather(density, space, points, key, method), list(arrays.values())
         if chunk_size is not None:
@@ -109,7 +112,7 @@ def fit_batch(
             found = run_batch(_compiled(shared, members, names, options, chunk_size))
         else:
             with showing(progress):
-                found = _fit_plainly(shared, rows, names, options, chunk_size)
+                found = _fit_plainly(shared, as_written, rows, names, options, chunk_size)
         known = Circumstances(names_latent=bool(names), limits_work=max_evaluations is not None)
         result = whole_fit(
             found, for_each(space, len(found.status)), Account(method, circumstances=known)
@@ -132,7 +135,12 @@ def _compiled(
 
 
 def _fit_plainly(
-    shared: Inputs, arrays: list[Any], names: Names, options: Options, chunk_size: int | None
+    shared: Inputs,
+    as_written: Program,
+    arrays: list[Any],
+    names: Names,
+    options: Options,
+    chunk_size: int | None,
 ) -> Findings:
     """This process's share of the members."""
     size, shared = len(arrays[0]), jax.device_get(shared)
@@ -151,6 +159,10 @@ def _fit_plainly(
         results = Gathered(run_batch(batch, lambda x: advance(int(sum(~tiers.needs_more(job, x))))))
     results.findings.batch_index[:] = share  # type: ignore[index]
     tiers.run_alone(job, results, advance)
+    # No member is padded, so all share their rewrites, and one can speak for them.
+    oracle = Oracle(as_written.given([x[0] for x in arrays]))
+    label = f"Member {share[0]}"
+    tiers.check_member(job, results, 0, lambda _: contextlib.nullcontext(oracle), label, chunk_size)
     return jax.device_put(results.finished())
 
 
@@ -165,29 +177,21 @@ def _batch_size(arrays: dict[str, Any]) -> int:
     return sizes.pop()[0]
 
 
-def _trace_member(
-    logdensity_fn: Callable[..., Any], args: tuple[Any, ...], arrays: dict[str, Any], space: Space
-) -> Program:
-    """The density of a point and of one row of each of `arrays`."""
-    row_types = [
-        jax.ShapeDtypeStruct(
-            array.shape[1:], jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
-        )
-        for array in arrays.values()
-    ]
+def _trace_member(call: Call, arrays: dict[str, Any], space: Space, start: Array) -> Audited:
+    """Trace and audit the density of a point and of one row of each of `arrays`."""
 
     def with_leaves(args: tuple[Any, ...], leaves: dict[str, Any]) -> tuple[Any, ...]:
         return map_named(leaves.get, "args", args)
 
-    def trace_form(form: Call) -> Program:
+    def trace_form(form: Call) -> Audited:
         def density(point: Array, rows: list[Array]) -> Array:
             own = with_leaves(form.args, dict(zip(arrays, rows, strict=True)))
             return flat_log_density(dataclasses.replace(form, args=own), space, point)
 
-        return trace(density, space.layout.origin, row_types)
+        return audited(density, generic_point(start), lambda: arrays, list(arrays.values()))
 
-    placeholders = with_leaves(args, dict.fromkeys(arrays, "a member's row"))
-    return trace_call(Call(logdensity_fn, placeholders), trace_form)
+    placeholders = with_leaves(call.args, dict.fromkeys(arrays, "a member's row"))
+    return trace_call(Call(call.function, placeholders), trace_form)
 
 
 def _check_narrowing(arrays: dict[str, Any], density: Program) -> None:

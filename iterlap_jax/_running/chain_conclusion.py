@@ -72,7 +72,9 @@ def conclude_chains(
         rounding_error=xp.maximum(_rounding_error(found, some), probed.rounding_error),
         edge_mass=at_limits[-1],
         num_modes=xp.int32(0),
-        modes_exhausted=xp.bool_(True),
+        modes_exhausted=xp.bool_(False),
+        modes_searched=xp.bool_(False),
+        nan_mass=found.nan_mass,
         num_bad_starts=xp.int32(0),
         ess=figures.ess,
         r_hat=figures.r_hat,
@@ -122,12 +124,15 @@ def _rounding_error(found: ChainOutcome, draws: Array) -> Array:
 def _with_search(measured: Diagnostics, findings: Findings, guide: Guide) -> Diagnostics:
     """With what the search for modes has found, and the approximation's work."""
     xp, before = namespace(measured.ess), findings.diagnostics
-    is_known = before.modes_exhausted | (before.num_modes < 2) | is_failure(findings.status)
+    has_failed = is_failure(findings.status)
+    # Chains that mix without jumps cross by themselves, whatever a search was still finding.
     has_mixed = is_reliable(xp.int32(0), measured, by_chains=True) & (guide.mixture is None)
+    is_damning = (before.num_modes >= 2) & ~has_mixed
     return measured._replace(
         num_evaluations=measured.num_evaluations + before.num_evaluations,
         num_modes=before.num_modes,
-        modes_exhausted=is_known | has_mixed,
+        modes_exhausted=before.modes_exhausted & ~has_failed,
+        modes_searched=(before.modes_exhausted | is_damning) & ~has_failed,
         num_bad_starts=before.num_bad_starts,
     )
 

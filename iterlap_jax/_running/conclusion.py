@@ -13,11 +13,12 @@ from iterlap_jax._diagnosis.probes import num_bases
 from iterlap_jax._diagnosis.status import blank_if_failed, is_failure
 from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR, Diagnostics, is_reliable
 from iterlap_jax._fitting.modes.search import Modes
-from iterlap_jax._fitting.nested.anchors import choose, held_points, points_at
+from iterlap_jax._fitting.nested.anchors import choose, effective_size, held_points, points_at
 from iterlap_jax._fitting.nested.run import NestedOutcome
 from iterlap_jax._fitting.nested.whole import summarise
 from iterlap_jax._fitting.outcome import Outcome
 from iterlap_jax._model.space import Space
+from iterlap_jax._numerics import noise
 from iterlap_jax._numerics.arrays import namespace
 from iterlap_jax._numerics.components import log_normalise
 from iterlap_jax._numerics.loops import in_chunks
@@ -25,7 +26,7 @@ from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import from_rows, to_rows
 from iterlap_jax._results.nested import Nested, NoMixture
 from iterlap_jax._results.source import FromMixture
-from iterlap_jax._running.clues import WholeDensity, beyond_the_finite, gather_clues
+from iterlap_jax._running.clues import Outside, WholeDensity, gather_clues, outside_of
 from iterlap_jax._running.inputs import Nesting
 
 _ENTRIES_AT_ONCE = 2**20
@@ -42,6 +43,7 @@ def conclude(
     missed_mass: Array,
     edge_masses: Array,
     ess: Array,
+    beyond: Outside,
 ) -> Findings:
     """The findings of a mixture, given the raw `log_weights` of its last draws."""
     xp, comparison, history = namespace(modes.peak), outcome.comparison, outcome.history
@@ -68,9 +70,12 @@ def conclude(
         r_hat=xp.ones_like(ess),
         num_divergences=xp.int32(0),
         # A nested fit holds only draws that were weighed.
-        outside_mass=beyond_the_finite(outcome.draws)[0] * (whole.point is None),
+        outside_mass=beyond.mass * (whole.point is None),
+        nan_mass=xp.zeros_like(ess),
+        modes_searched=xp.bool_(True),
     )
-    clues, status, spent, shift = gather_clues(whole, modes, outcome, measured, edge_masses[:-1])
+    found = gather_clues(whole, modes, outcome, measured, edge_masses[:-1], beyond)
+    clues, status, spent, shift, nan_mass = found
     rounding = xp.maximum(measured.rounding_error, clues.noise)
     blank = functools.partial(blank_if_failed, status)
 
@@ -83,6 +88,7 @@ def conclude(
         l1_error=beyond_rounding(measured.l1_error),
         num_evaluations=measured.num_evaluations + spent,
         rounding_error=rounding,
+        nan_mass=nan_mass,
     )
     diagnostics = Diagnostics(*map(blank, diagnostics))
     return Findings(
@@ -97,6 +103,19 @@ def conclude(
         FromMixture(),
         clues,
     )
+
+
+def _outside_of_anchors(found: NestedOutcome, seed: Array) -> Outside:
+    anchors, rows = found.anchors, found.outcome.components.rows
+    xp, per_anchor = namespace(anchors.weights), anchors.weights.shape[1]
+    proposed = xp.exp(log_normalise(found.outcome.draws.log_q_over_g)) / per_anchor
+    shares = xp.where(anchors.weights == 0, proposed[:, None], 0).ravel()
+    unmoved = anchors._replace(step=0 * anchors.step)
+
+    def at(chosen: Array) -> Array:
+        return points_at(unmoved, rows.mean, rows.scale, chosen, noise.spawn(seed, len(chosen)))
+
+    return outside_of(shares, at)
 
 
 def conclude_nested(
@@ -122,7 +141,8 @@ def conclude_nested(
         tail_shape=found.tail_shape,
         missed_mass=found.missed_mass,
         edge_masses=at_edges.sum(axis=0),
-        ess=1 / (anchors.weights.sum(axis=1) ** 2).sum(),
+        ess=effective_size(anchors),
+        beyond=_outside_of_anchors(found, whole.seed),
     )
     outer = findings.mixture
     mixture: Any = NoMixture()

@@ -3,20 +3,24 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from iterlap_jax._checks import inside_transformation
+from iterlap_jax._checks import AlteredModelError, inside_transformation
 from iterlap_jax._diagnosis.status import CANNOT_START, Status, is_failure
+from iterlap_jax._diagnosis.verdict import without_search
 from iterlap_jax._fitting.nested import plan as plans
 from iterlap_jax._fitting.nested.probe import Structure, probe
 from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._model.ledger import MAX_COUNT, Allowance, Ledger
+from iterlap_jax._model.oracle import Oracle
 from iterlap_jax._numerics.compiling import has_x64
 from iterlap_jax._numerics.hardware import on_host_if
+from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 from iterlap_jax._numerics.sparsity import dense_arrangement
 from iterlap_jax._results.causes import is_beyond_any_choice, is_beyond_chains
 from iterlap_jax._results.findings import Findings
@@ -24,6 +28,7 @@ from iterlap_jax._results.mixture import GaussianMixture
 from iterlap_jax._results.result import Fit
 from iterlap_jax._running import execution, limits, progress
 from iterlap_jax._running.choice import Guess, Names, latent_mask
+from iterlap_jax._running.cross_check import is_sharp_in_float32, mismatch_in
 from iterlap_jax._running.guidance import Approximation
 from iterlap_jax._running.inputs import Inputs, Nesting, Options
 from iterlap_jax._running.precision import in_float32, should_widen, widen_inputs
@@ -39,12 +44,16 @@ _SMALL_LIMIT = 20_000
 
 
 def drive(
-    inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None
+    inputs: Inputs,
+    options: Options,
+    latent: Names | Guess,
+    warm_start: Fit | None,
+    oracle: Callable[[], Oracle],
 ) -> tuple[Findings, tuple[str, ...]]:
     """The findings, and in words the attempts that did not make its draws."""
     if not inside_transformation(inputs):
         with progress.showing(options.progress):
-            findings, tried = drive_plainly(inputs, options, latent, warm_start)
+            findings, tried = drive_plainly(inputs, options, latent, warm_start, oracle())
         return jax.device_put(findings), tried
     assert not isinstance(latent, Guess)
     inputs = _continuing(for_tracing(inputs, latent, options), warm_start)
@@ -54,18 +63,38 @@ def drive(
 # JAX refuses to call a compiled program while the user has turned `jit` off.
 @jax.disable_jit(False)
 def drive_plainly(
-    inputs: Inputs, options: Options, latent: Names | Guess, warm_start: Fit | None
+    inputs: Inputs,
+    options: Options,
+    latent: Names | Guess,
+    warm_start: Fit | None,
+    oracle: Oracle | None = None,
+    may_widen: bool = True,
 ) -> tuple[Findings, tuple[str, ...]]:
-    """The same outside any transformation, in NumPy arrays. On any device, the host drives."""
+    """The same outside any transformation, in NumPy arrays. On any device, the host drives.
+
+    Raises:
+        AlteredModelError: If the `oracle` shows that another density was fitted than the model's,
+            and a fit without widening does not mend that.
+    """
+    widens = may_widen and should_widen()
     with on_host_if(inputs.density.is_small and not options.jit):
-        widens = should_widen()
+        if oracle is not None:
+            oracle.start()
         with jax.enable_x64(widens or has_x64()):
-            inputs = widen_inputs(inputs) if widens else inputs
-            findings, tried = _Call(inputs, options, latent, warm_start).run()
+            fitted = widen_inputs(inputs) if widens else inputs
+            call = _Call(fitted, options, latent, warm_start)
+            findings, tried = call.run()
+            mismatch = oracle and mismatch_in(findings, fitted.starts[0], oracle, call.evaluate)
             if widens:
                 with np.errstate(all="ignore"):
-                    findings = in_float32(findings, execution.on_host(inputs))
-    return findings, tried
+                    findings = in_float32(findings, execution.on_host(fitted))
+        if not (oracle and mismatch):
+            return findings, tried
+        if not widens:
+            raise AlteredModelError(mismatch.describe(oracle))
+        if not is_sharp_in_float32(inputs.density, findings):
+            return findings, tried
+    return drive_plainly(inputs, options, latent, warm_start, oracle, may_widen=False)
 
 
 def for_tracing(inputs: Inputs, names: Names, options: Options) -> Inputs:
@@ -115,6 +144,7 @@ class _Call:
         self._probed: dict[Names, Prospect | None] = {}
         self._tried: list[Attempt] = []
         self._found: list[Approximation] = []
+        self._evaluate_by_chains: ValueAndGrad | None = None
 
     def run(self) -> tuple[Findings, tuple[str, ...]]:
         """Take steps until none is left."""
@@ -147,7 +177,16 @@ class _Call:
     def _run_chains(self) -> Approximation:
         limits.check_chain_size(self._inputs.space.layout)
         guide = max(self._found, key=_worth_as_a_guide, default=None)
-        return Approximation(execution.run_chains(self._inputs, guide, self._ledger))
+        findings, self._evaluate_by_chains = execution.run_chains(self._inputs, guide, self._ledger)
+        return Approximation(findings)
+
+    def evaluate(self, points: Any) -> Any:
+        """Give log densities and their gradients, by a program that the call has compiled."""
+        if self._evaluate_by_chains is not None:
+            return self._evaluate_by_chains(points)
+        evaluator = self._evaluator if self._probed else None
+        target = execution.target_of(self._inputs, self._ledger, evaluator, self._inputs.density)
+        return target.values_and_grads(points)
 
     @functools.cached_property
     def _evaluator(self) -> CompiledEvaluator:
@@ -222,6 +261,8 @@ class _Call:
         )
         spent: Any = np.int32(min(self._ledger.evaluations, MAX_COUNT))
         diagnostics = findings.diagnostics._replace(num_evaluations=spent)
+        if self._inputs.cuts_search_short:
+            diagnostics = without_search(diagnostics)
         return dataclasses.replace(findings, diagnostics=diagnostics), tried
 
 

@@ -3,7 +3,7 @@
 | the call | how it runs |
 |---|---|
 | under a transformation | as part of the caller's program |
-| plain | on NumPy, until the same model has been fitted often with nothing latent |
+| plain | on NumPy |
 | plain, with `jit=True` or a method that needs it | as one compiled program |
 | its chains | driven from NumPy, with only their kernel compiled |
 | a plain batch | see `tiers` |
@@ -28,11 +28,10 @@ from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.blas import one_blas_thread
 from iterlap_jax._numerics.compiling import (
     WHOLE_FITS,
-    Recent,
     jitted,
-    signature,
 )
-from iterlap_jax._numerics.hardware import compiler_options, on_cpu
+from iterlap_jax._numerics.hardware import compiler_options
+from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running import progress
 from iterlap_jax._running.edges import within_edges
@@ -49,54 +48,26 @@ from iterlap_jax._running.pipeline import (
 )
 from iterlap_jax._running.precision import should_widen, widen_inputs
 
-# NumPy adds 5 to 10 µs to an evaluation, so this many cost about as much as compiling the fit.
-_EVALUATIONS_BEFORE_COMPILING = 1_000_000
-# A few refits are no loop, however hard each one is.
-_FITS_BEFORE_COMPILING = 20
 # A mixture that is of no use after this share of its allowance will likely give way to chains.
 _DOUBTFUL_SHARE = 0.3
-
-
-@dataclasses.dataclass
-class _Usage:
-    """What `jit=None` has spent on one model. Counts, unlike times, repeat exactly."""
-
-    num_fits: int = 0
-    num_evaluations: int = 0
-
-    @property
-    def compiling_pays(self) -> bool:
-        return (
-            self.num_fits >= _FITS_BEFORE_COMPILING
-            and self.num_evaluations >= _EVALUATIONS_BEFORE_COMPILING
-        )
-
-
-# Fewer models are counted than can stay compiled, or a long cycle of them would keep compiling.
-_USAGE = Recent(WHOLE_FITS.capacity // 2)
 
 
 def approximate(
     inputs: Inputs, options: Options, allowance: Allowance, evaluator: CompiledEvaluator | None
 ) -> Approximation:
     """One approximation of a plain call, in NumPy arrays. A nested one needs the `evaluator`."""
-    # A nested fit, or one that needs an accelerator, spends its time in the density.
-    is_counted = options.jit is None and inputs.nesting is None and on_cpu()
-    usage = _USAGE.get(signature(inputs), _Usage) if is_counted else _Usage()
-    if not options.jit and inputs.method._runs_on_numpy and not usage.compiling_pays:
+    if not options.jit and inputs.method._runs_on_numpy:
         found = _run_at_once(inputs, allowance, evaluator)
-        usage.num_fits += 1
-        usage.num_evaluations += int(found.findings.diagnostics.num_evaluations)
     else:
         found = jax.device_get(_run_compiled(inputs, bool(options.progress)))
         allowance.ledger.charge(found.findings.diagnostics.num_evaluations)
-    target = functools.partial(_target_of, inputs, allowance.ledger, evaluator, inputs.density)
+    target = functools.partial(target_of, inputs, allowance.ledger, evaluator, inputs.density)
     with np.errstate(all="ignore"):
         seed = sobol.derive(sobol.seed_from(jax.device_get(inputs.key_data)), -5)
         return found._replace(findings=within_edges(found.findings, target, allowance.ledger, seed))
 
 
-def _target_of(
+def target_of(
     inputs: Inputs, ledger: Ledger, evaluator: CompiledEvaluator | None, density: Program
 ) -> CompiledTarget:
     """For the density of `inputs`, or one with other data. It shares an `evaluator`'s programs."""
@@ -106,8 +77,10 @@ def _target_of(
     return CompiledTarget(density, layout.dim, evaluator.with_data(density).programs(), ledger)
 
 
-def run_chains(inputs: Inputs, guide: Approximation | None, ledger: Ledger) -> Findings:
-    """The chains of a plain call. On any device, the host drives them."""
+def run_chains(
+    inputs: Inputs, guide: Approximation | None, ledger: Ledger
+) -> tuple[Findings, ValueAndGrad]:
+    """Run the chains of a plain call from the host. Their compiled density comes second."""
     bar = progress.current()
     bar.begin(LEAST_ESS, "effective draws")
     with np.errstate(all="ignore"), one_blas_thread():
@@ -180,8 +153,8 @@ def _run_at_once(
             with one_blas_thread():
                 return fit_integrating_out(inputs, evaluator, checkpoint, allowance)
 
-        target_of = functools.partial(_target_of, inputs, ledger, evaluator)
-        found = fit_mixture(inputs, target_of, checkpoint)[0]
+        targets = functools.partial(target_of, inputs, ledger, evaluator)
+        found = fit_mixture(inputs, targets, checkpoint)[0]
         charge_mixture(0, found.findings.diagnostics.num_evaluations)
         return found
 

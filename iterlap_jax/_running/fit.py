@@ -19,6 +19,7 @@ from iterlap_jax._fitting.method import Method, split_options
 from iterlap_jax._fitting.refined.method import RefinedIterLap
 from iterlap_jax._model.arguments import Call
 from iterlap_jax._model.density import trace_density
+from iterlap_jax._model.oracle import Oracle
 from iterlap_jax._model.program import Program
 from iterlap_jax._model.region import Region, region_of_bounds
 from iterlap_jax._model.space import Space, describe
@@ -39,7 +40,8 @@ class Origin(NamedTuple):
     """What is known of where a density came from. Few calls need the functions' work."""
 
     data: Callable[[], dict[str, Any]]  # Searched for NaN, if the fit cannot start.
-    explain: Callable[[], str] = str  # Asked then too.
+    oracle: Callable[[], Oracle]
+    explain: Callable[[], str] = str  # Asked if the fit cannot start.
     improper: Names = ()
     record: Callable[[], Record] | None = None
 
@@ -82,10 +84,10 @@ def fit(
             shows it after 2 s, in a terminal or a notebook, outside any transformation.
         warm_start: An earlier fit for `RefinedIterLap` to continue from, with more components
             or new data. Its constraints apply if `constraints` is None.
-        jit: False starts at once, compiling only the density. True compiles the whole fit, which
-            takes seconds and makes later calls faster. None starts at once, and compiles when the
-            same model has been fitted often. The fit is always compiled under a transformation,
-            for the paper's two methods, and with optax's or jaxopt's solvers.
+        jit: True compiles the whole fit, which takes seconds and makes later calls faster.
+            Otherwise the fit starts at once, compiling only the density. It is always compiled
+            under a transformation, for the paper's two methods, and with optax's or jaxopt's
+            solvers.
         latent: Keys of `position` to integrate out by nested Laplace approximation, such as group
             effects or states. `method` then fits only the other parameters. None means those of
             `warm_start`, or else none.
@@ -118,8 +120,10 @@ def fit(
         if latent is None:
             latent = () if warm_start is None else warm_start.latent
         names = read_latent(latent, space.layout)
-        inputs = gather(trace_density(call, space, points[0]), space, points, key, method)
-        return execute(inputs, options, names, warm_start, Origin(call.data))
+        density, as_written = trace_density(call, space, points[0])
+        inputs = gather(density, space, points, key, method)
+        origin = Origin(call.data, lambda: Oracle(as_written))
+        return execute(inputs, options, names, warm_start, origin)
 
 
 def space_for(position: Any, constraints: Any, warm_start: Fit | None) -> Space:
@@ -186,7 +190,7 @@ def execute(
 ) -> Fit:
     """Run a prepared fit, and raise or warn if it has failed."""
     options = options._replace(has_proper_priors=bool(origin.record) and not origin.improper)
-    findings, tried = drive(inputs, options, latent, warm_start)
+    findings, tried = drive(inputs, options, latent, warm_start, origin.oracle)
     if is_traced(findings):
         return whole_fit(findings, inputs.space, Account(inputs.method, tried, origin.improper))
     status = Status(int(findings.status))

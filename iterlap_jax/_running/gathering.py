@@ -28,7 +28,8 @@ def blank_findings(size: int, layout: Layout, capacity: int, max_rounds: int) ->
     counts = dict.fromkeys(
         ("num_evaluations", "num_modes", "num_bad_starts", "num_divergences"), count
     )
-    figures: Any = dict.fromkeys(Diagnostics._fields, unknown) | counts | {"modes_exhausted": flag}
+    figures: Any = dict.fromkeys(Diagnostics._fields, unknown) | counts
+    figures |= {"modes_exhausted": flag, "modes_searched": flag}
     rows = spare_rows(capacity, zeros)
     flags = dict.fromkeys(
         ("has_nan_gradient", "is_ignored", "is_scale", "has_collapsed"), zeros > 0
@@ -90,6 +91,12 @@ class Gathered:
             leaf[...] = blank
         for name in set(_shared_fields(held, found)) - {"_clues"}:
             jax.tree.map(_write, vars(held)[name], vars(found)[name])
+
+    def member(self, row: int) -> Findings:
+        """Give the findings of one member, as a single fit would have them."""
+        if row in self._apart:
+            return self._apart[row].findings
+        return jax.tree.map(lambda leaf: leaf[row], self.findings)
 
     def finished(self) -> Findings:
         """Of the whole batch."""

@@ -43,11 +43,18 @@ class Inputs:
     method: Method = dataclasses.field(metadata={"static": True})  # Without its `options`.
     # Whether a point of the region may stand in for starts that are all ruled out.
     seeks_start: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether discrete values may have modes that the starts do not lead to.
+    lacks_starts: bool = dataclasses.field(default=False, metadata={"static": True})
     earlier: GaussianMixture | None = None  # Over the parameters that are not integrated out.
     nesting: Nesting | None = None
     max_evaluations: Any = None
     # For a fit that is compiled whole. In a plain call the driver decides.
     ends_with_chains: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def cuts_search_short(self) -> bool:
+        """Whether the search for other modes is turned off, or lacks some of its starts."""
+        return self.lacks_starts or not self.method.num_scouts
 
 
 def finite_starts(inputs: Inputs, values_and_grads: ValueAndGrad) -> Array:
@@ -55,7 +62,8 @@ def finite_starts(inputs: Inputs, values_and_grads: ValueAndGrad) -> Array:
     if not inputs.seeks_start:
         return inputs.starts
     seed = sobol.derive(sobol.seed_from(inputs.key_data), -1)
-    return with_finite_start(values_and_grads, inputs.starts, inputs.region, seed)
+    sizes = list(inputs.space.layout.sizes.values())
+    return with_finite_start(values_and_grads, inputs.starts, inputs.region, sizes, seed)
 
 
 class Options(NamedTuple):

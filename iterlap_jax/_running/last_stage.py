@@ -18,6 +18,7 @@ from iterlap_jax._model.program import Program
 from iterlap_jax._numerics import sobol
 from iterlap_jax._numerics.arrays import broadcasting, namespace
 from iterlap_jax._numerics.linalg import precise
+from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running.chain_conclusion import conclude_chains
 from iterlap_jax._running.clues import whole_density
@@ -33,8 +34,11 @@ def chains_on_numpy(
     approximation: Approximation | None,
     ledger: Ledger,
     show: Callable[[float | None, int], Any],
-) -> Findings:
-    """Compile only their kernel. `show` is told each new ESS, and the evaluations so far."""
+) -> tuple[Findings, ValueAndGrad]:
+    """Run chains with only their kernel compiled, and give their findings and their density.
+
+    `show` is told each new ESS, and the evaluations so far.
+    """
     layout, seed = inputs.space.layout, _seed(inputs)
     guide = guide_from(approximation, layout.dim, sobol.derive(seed, 0))
 
@@ -50,7 +54,8 @@ def chains_on_numpy(
     found = _run(inputs, guide, runner, limit, lambda ess: show(float(ess), ledger.evaluations))
     before = None if approximation is None else approximation.findings
     whole = whole_density(inputs, lambda density: runner_of(density).values_and_grads)
-    return conclude_chains(found, before, guide, runner, whole, inputs.space, seed)
+    findings = conclude_chains(found, before, guide, runner, whole, inputs.space, seed)
+    return findings, runner.values_and_grads
 
 
 @precise

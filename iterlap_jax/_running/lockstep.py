@@ -11,7 +11,7 @@ import numpy as np
 from iterlap_jax._diagnosis.probes import num_bases, short_steps, unexplained_jumps
 from iterlap_jax._diagnosis.rounding import data_rounding
 from iterlap_jax._diagnosis.status import RUNNING
-from iterlap_jax._diagnosis.verdict import is_reliable
+from iterlap_jax._diagnosis.verdict import is_reliable, without_search
 from iterlap_jax._fitting.lockstep.densities import Chunk, Densities
 from iterlap_jax._fitting.lockstep.modes import Modes
 from iterlap_jax._fitting.lockstep.rounds import Passed, run_rounds
@@ -82,6 +82,9 @@ def fit_in_lock_step(
         findings = _conclude(
             passed, modes.peak[passed.members], probed[:, passed.members], chunk.layout
         )
+        if shared.cuts_search_short:
+            figures = without_search(findings.diagnostics)
+            findings = dataclasses.replace(findings, diagnostics=figures)
         if not latent:
             findings = rounded(findings, *passed.examined.coarseness) if widens else findings
             yield jax.tree.map(lambda x, at=findings.reliable: x[at], (passed.members, findings))

@@ -6,11 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from iterlap_jax._diagnosis.comparison import edge_masses
 from iterlap_jax._diagnosis.evidence import with_gradient
+from iterlap_jax._diagnosis.status import Status
+from iterlap_jax._diagnosis.verdict import without_search
 from iterlap_jax._fitting.method import with_options
 from iterlap_jax._fitting.modes.coverage import missed_mass
 from iterlap_jax._fitting.modes.search import find_modes
@@ -19,6 +22,8 @@ from iterlap_jax._fitting.nested.anchors import held_points
 from iterlap_jax._fitting.nested.joint import Joint
 from iterlap_jax._fitting.nested.run import fit_nested
 from iterlap_jax._fitting.outcome import Checkpoint, Problem
+from iterlap_jax._model.audit import uses_bad_integers
+from iterlap_jax._model.density import generic_point
 from iterlap_jax._model.evaluator import Evaluator, TracedEvaluator
 from iterlap_jax._model.ledger import Allowance
 from iterlap_jax._model.program import Program
@@ -31,12 +36,13 @@ from iterlap_jax._numerics.psis import pareto_k
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._results.mixture import to_rows
 from iterlap_jax._results.nested import Nested
-from iterlap_jax._running.clues import whole_density
+from iterlap_jax._running.clues import outside_of, whole_density
 from iterlap_jax._running.conclusion import conclude, conclude_nested
 from iterlap_jax._running.guidance import Approximation
 from iterlap_jax._running.inputs import Inputs, finite_starts
 from iterlap_jax._running.last_stage import trace_chains
 from iterlap_jax._running.precision import in_float32
+from iterlap_jax._unstable.no_derivative import without_derivative
 
 
 def stay_silent(*_: Any) -> bool:
@@ -53,8 +59,27 @@ def fit_traced(inputs: Inputs, show: Checkpoint = stay_silent) -> Findings:
         log_weights = log_normalise(0 * points[:, 0])
     if inputs.density.code.is_widened_by(points):
         findings = in_float32(findings, lax.stop_gradient(inputs))
+    if inputs.cuts_search_short:
+        findings = dataclasses.replace(findings, diagnostics=without_search(findings.diagnostics))
+    if not inputs.density.code.calls_out:
+        findings = _unless_bad_data(findings, lax.stop_gradient(inputs))
     log_evidence = with_gradient(inputs.density, findings.log_evidence, points, log_weights)
+    findings = without_derivative(findings, inputs.density)
     return dataclasses.replace(findings, log_evidence=log_evidence)
+
+
+def _unless_bad_data(findings: Findings, inputs: Inputs) -> Findings:
+    """Fail a fit whose traced data overflow, or index out of range. A plain call would raise."""
+    is_bad = uses_bad_integers(inputs.density, generic_point(inputs.starts[0]))
+    if is_bad is False:
+        return findings
+    status = jnp.where(is_bad, np.int32(Status.BAD_DATA), findings.status)
+
+    def blank(leaf: Array) -> Array:
+        return jnp.where(is_bad, np.nan, leaf) if leaf.dtype.kind == "f" else leaf
+
+    blanked = jax.tree.map(blank, findings)
+    return dataclasses.replace(blanked, status=status, reliable=findings.reliable & ~is_bad)
 
 
 def approximate_traced(inputs: Inputs, show: Checkpoint = stay_silent) -> Approximation:
@@ -111,6 +136,8 @@ def fit_mixture(
     )
     outcome = method._run_rounds(problem, modes, earlier)
     points, log_weights = outcome.draws.points, log_normalise(outcome.draws.log_p_over_g)
+    is_outside = outcome.draws.log_p_over_g == -np.inf
+    proposed = xp.exp(log_normalise(outcome.draws.log_q_over_g))
     findings = conclude(
         whole_density(inputs, lambda density: target_of(density).values_and_grads),
         modes,
@@ -121,6 +148,7 @@ def fit_mixture(
         missed_mass=missed_mass(modes, outcome.components, outcome.comparison.log_evidence),
         edge_masses=edge_masses(inputs.space, points, log_weights),
         ess=1 / xp.exp(2 * log_weights).sum(),
+        beyond=outside_of(xp.where(is_outside, proposed, 0), lambda chosen: points[chosen]),
     )
     known = modes.rows._replace(log_weight=modes.rows.log_weight + modes.peak)
     return Approximation(findings, modes=known), points, log_weights

@@ -10,27 +10,33 @@
 
 import contextlib
 import dataclasses
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from iterlap_jax._checks import AlteredModelError
 from iterlap_jax._diagnosis.status import CANNOT_START, RUNNING
 from iterlap_jax._fitting.lockstep.densities import Chunk
 from iterlap_jax._fitting.lockstep.rescaling import rescaled
 from iterlap_jax._fitting.lockstep.rounds import MOST_ENTRIES
 from iterlap_jax._fitting.refined.method import sizes_by_round
+from iterlap_jax._model.oracle import Oracle
+from iterlap_jax._model.space import Space
 from iterlap_jax._model.stack import Stack
 from iterlap_jax._numerics.blas import one_blas_thread
 from iterlap_jax._numerics.compiling import MAX_THREADS, has_x64, with_this_threads_settings
-from iterlap_jax._numerics.hardware import count_cores, on_cpu, own_devices, widths_for
+from iterlap_jax._numerics.hardware import count_cores, on_cpu, on_host_if, own_devices, widths_for
 from iterlap_jax._results.by_member import Alone
 from iterlap_jax._results.findings import Findings
 from iterlap_jax._running import progress
 from iterlap_jax._running.choice import Guess, Names, latent_mask
+from iterlap_jax._running.cross_check import is_sharp_in_float32, mismatch_in
 from iterlap_jax._running.driver import drive_plainly
 from iterlap_jax._running.gathering import Gathered, blank_findings
 from iterlap_jax._running.inputs import Inputs, Options
@@ -121,7 +127,7 @@ def run_in_lock_step(
     devices, widens = own_devices(), should_widen()
     # While one thread waits for an accelerator, another keeps the records.
     num_threads = min(count_cores(), MAX_THREADS) if on_cpu() else 2 * len(devices)
-    chunks = []
+    chunks, stop = [], threading.Event()
     for stack, rows in job.groups:
         capacity = chunk_size or _capacity(stack)
         count = max(-(-len(rows) // capacity), min(num_threads // len(job.groups), len(rows) // 32))
@@ -133,7 +139,7 @@ def run_in_lock_step(
         rows, num_done = rows[members], 0
         with jax.enable_x64(widens or has_x64()), np.errstate(all="ignore"):
             stack = widen_stack(stack.take(members)) if widens else stack.take(members)
-            chunk = Chunk(stack, len(members), capacity, devices[number % len(devices)])
+            chunk = Chunk(stack, len(members), capacity, devices[number % len(devices)], stop)
             for done, findings in fit_in_lock_step(
                 chunk, job.shared, job.key_data[rows], widens, latent
             ):
@@ -148,6 +154,8 @@ def run_in_lock_step(
         exits.enter_context(one_blas_thread())
         pool = ThreadPoolExecutor(num_threads)
         exits.callback(pool.shutdown, cancel_futures=True)
+        # After Ctrl-C, a chunk that has begun would hold the call for many seconds.
+        exits.callback(stop.set)
         for num_done in pool.map(fit_chunk, range(len(chunks))):
             advance(num_done)
 
@@ -200,12 +208,51 @@ def needs_more(job: Job, found: Findings) -> np.ndarray:
     return (np.asarray(found.status) == RUNNING) | (is_poor & may_go_on)
 
 
+@jax.disable_jit(False)
+def check_member(
+    job: Job,
+    gathered: Gathered,
+    row: int,
+    oracle_of: Callable[[Space], AbstractContextManager[Oracle]],
+    label: str,
+    chunk_size: int | None,
+) -> None:
+    """Compare the density that was fitted for one member with that member's own.
+
+    Raises:
+        AlteredModelError: If they differ.
+    """
+    stack, rows = next(group for group in job.groups if row in group.rows)
+    stack = stack.take(np.flatnonzero(rows == row))
+    widens, findings = should_widen(), gathered.member(row)
+    with oracle_of(stack.member(0)[1]) as oracle, on_host_if(stack.density.is_small):
+        oracle.start()
+        with jax.enable_x64(widens or has_x64()):
+            # It shares the programs of lock step.
+            chunk = Chunk(
+                widen_stack(stack) if widens else stack, 1, chunk_size or _capacity(stack)
+            )
+
+            def evaluate(points: Any) -> Any:
+                return chunk.compile().gradients(np.zeros(1, np.int32), points[None])  # type: ignore[arg-type]
+
+            start = job.shared.starts[0].astype(chunk.layout.dtype)
+            mismatch = mismatch_in(findings, start, oracle, evaluate)
+        if mismatch is None or (widens and not is_sharp_in_float32(stack.member(0)[0], findings)):
+            return
+        raise AlteredModelError(
+            f"{label} cannot be fitted in a batch, so fit each member by itself. "
+            + mismatch.describe(oracle)
+        )
+
+
 def run_alone(job: Job, gathered: Gathered, advance: Advance) -> None:
     """Members of one group still share their compiled programs."""
     is_left, options = needs_more(job, gathered.findings), job.options._replace(progress=False)
     for stack, rows in job.groups:
         for member in np.flatnonzero(is_left[rows]).tolist():
-            (density, space), row = stack.member(member), rows[member]
+            row = rows[member]
+            density, space = stack.member(member)
             own = {"density": density, "space": space, "key_data": job.key_data[row]}
             inputs = dataclasses.replace(job.shared, **own)
             with progress.showing(False):

@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.source_info_util import user_context
 
-__all__ = ["Literal", "jaxpr_as_fun"]
+__all__ = ["Literal", "jaxpr_as_fun", "user_context"]
 
 T = TypeVar("T")
 
@@ -23,17 +24,25 @@ TYPED_CALLS = (*FOREIGN_CALLS, "io_callback", "debug_callback", "bitcast_convert
 INDEXING = ("dynamic_slice", "dynamic_update_slice")
 PRODUCTS = ("dot_general", "conv_general_dilated")
 LOOP = "while"
+# Their results jump, so the last digit of an operand can change them wholly.
+_DECISIONS = frozenset(
+    "argmax argmin ceil eq eq_to floor ge gt le le_to lt lt_to ne rem round sign top_k".split()  # noqa: SIM905
+)
 # Forward mode through a custom_vjp traces to this primitive, and fails only when compiled.
 UNCOMPILABLE = "custom_lin"
 
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 QUICK_COMPILING = {"xla_backend_optimization_level": 1}
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 ONE_CORE = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
 }
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+
+# Those of `x[index]`, `x.at[index]` and `segment_sum`.
+_INDEXING_FILES = "array_methods.py", "scatter.py"
 
 
 def skips_optimisations() -> bool:
@@ -111,9 +120,45 @@ def interpret(
         return lift(literal_value(atom), atom.aval) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns if equations is None else equations:
-        results = step(equation, list(map(read, equation.invars)))
+        with user_context(traceback_of(equation)):
+            results = step(equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def traceback_of(equation: Any) -> Any:
+    """Give the calls that made an equation. Within `user_context`, new equations inherit them."""
+    return equation.source_info.traceback
+
+
+class Place(NamedTuple):
+    """Where an equation was written."""
+
+    text: str  # As " in f (model.py, line 3)", or empty.
+    # Whether the code there calls one of the indexing functions of `lax`, or names a mode.
+    is_deliberate: bool
+
+
+def place_of(equation: Any) -> Place:
+    """Find the innermost caller of an equation that is no part of JAX."""
+    traceback = traceback_of(equation)
+    if traceback is None:
+        return Place("", False)
+    called = ""
+    for frame, code in zip(traceback.frames, traceback.raw_frames()[0], strict=True):
+        if is_in_jax(frame.file_name):
+            called = frame.file_name
+            continue
+        text = f" in {code.co_name} ({os.path.basename(frame.file_name)}, line {frame.line_num})"
+        names_mode = any(isinstance(x, tuple) and "mode" in x for x in code.co_consts)
+        return Place(text, names_mode or not called.endswith(_INDEXING_FILES))
+    # It lies within one of JAX's own compiled functions.
+    return Place("", True)
+
+
+def is_in_jax(file_name: str) -> bool:
+    """Tell whether a source file is one of JAX's."""
+    return file_name.startswith(_JAX_FOLDER)
 
 
 def is_jaxs_own(equation: Any) -> bool:
@@ -121,6 +166,16 @@ def is_jaxs_own(equation: Any) -> bool:
     parts = [opened(value)[0] for value in equation.params.values()]
     places = [part.debug_info.func_src_info or "" for part in parts if hasattr(part, "debug_info")]
     return all(_JAX_FOLDER in place and "custom_derivatives" not in place for place in places)
+
+
+def is_decision(equation: Any) -> bool:
+    """Tell whether an equation compares, ranks or rounds floats."""
+    name = equation.primitive.name
+    if name == "convert_element_type":
+        jumps = equation.params["new_dtype"].kind in "biu"
+    else:
+        jumps = name in _DECISIONS or (name == "sort" and len(equation.invars) > 1)
+    return jumps and any(getattr(x.aval.dtype, "kind", "") == "f" for x in equation.invars)
 
 
 def num_constants(equation: Any) -> int:
@@ -153,11 +208,10 @@ def order_of_log_gamma(equation: Any) -> int | None:
     return {"lgamma": 0, "digamma": 1}.get(equation.primitive.name)
 
 
-def as_call(equation: Any, function: Callable[[Array], Array]) -> Any:
-    """An equation with the same results, which calls `function` on the last operand."""
-    operand = equation.invars[-1]
-    (call,) = jax.make_jaxpr(jax.jit(function))(operand.aval).eqns
-    return call.replace(invars=[operand], outvars=equation.outvars)
+def as_call(equation: Any, function: Callable[..., Array]) -> Any:
+    """An equation with the same operands and result, which calls `function` on those."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def with_equations(item: Any, change: Callable[[Any], Any]) -> Any:

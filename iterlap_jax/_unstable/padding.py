@@ -235,16 +235,25 @@ def _matrix_form(equation: Any) -> Hashable:
 def scan(
     bodies: list[Any], operands: list[Array], steps: Size, options: dict[str, Any]
 ) -> list[Array]:
-    """One whose state stands still outside its true `steps`."""
-    count, stacked = options["num_carried"], options["num_stacked"]
+    """Run a scan whose further steps repeat a true one, and so meet no new values."""
+    count = options["num_carried"]
+    stacked = options["num_stacked"]
 
     def body(*inputs: Array) -> list[Array]:
-        results, end = bodies[0](*inputs[:-1]), len(inputs) - 1 - stacked
-        choose: Any = functools.partial(jnp.where, inputs[-1])
-        return [*map(choose, results[:count], inputs[end - count : end]), *results[count:]]
+        """The state comes twice: as the next step takes it, and as the last step left it."""
+        *given, advances = inputs
+        end = len(given) - stacked
+        held = given[end - 2 * count : end - count]
+        results = bodies[0](*given[: end - count], *given[end:])
+        following = [jnp.where(advances, *pair) for pair in zip(results, held, strict=False)]
+        return [*following, *results]
 
-    is_true = np.arange(options["length"], dtype=np.int32) < steps
-    found = RUNNERS["scan"]([body], [*operands, is_true], **options | {"num_stacked": stacked + 1})
+    # In reverse the padding comes first, and repeats the first true step.
+    advances = np.arange(options["length"], dtype=np.int32) < steps - (not options["reverse"])
+    end = len(operands) - stacked
+    doubled = [*operands[:end], *operands[end - count :], advances]
+    sizes = {"num_carried": 2 * count, "num_stacked": stacked + 1}
+    found = RUNNERS["scan"]([body], doubled, **options | sizes)[count:]
     return [*found[:count], *(_refilled(rows, [steps]) for rows in found[count:])]
 
 

@@ -102,6 +102,22 @@ def simplify(graph: Any, checks_bounds: bool) -> None:
         Mode(JAX.linker, rewrites).optimizer.rewrite(graph)
 
 
+def in_python(inputs: list[Any], outputs: list[Any], is_stabilised: bool) -> Callable[..., Any]:
+    """Give a function that runs PyTensor's own operations. It needs `without_compilers`.
+
+    A parameter outside its range gives a log density of -inf, as in PyMC's samplers.
+    """
+    import pytensor
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch as rule_out
+    from pytensor.compile.mode import Mode
+    from pytensor.graph.rewriting.basic import in2out
+
+    mode = Mode("py", in2out(rule_out))
+    if is_stabilised:
+        mode = Mode("py", "fast_run").including(rule_out.__name__).excluding("cxx_only", "fusion")
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+
 def to_python(
     graph: Any, form_of: Callable[..., Any], keeps_numpy: bool = False
 ) -> Callable[..., Any]:

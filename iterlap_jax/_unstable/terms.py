@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from iterlap_jax._unstable.guards import guarded
 from iterlap_jax._unstable.jax import CUSTOM_JVP, bind, inner_jaxprs, interpret
 from iterlap_jax._unstable.links import is_entrywise
 
@@ -120,32 +121,12 @@ def _apply(equation: Any, operands: list[_Traced], is_chosen: bool) -> list[_Tra
     moving = [at for at, x in enumerate(operands) if x.is_moving and _is_float(x.value)]
     flags = any(x.is_moving for x in operands), any(x.is_chosen for x in operands)
     if is_chosen and moving and is_singular and is_entrywise(equation):
-        return [_Traced(_guarded(equation, values, moving), *flags)]
+        return [_Traced(guarded(equation, values, moving), *flags)]
     return [_Traced(x, *flags) for x in bind(equation.primitive, equation.params, values)]
 
 
 def _is_float(value: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
-
-
-def _guarded(equation: Any, values: list[Any], moving: list[int]) -> Array:
-    def compute(*moved: Array) -> Array:
-        given = dict(enumerate(values)) | dict(zip(moving, moved, strict=True))
-        return bind(equation.primitive, equation.params, list(given.values()))[0]
-
-    held = [lax.stop_gradient(values[at]) for at in moving]
-    value, slope = jax.jvp(compute, held, list(map(jnp.ones_like, held)))
-    is_regular = jnp.isfinite(value) & jnp.isfinite(slope)
-
-    # On the way in for reverse mode, and on the way out for forward mode.
-    def shield(x: Array) -> Array:
-        return jnp.where(is_regular, x, lax.stop_gradient(x)) if x.shape == value.shape else x
-
-    # A custom rule holds only for the shapes that it was traced with.
-    moved = [values[at] for at in moving]
-    if equation.primitive.name != CUSTOM_JVP:
-        moved = [jnp.broadcast_to(x, value.shape) for x in moved]
-    return shield(compute(*map(shield, moved)))
 
 
 @dataclasses.dataclass

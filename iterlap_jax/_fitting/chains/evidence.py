@@ -29,6 +29,8 @@ _DURATION, _MAX_LEAPFROGS = 2.0, 16
 # grows through it: by 2 GB in 5,000 steps of 100,000 parameters.
 _NUM_PARTS = 16
 ERROR_GOAL = 0.05
+# The middle of a wider gap between the two directions would be no estimate at all.
+_WIDEST_GAP = 1e4
 
 
 class Estimate(NamedTuple):
@@ -70,7 +72,9 @@ def bennett(
     # Each direction alone errs to its own side, so the truth lies between these.
     lower = log_sum(forward) - xp.log(size)
     upper = math.log(len(backward)) - log_sum(-backward)
-    lower = xp.maximum(lower, upper - 1e6)
+    # If no forward path has come near, nothing bounds it from below.
+    is_open = lower < upper - _WIDEST_GAP
+    lower = xp.where(is_open, upper, lower)
 
     def shares(value: Array) -> tuple[Array, Array]:
         return sigmoid(forward - value), sigmoid(value - backward)
@@ -92,7 +96,8 @@ def bennett(
     # Where the two directions hardly meet, that variance saturates, and only the gap says anything.
     gap = 0.5 * xp.maximum(upper - lower, 0) * xp.exp(-0.5 * overlap)
     value = xp.where(overlap > 0.1, value, 0.5 * (lower + upper))
-    return Estimate(value.astype(dtype), xp.sqrt(variance + gap**2).astype(dtype))
+    error = xp.where(is_open, np.inf, xp.sqrt(variance + gap**2))
+    return Estimate(xp.where(is_open, upper, value).astype(dtype), error.astype(dtype))
 
 
 def from_jumps(drawn: Sample) -> Estimate:
@@ -183,7 +188,7 @@ def by_annealing(
         new = _uncut(Estimate(value + metric.log_volume, error), seen)
         # Shorter paths that state a smaller error were only lucky, so they are no rival.
         rival = select(is_possible.any(), first, last.estimate)
-        best = select(new.error < finite_or(rival.error, np.inf), new, rival)
+        best = select(new.error <= finite_or(rival.error, np.inf), new, rival)
         # The variance falls in proportion to the steps.
         steps = count.astype(like.dtype)
         affordable = steps * (allowed - spent) / (spent - last.spent)

@@ -47,6 +47,7 @@ class ChainOutcome(NamedTuple):
     tuned: Tuned
     evidence: evidence.Estimate
     missed_mass: Array
+    nan_mass: Array  # The share of the transitions that ended where the density is NaN.
     rival: Rival
     status: Array
     spent: Array
@@ -128,7 +129,7 @@ def run_chains(
         (True, drawn.status),
     )
     spent = spent + drawn.spent + rival.num_evaluations
-    return ChainOutcome(drawn, tuned, estimate, missed, rival, status, spent)
+    return ChainOutcome(drawn, tuned, estimate, missed, failures, rival, status, spent)
 
 
 def _fault_at_start(runner: Runner, start: Start) -> tuple[Array, Array]:

@@ -7,8 +7,9 @@ the density is compiled. On an accelerator each stage is one program, so its dra
 
 import abc
 import functools
+import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -30,6 +31,8 @@ from iterlap_jax._numerics.loops import in_chunks, pad_rows, put_row, repeat, ta
 T = TypeVar("T")
 GRADIENT_BLOCK, _VALUE_BLOCK = 8, 256  # Points of one member that a CPU evaluates together.
 _ENTRIES_PER_CALL, _MAX_IMAGES = 2**16, 64
+# In numbers computed. A call cannot be interrupted, and this takes a fraction of a second.
+_WORK_PER_CALL = 2**29
 # A stage's largest arrays hold about so many numbers, which keeps them in a core's cache.
 _ENTRIES_ON_NUMPY = 2**19
 _LEAST_WORK = 2**17  # In numbers computed at one point of each member.
@@ -132,8 +135,11 @@ def _first_blocks(
 class _Compiled(Densities):
     """Two small programs serve any number of members and of points."""
 
-    def __init__(self, stack: Stack, programs: dict[Any, Any] | None = None) -> None:
+    def __init__(
+        self, stack: Stack, heed_stop: Callable[[], None], programs: dict[Any, Any] | None = None
+    ) -> None:
         super().__init__(stack)
+        self._heed_stop = heed_stop
         self._placed = placed(stack)
         self._programs = programs or {
             function: self._compile(function, most)
@@ -143,7 +149,8 @@ class _Compiled(Densities):
     def _compile(self, function: Any, most: int) -> tuple[Future[Any], int, int]:
         density, layout = self.stack.density, self.stack.space.layout
         width = 1 if density.code.calls_out else min(most, density.width)
-        capacity = max(1, min(_ENTRIES_PER_CALL // layout.dim, 256 * most) // width)
+        points = min(_ENTRIES_PER_CALL // layout.dim, 256 * most, _WORK_PER_CALL // density.cost)
+        capacity = max(1, points // width)
         blocks = np.zeros(capacity, np.int32), np.zeros((capacity, layout.dim, width), layout.dtype)
         program = compile_ahead(
             _first_blocks, self._placed, np.int32(0), *blocks, one_core=True, of_block=function
@@ -157,7 +164,7 @@ class _Compiled(Densities):
         return np.stack([_images(space, *own) for own in zip(members, points, strict=True)])
 
     def after_shake(self, shake: Array) -> Densities:
-        return _Compiled(_with_shaken_data(self.stack, shake), self._programs)
+        return _Compiled(_with_shaken_data(self.stack, shake), self._heed_stop, self._programs)
 
     def _evaluate(self, function: Any, members: Any, columns: Any) -> Any:
         (compiling, width, capacity), (size, dim, count) = self._programs[function], columns.shape
@@ -171,6 +178,7 @@ class _Compiled(Densities):
         used[:] = columns.reshape(size, dim, each, width).swapaxes(1, 2)
 
         def call(at: int) -> Any:
+            self._heed_stop()
             count, own = np.int32(min(capacity, size * each - at)), slice(at, at + capacity)
             found = compiling.result()(self._placed, count, owners[own], blocks[own])
             return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], found)
@@ -188,10 +196,26 @@ def _run_stage(stack: Stack, rows: Any, shared: Any, *, stage: Any, **static: An
     return stage(_Traced(stack), *rows, **shared, **static)
 
 
-class Chunk:
-    """Some members on one device. Its programs are those of any other of the same `capacity`."""
+def _raise_if_set(stop: threading.Event | None) -> None:
+    if stop is not None and stop.is_set():
+        raise CancelledError
 
-    def __init__(self, stack: Stack, size: int, capacity: int, device: Any = None) -> None:
+
+class Chunk:
+    """Some members on one device. Its programs are those of any other of the same `capacity`.
+
+    Once another thread has set `stop`, its next evaluation raises `CancelledError`.
+    """
+
+    def __init__(
+        self,
+        stack: Stack,
+        size: int,
+        capacity: int,
+        device: Any = None,
+        stop: threading.Event | None = None,
+    ) -> None:
+        self._heed_stop = functools.partial(_raise_if_set, stop)
         self._device = device
         self.size, self._capacity, self.layout = size, capacity, stack.space.layout
         self.stack = stack.take(np.minimum(np.arange(capacity), size - 1))
@@ -199,7 +223,7 @@ class Chunk:
 
     def compile(self) -> Densities:
         """Start on the programs for a CPU."""
-        self._on_host = self._on_host or _Compiled(self.stack)
+        self._on_host = self._on_host or _Compiled(self.stack, self._heed_stop)
         return self._on_host
 
     @functools.cached_property
@@ -225,6 +249,7 @@ class Chunk:
         width = max(1, min(self._capacity, widths_for(jnp).entries // (16 * entries)))
 
         def on_device(*some: Any) -> T:
+            self._heed_stop()
             padded = jax.tree.map(lambda leaf: pad_rows(leaf, width), some)
             arguments = self._on_device, padded, shared or {}
             program = compile_ahead(_run_stage, *arguments, stage=stage, **static).result()

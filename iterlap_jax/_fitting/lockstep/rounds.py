@@ -146,6 +146,8 @@ def _diagnose(members: Any, rows: Gaussians, examined: Examined, modes: Modes) -
         "num_evaluations": modes.num_evaluations[members],
         "num_modes": counts,
         "modes_exhausted": np.ones(len(members), bool),
+        "modes_searched": np.ones(len(members), bool),
+        "nan_mass": np.zeros_like(peak),  # A member that meets any edge goes on alone.
         "num_bad_starts": modes.num_bad_starts[members],
         "r_hat": np.ones_like(peak),
         "num_divergences": 0 * counts,

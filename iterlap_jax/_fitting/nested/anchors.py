@@ -87,6 +87,11 @@ def held_points(anchors: Anchors) -> Array:
     return xp.take(xp.concatenate([repeated, latent], axis=2), anchors.places, axis=2)
 
 
+def effective_size(anchors: Anchors) -> Array:
+    """Give the ESS of the outer parameters, which all draws of one anchor share."""
+    return 1 / (anchors.weights.sum(axis=1) ** 2).sum()
+
+
 def choose(anchors: Anchors, seed: Array, size: int) -> tuple[Array, Array]:
     """Indices into the flat weights, and a seed for each draw."""
     return noise.resample(anchors.weights.ravel(), seed, size), noise.spawn(seed, size)

@@ -10,9 +10,9 @@ from jax import Array
 
 from iterlap_jax._diagnosis.comparison import Comparison, Draws, compare, propose
 from iterlap_jax._diagnosis.status import RUNNING, Status, first_that_holds
-from iterlap_jax._diagnosis.verdict import MAX_MOMENT_ERROR, tail_passes, weights_pass
+from iterlap_jax._diagnosis.verdict import LEAST_ESS, MAX_MOMENT_ERROR, tail_passes, weights_pass
 from iterlap_jax._fitting.nested import checks
-from iterlap_jax._fitting.nested.anchors import Anchors, gather
+from iterlap_jax._fitting.nested.anchors import Anchors, effective_size, gather
 from iterlap_jax._fitting.nested.annealing import Schedule
 from iterlap_jax._fitting.nested.marginal import Marginal
 from iterlap_jax._fitting.nested.moments import moment_errors
@@ -33,6 +33,8 @@ _MAX_LEAK, _NEGLIGIBLE = 0.02, 1e-5
 _CHECKED_ANCHORS = 3
 # Anchors are added until the errors of the moments are under this, unless it is out of reach.
 _ERROR_GOAL = 0.075
+# Aiming a little past the least ESS mostly saves a further round.
+_ESS_MARGIN = 1.05
 # More anchors do not mend weights that are more uneven than this.
 _LEAST_ESS, _MAX_L1_ERROR = 0.2, 0.6
 # A larger mixture is tried within these. It costs a few times what has been spent.
@@ -79,10 +81,8 @@ def correct(
     proposals, size, parts = propose(components, seed, most), 0, []
     # Long annealing is costly, so a few anchors first show whether it is of any use.
     is_costly = xp is np and schedule.num_steps > _CHEAP_STEPS
-    first = min(plan.num_anchors, _TRIAL_ANCHORS) if is_costly else plan.num_anchors
+    count = min(plan.num_anchors, _TRIAL_ANCHORS) if is_costly else plan.num_anchors
     while True:
-        count = min(max(plan.num_anchors - size, plan.num_anchors // 2, size // 2), most - size)
-        count = min(count, first) if not size else count
         # A failed fit needs only the shapes of a result, and NaN ends every search at once.
         points = xp.where(has_failed, np.nan, proposals.points[size : size + count])
         parts.append(weigh(marginal, points, sobol.derive(seed, size), schedule))
@@ -92,13 +92,20 @@ def correct(
         error = xp.maximum(result.comparison.mean_error, result.comparison.sd_error)
         if size == most or interrupted(result.comparison.l1_error, size):
             break
-        shortfall = (error / _ERROR_GOAL) ** 2
+        for_moments = (error / _ERROR_GOAL) ** 2
+        for_ess = LEAST_ESS / effective_size(result.anchors)
         is_scarce = plan.is_small and result.log_weights.size < LEAST_PARTICLES
-        is_wanted = shortfall > 1 or (is_scarce and size < plan.num_anchors)
+        wants_half_again = for_moments > 1 or (is_scarce and size < plan.num_anchors)
         figures = result.comparison
         is_even = figures.relative_ess > _LEAST_ESS and figures.l1_error < _MAX_L1_ERROR
-        if not (is_wanted and is_even and shortfall < 1.5 * most / size):
+        is_in_reach = max(for_moments, for_ess) < 1.5 * most / size
+        if not ((wants_half_again or for_ess > 1) and is_even and is_in_reach):
             break
+        count = math.ceil(size * (_ESS_MARGIN * for_ess - 1))
+        if wants_half_again:
+            count = max(count, plan.num_anchors - size, plan.num_anchors // 2, size // 2)
+        count = min(count, most - size)
+
     draws, anchors = result.draws, result.anchors
     step = checks.smoothing_step(marginal.joint, anchors, components.rows, sobol.derive(seed, -2))
     # Beside a hard edge, any step could cross it.

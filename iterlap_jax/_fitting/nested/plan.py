@@ -16,6 +16,8 @@ _BUDGET = 10**9
 _CHEAP_GRADIENT = 50_000
 _MAX_HELD = 2**28  # Numbers, once anchors are added.
 _MIN_ANCHORS, _MAX_ANCHORS = 128, 2048
+# So many are weighed at least, for the ESS of a reliable fit. The cost of a plan is set by fewer.
+USUAL_ANCHORS = 512
 _NUM_PARTICLES, _MAX_COMPONENTS = 8192, 8
 # Fewer held draws would leave the worst of many sds too noisy.
 LEAST_PARTICLES = 2048
@@ -107,13 +109,14 @@ def expected_work(plan: Plan, split: Split, gradient_cost: int) -> tuple[int, in
         _gradients_per_anchor(kind, split, plan.rule) + split.operations_per_factor // gradient_cost
         for kind in kinds
     )
-    count = plan.num_anchors * (each + cheaply * split.num_outer)
+    num_weighed = max(plan.num_anchors, USUAL_ANCHORS)
+    count = num_weighed * each + plan.num_anchors * cheaply * split.num_outer
     overhead = least_cost(split.num_outer)
     if plan.kind is not Kind.GAUSSIAN:
         overhead = _CALLS * split.num_outer * CALL_COST
     if plan.kind is not Kind.ANNEALING:
         return count, count * gradient_cost + overhead
-    count += plan.num_anchors * plan.draws_per_anchor * NUM_LEAPS * _USUAL_STEPS
+    count += num_weighed * plan.draws_per_anchor * NUM_LEAPS * _USUAL_STEPS
     return count, (1 if split.is_chain else _ANNEALING_RISK) * (count * gradient_cost + overhead)
 
 
@@ -128,18 +131,19 @@ def make_plan(kind: Kind, split: Split, gradient: int, method: Method) -> Plan:
     num_anchors = _scaled(max(min(max(affordable, least), most), 8 * split.num_outer), method)
     # Quadrature spreads its draws evenly, so it needs fewer.
     thinning = 2 if kind is Kind.QUADRATURE else 1
-    per_anchor = numbers = max(4, min(16, _NUM_PARTICLES // thinning // num_anchors // 2 * 2))
+    num_weighed = max(num_anchors, USUAL_ANCHORS)
+    per_anchor = numbers = max(4, min(16, _NUM_PARTICLES // thinning // num_weighed // 2 * 2))
     if not is_small:
         total = max(_LARGE_ENTRIES // dim, LEAST_PARTICLES // (1 + (dim > _HUGE_DIM)))
         total = min(total // thinning, _MOST_LARGE_DRAWS)
-        per_anchor = max(4, 2 ** round(math.log2(total / num_anchors)))
+        per_anchor = max(4, 2 ** round(math.log2(total / num_weighed)))
         numbers = 2 + per_anchor // 2  # Each draw is held in 32 bits.
         if kind is Kind.GAUSSIAN:
             numbers = 4 + split.block_size + split.num_border // 2
     max_anchors = min(
-        8 * num_anchors, _MAX_HELD // (numbers * len(split.sources)), 4 * _MAX_ANCHORS
+        8 * num_weighed, _MAX_HELD // (numbers * len(split.sources)), 4 * _MAX_ANCHORS
     )
-    plan = Plan(kind, num_anchors, max(num_anchors, max_anchors), per_anchor, rule, 0, is_small)
+    plan = Plan(kind, num_anchors, max(num_weighed, max_anchors), per_anchor, rule, 0, is_small)
     draws = num_anchors * dataclasses.replace(plan, kind=Kind.ANNEALING).draws_per_anchor
     steps = min(max(8 * _BUDGET // (NUM_LEAPS * gradient * draws), 32), 256)
     return dataclasses.replace(plan, max_annealing_steps=steps)

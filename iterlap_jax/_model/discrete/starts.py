@@ -69,6 +69,11 @@ def conditional_modes(
     return found
 
 
+def has_conditional_modes(summation: Summation | None) -> bool:
+    """Tell whether `conditional_modes` would have any combinations to climb for."""
+    return summation is not None and bool(_smallest(summation.ranges))
+
+
 def _smallest(ranges: dict[str, Range]) -> dict[str, Range]:
     names = sorted(ranges, key=lambda name: ranges[name].low.size)
     totals = np.cumsum([ranges[name].low.size for name in names])

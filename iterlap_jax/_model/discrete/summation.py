@@ -23,6 +23,7 @@ from iterlap_jax._model.discrete.table import (
     Table,
     Values,
     draw_from,
+    likeliest_of,
     log_sum,
     precomputed,
     tabulate,
@@ -72,6 +73,7 @@ class Summation:
 
     Attributes:
         ranges: Of the variables that are summed over.
+        unread: The variables that are left out of the sum.
 
     Raises:
         ValueError: Naming the variables that cannot be summed out.
@@ -91,15 +93,15 @@ class Summation:
         whole = self._traced(lambda found, _: found)
         self._readers = {name: self._reading(whole, name) for name in discrete}
 
-        self._unread: list[str] = []
+        self.unread: list[str] = []
         for name in reversed(discrete):  # Children come first.
             if name in normalised and self._is_unread(name):
-                self._unread.append(name)
+                self.unread.append(name)
         links = self._links(whole, {}, FIXED)
         results = zip(links.labels, links.values, strict=True)
         limits = whole.program.code.output_structure.unflatten(results).limits
         self.ranges: dict[str, Range] = {}
-        for name in [name for name in discrete if name not in self._unread]:
+        for name in [name for name in discrete if name not in self.unread]:
             self.ranges[name] = self._range_of(name, *zip(*limits[name], strict=True))
         self._terms = self._traced(self._summed_terms)
         self._plan = best_plan(self.ranges, functools.partial(self._links, self._terms))
@@ -136,7 +138,7 @@ class Summation:
 
     def _is_unread(self, name: str) -> bool:
         reads, shape = self._readers[name], self._types[name].shape
-        others = set(reads.densities) - {name, *self._unread}
+        others = set(reads.densities) - {name, *self.unread}
         if any(any(reads.densities[x]) or any(reads.checks.get(x, ())) for x in others):
             return False
         # Its entries must be independent, each with a term of its own.
@@ -180,12 +182,10 @@ class Summation:
         return [low.min(axis=0), high.max(axis=0)]
 
     def _summed_terms(self, found: Conditional, values: Values) -> list[Array]:
-        terms = [
-            x for name, own in found.densities.items() if name not in self._unread for x in own
-        ]
+        terms = [x for name, own in found.densities.items() if name not in self.unread for x in own]
         for name, flags in found.checks.items():
             for at, flag in enumerate(flags):
-                if not any(self._readers[other].checks[name][at] for other in self._unread):
+                if not any(self._readers[other].checks[name][at] for other in self.unread):
                     terms.append(jnp.where(flag, 0, -np.inf))
         for name in self.ranges:
             # Where a parent moves them, the range is wider than the limits.
@@ -252,6 +252,27 @@ class Summation:
         return log_sum(self._tabulate(held, position).shared)
 
     @broadcasting
+    def cases(self, position: Values) -> list[tuple[Values, Array]]:
+        """Give a few values of the discrete variables by which to check the sum, with offsets.
+
+        The joint log density at the likeliest values, plus their offset, equals `log_density`. At
+        the others it is no greater.
+        """
+        likeliest, log_share = likeliest_of(self._plan, self._table(position))
+        others = [(values, jnp.zeros_like(log_share)) for values in self.extremes]
+        return [(_zeros(self._types) | likeliest, -log_share), *others]
+
+    @broadcasting
+    def log_density_by_cases(self, position: Values) -> Array:
+        """Compute `log_density` from the model's own terms at the `cases`, for an oracle."""
+        totals = []
+        for values, offset in self.cases(position):
+            densities = self._model(position, values).densities
+            terms = [x for name, own in densities.items() if name not in self.unread for x in own]
+            totals.append(sum(map(jnp.sum, terms), offset))
+        return jnp.nanmax(jnp.stack(totals))
+
+    @broadcasting
     def draw(self, position: Values) -> Values:
         """The discrete variables, given one draw of the continuous ones.
 
@@ -260,7 +281,7 @@ class Summation:
         """
         seed = _seed_of(position)
         values = _zeros(self._types) | draw_from(self._plan, self._table(position), seed)
-        for number, name in enumerate(reversed(self._unread), 2):
+        for number, name in enumerate(reversed(self.unread), 2):
             values[name] = self._impute(name, position, values, derive(seed, number))
         return values
 

@@ -116,6 +116,16 @@ def draw_from(plan: Plan, table: Table, seed: Array) -> Values:
     return plan.shared.values(shared) | plan.separate.values(separate)
 
 
+def likeliest_of(plan: Plan, table: Table) -> tuple[Values, Array]:
+    """Give the likeliest shared values, those of each block given them, and their log share."""
+    shared = jnp.argmax(table.shared).astype(np.int32)
+    weights = table.separate[shared]
+    separate = jnp.argmax(weights, axis=0).astype(np.int32)
+    log_share = table.shared[shared] - log_sum(table.shared)
+    log_share += (weights.max(axis=0) - log_sum(weights)).sum()
+    return plan.shared.values(shared[None]) | plan.separate.values(separate), log_share
+
+
 def _pick(log_weights: Array, seed: Array) -> Array:
     """A row for each column."""
     totals = jnp.cumsum(jnp.exp(log_weights - log_weights.max(axis=0)), axis=0)

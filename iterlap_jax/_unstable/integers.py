@@ -1,0 +1,141 @@
+"""Integers that overflow, and indices out of range. JAX passes over both in silence."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from iterlap_jax._unstable.control_flow import OPENERS, RUNNERS
+from iterlap_jax._unstable.jax import PLAIN_CALLS, bind, inner_jaxprs, interpret, place_of
+from iterlap_jax._unstable.ranges import Analysis, Range, Visit, kind_of
+
+_ARITHMETIC = frozenset(
+    """add convert_element_type cumprod cumsum dot_general integer_pow mul neg reduce_prod
+    reduce_sum scatter-add square sub""".split()  # noqa: SIM905
+)
+# Random numbers and hashes wrap these around on purpose.
+_WRAPPING_TYPES = np.uint32, np.uint64
+ALL_SUSPECTS, NO_SUSPECT = -1, -2
+
+
+def find_suspects(analysis: Analysis) -> list[Visit]:
+    """List the equations whose ranges leave room for an overflow or an index out of range."""
+    return [visit for visit in analysis.visits if may_overflow(visit) or _may_leave_range(visit)]
+
+
+def may_overflow(visit: Visit) -> bool:
+    """Tell whether arithmetic on the data may give an integer that its type cannot hold."""
+    equation, _, result = visit
+    output = equation.outvars[0]
+    if equation.primitive.name not in _ARITHMETIC or kind_of(output) not in ("i", "u"):
+        return False
+    if result.varies or output.aval.dtype in _WRAPPING_TYPES:
+        return False
+    if any(atom.aval.dtype in _WRAPPING_TYPES for atom in equation.invars):
+        return False
+    limits = np.iinfo(output.aval.dtype)
+    return result.low < limits.min or result.high > limits.max
+
+
+def index_limits(equation: Any) -> list[int]:
+    """Give the greatest value that each column of an equation's index may have."""
+    name, params = equation.primitive.name, equation.params
+    shape = equation.invars[0].aval.shape
+    if name == "gather":
+        axes = params["dimension_numbers"].start_index_map
+        return [shape[axis] - params["slice_sizes"][axis] for axis in axes]
+    if name == "dynamic_slice":
+        return [size - part for size, part in zip(shape, params["slice_sizes"], strict=True)]
+    return [shape[axis] - 1 for axis in params["dimension_numbers"].scatter_dims_to_operand_dims]
+
+
+def index_ranges(visit: Visit) -> Sequence[Range]:
+    """Give the range of each column of an equation's index."""
+    if visit.equation.primitive.name == "dynamic_slice":
+        return visit.operands[1:]
+    index = visit.operands[1]
+    return index.columns or [index] * len(index_limits(visit.equation))
+
+
+def _may_leave_range(visit: Visit) -> bool:
+    equation = visit.equation
+    name = equation.primitive.name
+    if name not in ("dynamic_slice", "gather", "scatter", "scatter-add"):
+        return False
+    pairs = zip(index_ranges(visit), index_limits(equation), strict=True)
+    columns = [(index, limit) for index, limit in pairs if not index.varies]
+    if name.startswith("scatter"):
+        # Dropping such writes is a common idiom, so only data that count from 1 are suspect.
+        is_open = any(x.sources and (x.low, x.high) == (1, limit + 1) for x, limit in columns)
+    else:
+        is_open = any(index.low < 0 or index.high > limit for index, limit in columns)
+    if name == "gather":
+        return is_open and equation.params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    # These forms do not record whether their mode was asked for.
+    return is_open and not place_of(equation).is_deliberate
+
+
+def run_disturbed(closed: Any, suspects: list[Visit], which: Array, *inputs: Array) -> list[Array]:
+    """Run a trace, with other values in the entries where a suspect does go wrong.
+
+    The results change only if such an entry is used. `which` is a place among the `suspects`,
+    `ALL_SUSPECTS` or `NO_SUSPECT`.
+    """
+    by_result = {visit.equation.outvars[0]: (place, visit) for place, visit in enumerate(suspects)}
+
+    def run(closed: Any, *inputs: Array) -> list[Array]:
+        return interpret(closed, inputs, lambda value, _: value, step)
+
+    def step(equation: Any, operands: list[Array]) -> list[Array]:
+        name = equation.primitive.name
+        if name in PLAIN_CALLS:
+            return run(next(inner_jaxprs(equation)), *operands)
+        if name in OPENERS and (parts := OPENERS[name](equation)):
+            bodies = [functools.partial(run, body) for body in parts[0]]
+            return RUNNERS[name](bodies, operands, **parts[1])
+        results = bind(equation.primitive, equation.params, operands)
+        if not results or equation.outvars[0] not in by_result:
+            return results
+        place, visit = by_result[equation.outvars[0]]
+        find = _has_overflowed if may_overflow(visit) else _is_out_of_range
+        is_wrong = find(equation, operands, results[0]) & (
+            (which == place) | (which == ALL_SUSPECTS)
+        )
+        return [jnp.where(is_wrong, _another(results[0]), results[0])]
+
+    return run(closed, *inputs)
+
+
+def _has_overflowed(equation: Any, operands: list[Array], result: Array) -> Array:
+    """Compare with the same arithmetic in floats, which are coarse but do not wrap around."""
+    name, params = equation.primitive.name, equation.params
+    floats = [jnp.asarray(operand, np.float32) for operand in operands]
+    if name == "scatter-add":
+        rough = lax.scatter_add(floats[0], operands[1], floats[2], params["dimension_numbers"])
+    else:
+        types = {key: floats[0].dtype for key, x in params.items() if isinstance(x, np.dtype)}
+        (rough,) = bind(equation.primitive, params | types, floats)
+    return abs(rough - result.astype(np.float32)) > np.iinfo(result.dtype).max / 64
+
+
+def _is_out_of_range(equation: Any, operands: list[Array], result: Array) -> Array:
+    name = equation.primitive.name
+    index = jnp.stack(operands[1:]) if name == "dynamic_slice" else jnp.asarray(operands[1])
+    limits = np.broadcast_to(np.array(index_limits(equation), np.int32), index.shape)
+    is_outside = ((index < 0) | (index > limits)).any(axis=-1)
+    if name == "gather":
+        spread = jnp.expand_dims(is_outside, equation.params["dimension_numbers"].offset_dims)
+        return jnp.broadcast_to(spread, result.shape)
+    return is_outside.any()
+
+
+def _another(values: Array) -> Array:
+    """Give other values that keep within the usual supports, such as that of a probability."""
+    if values.dtype == bool:
+        return ~values
+    if jnp.issubdtype(values.dtype, jnp.integer):
+        return jnp.where(values == 0, 1, values // 2).astype(values.dtype)
+    return jnp.where(values == 0, 0.1, 0.9 * values)
