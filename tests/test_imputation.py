@@ -59,7 +59,9 @@ def test_a_single_value_beyond_a_gap_is_found():
     def log_pmf(k):
         return jnp.log(0.8 * jax_stats.poisson.pmf(k, 3) + 0.2 * (k == 999))
 
-    draws = jax.jit(lambda: draw_integers(log_pmf, jnp.zeros(300), jnp.full(300, 1e6), jnp.uint32(1)))()
+    draws = jax.jit(
+        lambda: draw_integers(log_pmf, jnp.zeros(300), jnp.full(300, 1e6), jnp.uint32(1))
+    )()
     assert (draws == 999).mean() == pytest.approx(0.2, abs=0.06)
 
 

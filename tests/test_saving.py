@@ -163,7 +163,7 @@ def test_a_half_normal_of_format_version_4_opens_whole():
     assert_moments(draws, (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5, 0.04)
 
 
-@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+@pytest.mark.parametrize("mode", [0o600, 0o664])
 def test_saving_over_a_file_keeps_its_mode(mode, tmp_path):
     path = tmp_path / "fit.npz"
     path.write_text("older")

@@ -157,16 +157,15 @@ def test_only_the_arguments_that_need_it_are_converted():
     assert_is_the_regression(il.fit(logdensity, 0.0, args=(SECONDS, y, np.ones(1))), SECONDS, y)
 
 
-@pytest.mark.parametrize(
-    ("t", "message"),
-    [(SECONDS, r"args\[0\] has a column.*Enable x64"), (pd.Series(np.arange(30.0)), r"args\[0\]")],
-)
-def test_a_conversion_that_would_change_the_model_is_refused(t, message):
+def test_a_conversion_that_would_change_the_model_is_refused():
     def logdensity(slope, t):
         return standardise(t).dot(slope * jnp.arange(30.0)) - slope**2
 
-    with pytest.raises(ValueError, match=message):
-        il.fit(logdensity, 1.0, args=(t,))
+    with pytest.raises(ValueError, match=r"args\[0\] has a column.*Enable x64"):
+        il.fit(logdensity, 1.0, args=(SECONDS,))
+    t = pd.Series(np.arange(30.0))
+    expected = standardise(t).dot(t) / 2
+    assert centre(il.fit(logdensity, 1.0, args=(t,))) == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_batch_names_an_argument_that_narrowing_harms():

@@ -9,19 +9,24 @@ import numpy as np
 from jax import Array
 
 from iterlap_jax._adapters.bambi import in_bambis_form, is_offset
-from iterlap_jax._checks import check_flag, check_integer, check_key, require
+from iterlap_jax._checks import check_flag, check_integer, check_key, key_data, require
+from iterlap_jax._diagnosis.status import is_failure
 from iterlap_jax._model.layout import Layout, named_leaves
 from iterlap_jax._model.model_space import select_outputs
 from iterlap_jax._model.program import Program
+from iterlap_jax._numerics import sobol, threefry
 from iterlap_jax._results.chains import Chains
 from iterlap_jax._results.precision import in_own_precision
 from iterlap_jax._results.record import NO_RECORD, Record
 from iterlap_jax._results.result import Fit, check_single
+from iterlap_jax._results.source import Held
 from iterlap_jax._results.summary import verdict
 
 # What a model derives is held in memory up to this many numbers a group.
 _MAX_HELD_ENTRIES = 2**25
 _USUAL_DRAWS = 1000
+# Of a chain that never moves, ArviZ cannot measure the ESS.
+_FEWEST_DRAWS = 16
 _SAMPLE_DIMS, _MEMBER = ("chain", "draw"), "member"
 _FIGURES_OF_MEMBERS = "reliable", "log_evidence", "log_evidence_error"
 
@@ -44,14 +49,14 @@ def to_arviz(
 
     The posterior group keeps names and shapes, and has the evidence and the verdict as
     attributes. Where chains made the draws, these are the chains, and `sample_stats` has their
-    divergences. Any other draws are independent however good the fit is, so R-hat and ESS say
-    nothing about them: read `fit.reliable` instead.
+    divergences. Other draws that depend on each other stand together, as in a chain, so ArviZ's
+    ESS is about what they are worth.
 
     The result of `fit_numpyro` or `fit_pymc` also brings its model's dims, coords, data and
     pointwise log likelihood. Beyond 2²⁵ numbers, that and the deterministics are computed only
     when they are read. That of a Bambi model has the form that its own `fit` gives.
 
-    A batch gives only a posterior group, of `sample`'s draws, with the dimension `member`. Its
+    A batch gives only a posterior group, with the dimension `member`. Its
     coordinates are the labels, `reliable`, `log_evidence` and `log_evidence_error`.
 
     Args:
@@ -165,10 +170,14 @@ def _shape(num_chains: int | None, num_draws: int | None, usual: Any) -> tuple[i
 
 def _of_members(key: Array, fits: Fit, shape: tuple[int, int], coords: Group, dims: Group) -> Any:
     """The posterior of a batch. Each member's verdict and evidence are coordinates."""
-    draws, record = (
-        named_leaves(jax.device_get(fits.sample(key, math.prod(shape)))),
-        fits._record or NO_RECORD,
-    )
+    size, record = math.prod(shape), fits._record or NO_RECORD
+    draws = named_leaves(jax.tree.map(np.array, fits.sample(key, size)))
+    keys = threefry.split(np.asarray(key_data(key)), len(fits))  # type: ignore[arg-type]
+    are_independent = np.asarray(fits.reliable) & (fits.drawn_by == "mixture")
+    for place in np.flatnonzero(~are_independent & ~is_failure(np.asarray(fits.status))):  # type: ignore[arg-type]
+        own = named_leaves(_draws(keys[place], fits._at(place)._showing(draws), *shape)[1])
+        for name, values in draws.items():
+            values[place] = own[name]
     known = coords if record.dims_are_plates else None
     own = {
         name: [_MEMBER, *_dims_of(name, x.shape[2:], record, dims, known)]
@@ -198,11 +207,28 @@ def _draws(
     source = fit._source
     usual = source.log_densities.shape if isinstance(source, Chains) else (1, _USUAL_DRAWS)
     shape = _shape(num_chains, num_draws, usual)
-    if not isinstance(source, Chains):
-        return shape, jax.device_get(fit.sample(key, math.prod(shape))), {}
-    points, statistics = source.in_order(*shape)
+    size = math.prod(shape)
+    statistics: Group = {}
     with np.errstate(all="ignore"):
+        if isinstance(source, Chains):
+            points, statistics = source.in_order(*shape)
+        elif isinstance(source, Held):
+            seed = sobol.seed_from(jax.device_get(key_data(key)))
+            points = jax.device_get(source).points_in_runs(seed, size)
+        else:
+            draws = jax.device_get(fit.sample(key, size))
+            if fit.reliable:
+                return shape, draws, {}
+            places = np.arange(size) * min(size, _worth_of(fit)) // size
+            return shape, jax.tree.map(lambda leaf: leaf[places], draws), {}
         return shape, jax.device_get(fit._space.present(points)), statistics  # type: ignore[arg-type]
+
+
+def _worth_of(fit: Fit) -> int:
+    """Give the number of exact draws whose means and sds would be as far off as a mixture's."""
+    figures = jax.device_get(fit.diagnostics)
+    worth = np.nanmin([figures.ess, figures.mean_error**-2, 0.5 * figures.sd_error**-2, np.inf])
+    return int(np.clip(worth, _FEWEST_DRAWS, 2**31))
 
 
 def _outputs_of(program: Program | None) -> list[str]:

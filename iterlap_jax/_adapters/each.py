@@ -257,7 +257,9 @@ def _open(
             continue
         if reference.record is None:
             return row, reference
-        record = dataclasses.replace(reference.record, observed={}, terms=None)
+        # Each member has its own data. Those of this one must not speak for all, or reach a file.
+        shared = {x: own for x, own in reference.record.constants.items() if x not in datasets[row]}
+        record = dataclasses.replace(reference.record, observed={}, constants=shared, terms=None)
         return row, reference._replace(record=record)
     row, failure = next(iter((failures or errors).items()))
     failure.add_note(

@@ -41,8 +41,7 @@ def sample_pymc(
     """What `pm.sample()` or a Bambi model's `fit()` would return, made by `fit_pymc`.
 
     The posterior's attributes hold `reliable`, the `verdict` in words, `log_evidence` and
-    `log_evidence_error`. An unreliable fit also gives a warning. Read those, not R-hat and ESS:
-    unless `drawn_by` is "chains", the draws are independent however good the fit is.
+    `log_evidence_error`. An unreliable fit also gives a warning.
 
     Args:
         draws: For each chain.

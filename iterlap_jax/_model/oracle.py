@@ -56,7 +56,10 @@ class Oracle:
 
     def blame(self, point: np.ndarray) -> str:
         """Say in a sentence which part of the model differs at a point, and what to do."""
-        return "Please report this with the model, since it is a fault of iterlap_jax."
+        return (
+            "If the model compares or rounds numbers that differ only in their last digits, give "
+            "it a margin. Otherwise please report this as a fault of iterlap_jax."
+        )
 
     def _outputs(self, point: np.ndarray) -> Any:
         try:

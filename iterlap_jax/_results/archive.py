@@ -1,6 +1,7 @@
 """Named arrays in one .npz file, written atomically and read with suspicion."""
 
 import contextlib
+import errno
 import math
 import os
 import uuid
@@ -12,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 _MAX_COMPRESSION = 1032  # Of the deflate format.
+_METHODS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
 
 
 def write_arrays(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
@@ -21,6 +23,9 @@ def write_arrays(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
         raise FileNotFoundError(f"cannot save {path}: there is no folder {destination.parent}")
     prefix = f".{zlib.crc32(os.fsencode(destination.name)):08x}."
     older = destination.stat() if destination.is_file() else None
+    # Replacing needs only the right to write to the folder, so it would pass this by.
+    if older is not None and not (older.st_mode & 0o222 and os.access(destination, os.W_OK)):
+        raise PermissionError(errno.EACCES, "the file is read-only", os.fspath(path))
     temporary = destination.with_name(f"{prefix}{uuid.uuid4().hex}.tmp")
     # What will be private must not be readable meanwhile.
     mode = 0o666 if older is None else 0o600
@@ -61,6 +66,9 @@ def read_arrays(file: IO[bytes], marker: str) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(file) as archive:
         if f"{marker}.npy" not in archive.namelist():
             return {}
+        # Other methods, such as bzip2, have no bound on what a few bytes unpack to at once.
+        if any(entry.compress_type not in _METHODS for entry in archive.infolist()):
+            raise ValueError("an entry is compressed by another method than deflate")
         if sum(entry.file_size for entry in archive.infolist()) > capacity:
             raise ValueError("its entries claim more bytes than it can hold")
         return {

@@ -53,7 +53,7 @@ class Table:
 class ByMember(Source):
     """`places` are in the table. The members that have -1 there draw from `usual`."""
 
-    drawn_by, format_version = "members", 5
+    drawn_by = "members"
 
     usual: Source
     places: Any

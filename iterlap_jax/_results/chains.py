@@ -21,7 +21,7 @@ _FIELDS = ("points", "log_densities", "divergences", "mixture_passed")
 class Chains(Held):
     """Flat unconstrained draws in their order. Each further array has a number for each."""
 
-    drawn_by, format_version = "chains", 3
+    drawn_by = "chains"
 
     points: Array  # [chain, draw, d]
     log_densities: Array  # With the Jacobian.

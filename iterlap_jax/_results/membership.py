@@ -48,22 +48,19 @@ class Membership:
             raise KeyError(f"no member has the label {index!r}; they start with {first}")
         return int(found[0])
 
-    def stored(self) -> dict[str, Any]:
-        """Its entries in a file's header."""
-        return {"labels": self.labels and _to_json(self.labels), "errors": self.errors}
+    def of(self, rows: np.ndarray) -> "Membership":
+        """Forget all but these rows. The places of the others hold None."""
+        kept = set(rows.ravel().tolist())
+        errors = tuple(pair for pair in self.errors if pair[0] in kept)
+        if self.labels is None:
+            return Membership(None, errors)
+        labels = tuple(label if row in kept else None for row, label in enumerate(self.labels))
+        return Membership(labels[: max(kept, default=-1) + 1], errors)
 
     @classmethod
     def from_stored(cls, header: dict[str, Any]) -> "Membership":
-        """The inverse of `stored`."""
+        """Read it from a file's header. The labels of a file with a model are among that."""
         return cls(_from_json(header.get("labels")), _from_json(header.get("errors", [])))
-
-
-def _to_json(label: Any) -> Any:
-    """What is no number, text or tuple, such as a date, is stored as its text."""
-    if isinstance(label, tuple):
-        return list(map(_to_json, label))
-    label = label.item() if isinstance(label, np.number | np.bool_) else label
-    return label if label is None or type(label) in (bool, int, float) else str(label)
 
 
 def _from_json(item: Any) -> Any:

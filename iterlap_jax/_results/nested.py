@@ -34,10 +34,6 @@ class Nested(Held):
     kind: Kind = dataclasses.field(metadata={"static": True})
 
     @property
-    def format_version(self) -> int:
-        return 2 if self.anchors.offsets is None else 4
-
-    @property
     def latent(self) -> tuple[str, ...]:
         return self.names
 
@@ -55,6 +51,9 @@ class Nested(Held):
 
     def choose(self, seed: Array, size: int) -> tuple[Array, ...]:
         return choose(self.anchors, seed, size)
+
+    def origins(self, chosen: Array) -> Array:
+        return chosen // self.anchors.weights.shape[1]
 
     def points_at(self, *rows: Array) -> Array:
         return points_at(self.anchors, self.outer.means, self.outer.scale_tril, *rows)
@@ -78,7 +77,7 @@ class Nested(Held):
     def from_stored(cls, header: Arrays, arrays: Arrays, layout: Layout) -> "Nested":
         """The inverse of `stored`."""
         offsets, factor, tables = None, None, [None, None]
-        if header["version"] >= 4:
+        if "anchors.offsets" in arrays:
             (offsets,) = read(arrays, "anchors.", ("offsets",))
         elif "mixture.weights" not in arrays:
             depth = sum(name.endswith(".whitener") for name in arrays)

@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from iterlap_jax._model.constraints import Bounds, Constraint, Ordered, Simplex
-from iterlap_jax._model.formula import FormulaCode, formula_of
+from iterlap_jax._model.formula import FormulaCode, formula_of, measure
+from iterlap_jax._model.formula_limits import TooLargeError
 from iterlap_jax._model.layout import Layout
 from iterlap_jax._model.mapped import CovarianceFactor, Mapped, Maps
 from iterlap_jax._model.model_space import ComputedSpace, ModelSpace
@@ -41,6 +42,8 @@ _CLASSES: dict[str, Any] = CONSTRAINTS | {
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 _TIMES: dict[str, Any] = {"datetime": datetime.datetime, "date": datetime.date}
+# Equal arrays are stored once, so a program may name one several times.
+_MOST_COPIES, _SPARE_BYTES = 16, 2**28
 
 
 class Packer:
@@ -140,6 +143,28 @@ def _with_constants(formula: dict[str, Any], convert: Any) -> dict[str, Any]:
     return formula | {"constants": list(map(convert, formula["constants"])), "steps": steps}
 
 
+def as_labels(item: Any) -> Any:
+    """Give NumPy's scalars for the arrays without axes that stand for them, also within tuples."""
+    if type(item) is tuple:
+        return tuple(map(as_labels, item))
+    return item[()] if isinstance(item, np.ndarray) and not item.ndim else item
+
+
+def _plain_type(name: str) -> np.dtype:
+    """NumPy would also read the name of a type of gigabytes."""
+    dtype = np.dtype(name)
+    if dtype.kind not in "biufc" and dtype.name != "bfloat16":
+        raise ValueError(f"{name!r} is no type of numbers")
+    return dtype
+
+
+def _check_copies(parts: Any, arrays: dict[str, np.ndarray]) -> None:
+    """Raise if a program names the file's arrays over and over, since it may copy each."""
+    named = sum(x.nbytes for x in jax.tree.leaves(parts) if isinstance(x, np.ndarray))
+    if named > _SPARE_BYTES + _MOST_COPIES * sum(array.nbytes for array in arrays.values()):
+        raise TooLargeError("many copies of its arrays")
+
+
 def unpack(item: Any, arrays: dict[str, np.ndarray], layout: Layout, num_batch_axes: int) -> Any:
     """The inverse of `Packer.pack`."""
     if not isinstance(item, list):
@@ -153,13 +178,14 @@ def unpack(item: Any, arrays: dict[str, np.ndarray], layout: Layout, num_batch_a
         case "layout":
             return layout
         case "type":
-            return jax.ShapeDtypeStruct(tuple(parts[0]), np.dtype(parts[1]))
+            return jax.ShapeDtypeStruct(tuple(parts[0]), _plain_type(parts[1]))
         case "array":
             return arrays[parts[0]]
         case "number":
-            return np.array(*parts)
+            return np.array(parts[0], _plain_type(parts[1])).reshape(())
         case "objects":
-            return np.fromiter(map(inner, parts[1:]), object).reshape(parts[0])
+            labels = (as_labels(inner(part)) for part in parts[1:])
+            return np.fromiter(labels, object).reshape(parts[0])
         case "dict":
             return {inner(key): inner(value) for key, value in parts}
         case "tuple" | "list":
@@ -169,8 +195,11 @@ def unpack(item: Any, arrays: dict[str, np.ndarray], layout: Layout, num_batch_a
             return collections.namedtuple(parts[0], fields)(**fields)
         case "program":
             constants, inputs, outputs = (inner(part, 0) for part in parts[1:4])
-            code = FormulaCode(_with_constants(parts[0], inner), inputs, outputs, *parts[4:])
-            code.check(constants, num_batch_axes)
+            formula = _with_constants(parts[0], inner)
+            _check_copies([constants, formula], arrays)
+            size = measure(formula, constants, num_batch_axes, inputs, outputs, parts[5])
+            # The size says how many draws may be computed at once, so the file must not lower it.
+            code = FormulaCode(formula, inputs, outputs, max(parts[4], size), parts[5])
             return Program(constants, code)
     if kind in _TIMES:
         return _TIMES[kind].fromisoformat(*parts)

@@ -18,7 +18,8 @@ from iterlap_jax._numerics.compiling import has_x64
 P = ParamSpec("P")
 T = TypeVar("T")
 X64_ADVICE = 'enable x64 with jax.config.update("jax_enable_x64", True)'
-DROPPED = "_record", "_tried", "_circumstances"  # The fields of a `Fit` that its pytree lacks.
+# The fields of a `Fit` that its pytree lacks.
+DROPPED = "_record", "_tried", "_circumstances", "_left_out"
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ _FIELDS = ("points", "weights")
 class Resampled(Held):
     """Flat unconstrained draws. Those of zero density have no weight."""
 
-    drawn_by, format_version = "mixture", 4
+    drawn_by = "mixture"
 
     points: Array  # [draw, d]
     weights: Array

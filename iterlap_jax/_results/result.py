@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from iterlap_jax._checks import inside_transformation, is_traced
+from iterlap_jax._diagnosis.status import Status
 from iterlap_jax._fitting.method import Method
 from iterlap_jax._model.layout import named_leaves, on_one_line
 from iterlap_jax._model.space import Space
@@ -27,7 +28,9 @@ from iterlap_jax._results.membership import Membership
 from iterlap_jax._results.mixture import GaussianMixture, from_rows, to_rows
 from iterlap_jax._results.nested import NoMixture
 from iterlap_jax._results.precision import DROPPED, X64_ADVICE, in_own_precision, lacks_x64
+from iterlap_jax._results.privacy import own_members
 from iterlap_jax._results.record import NO_RECORD, Record
+from iterlap_jax._results.roster import RosterSpace
 from iterlap_jax._results.table import rows_of, tabulate, usual_rows
 
 _SUMMARY_DRAWS, _LARGE_SUMMARY_DRAWS = 4000, 1000
@@ -78,6 +81,7 @@ class Fit(Findings):
     _record: Record | None = None
     _tried: tuple[str, ...] = ()  # In words, the attempts that did not make the draws.
     _circumstances: Circumstances = Circumstances()
+    _left_out: tuple[str, ...] = ()  # In words, what its file was saved without.
 
     @property
     def drawn_by(self) -> Any:
@@ -185,6 +189,9 @@ class Fit(Findings):
     def __iter__(self) -> Iterator["Fit"]:
         return map(self._at, range(len(self)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(own_members(self) if self._has_values() else self)
+
     def __bool__(self) -> bool:
         return True
 
@@ -206,6 +213,9 @@ class Fit(Findings):
         own = {field.name: vars(found)[field.name] for field in dataclasses.fields(Findings)}
         with jax.enable_x64(self._needs_x64 or has_x64()):
             record, space = self._space.record_of_member(), self._space.of_member()
+        if isinstance(self._space, RosterSpace) and self.status == Status.BAD_DATA:
+            # It has the row of another member, whose data are none of its own.
+            record, space = self._space.roster.record, self._space.without_members().of_member()
         errors = tuple(pair for pair in self._membership.errors if pair[0] == self.batch_index)
         own |= {"_space": space, "_record": record or self._record, "_tried": tried or self._tried}
         return dataclasses.replace(self, **own, _membership=Membership(None, errors))
@@ -223,8 +233,16 @@ class Fit(Findings):
 
     @in_own_precision
     def _describe(self, max_rows: int | None, names: Sequence[str] | None = None) -> str:
-        if not self.status.ndim:
-            return self._as_single()._describe_single(max_rows, names)
+        if self.status.ndim:
+            text = self._describe_batch(max_rows, names)
+        else:
+            text = self._as_single()._describe_single(max_rows, names)
+        if not self._left_out:
+            return text
+        note = on_one_line(f"Saved without {'; '.join(self._left_out)}.")
+        return f"{text}\n{summary.wrap(note)}"
+
+    def _describe_batch(self, max_rows: int | None, names: Sequence[str] | None) -> str:
         call = self._method_name, self._space.layout, self._circumstances, self._membership
         text = summary.describe_batch(self, *call)
         if self.status.ndim > 1 or max_rows == 0 or not len(self):

@@ -182,6 +182,20 @@ class RosterSpace(ModelSpace):
         derive = _of_member(group.derive, arrays, types.derived)
         return group_space(self.layout, self.constraints, group.supports, derive, arrays)
 
+    def without_members(self) -> "RosterSpace":
+        """Blank all data, for members whose own were bad, and who have the rows of another."""
+        group = self.roster.groups[0]
+        blank = Frozen(
+            [np.zeros_like(array[:1]) for array in group.arrays],
+            [group.shapes[group.kinds[0]]],
+            np.zeros(1, int),
+            *jax.tree.map(np.zeros_like, (group.supports, group.derive, group.derive_shared)),
+            *jax.tree.map(np.zeros_like, (group.terms, group.data)),
+        )
+        roster = Roster([blank], np.zeros((1, 2), np.int32), self.roster.record)
+        blanked = jax.tree.map(np.zeros_like, self)
+        return dataclasses.replace(blanked, roster=roster)
+
     def record_of_member(self) -> Record:
         (group, arrays, types), record = self._own(), self.roster.record
         observed, constants = _cropped(group.data.call_compiled(arrays), types)

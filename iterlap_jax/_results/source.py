@@ -31,11 +31,6 @@ class Source(abc.ABC):
     drawn_by: ClassVar[str]
 
     @property
-    @abc.abstractmethod
-    def format_version(self) -> int:
-        """The oldest that can hold it."""
-
-    @property
     def latent(self) -> tuple[str, ...]:
         """The names of the parameters that were integrated out."""
         return ()
@@ -83,7 +78,7 @@ class Source(abc.ABC):
 class FromMixture(Source):
     """Independent draws of the mixture itself."""
 
-    drawn_by, format_version = "mixture", 1
+    drawn_by = "mixture"
 
     def sample(self, mixture: GaussianMixture, space: Space, key: Array, num_samples: int) -> Any:
         return sample(mixture, space, key, num_samples)
@@ -115,8 +110,18 @@ class Held(Source):
     def points_at(self, *rows: Array) -> Array:
         """The flat vectors of some of those rows."""
 
+    def origins(self, chosen: Array) -> Array:
+        """Give, for the first result of `choose`, the held point that each draw is made from."""
+        return chosen
+
     def points_for(self, mixture: GaussianMixture, seed: Array, size: int) -> Array:
         return self.points_at(*self.choose(seed, size))
+
+    def points_in_runs(self, seed: Array, size: int) -> Array:
+        """Give flat NumPy draws, with those of one origin together as in a chain."""
+        rows = self.choose(seed, size)
+        order = np.argsort(sobol.derive(seed, self.origins(rows[0])), stable=True)
+        return in_chunks(self.points_at, self.width, *(part[order] for part in rows))
 
     def sample(self, mixture: GaussianMixture, space: Space, key: Array, num_samples: int) -> Any:
         key_data(key)

@@ -44,20 +44,20 @@ def store_findings(found: Findings) -> tuple[Arrays, Arrays]:
         arrays |= named("clues.", found._clues, Clues._fields)
     if isinstance(found.mixture, GaussianMixture):
         arrays |= mixture_arrays("mixture.", found.mixture)
-    return header | {"version": source.format_version, "drawn_by": source.drawn_by}, arrays
+    # Format 6 says by this number whether a nested fit has offsets.
+    version = 4 if "anchors.offsets" in arrays else 2
+    return header | {"version": version, "drawn_by": source.drawn_by}, arrays
 
 
 def _store_members(found: Findings, source: ByMember) -> tuple[Arrays, Arrays]:
     header, arrays = store_findings(dataclasses.replace(found, _source=source.usual))
-    places, members = np.array(source.places), []
-    # A part of a batch still has the whole table.
-    used, places[places >= 0] = np.unique(places[places >= 0], return_inverse=True)
-    for number, place in enumerate(used):
-        own_header, own_arrays = store_findings(source.table.members[place].findings)
-        members.append(own_header | {"tried": source.table.members[place].tried})
+    members = []
+    for number, (own, tried) in enumerate(source.table.members):
+        own_header, own_arrays = store_findings(own)
+        members.append(own_header | {"tried": tried})
         arrays |= {f"members.{number}/{name}": array for name, array in own_arrays.items()}
-    header |= {"version": source.format_version, "usual_version": header["version"]}
-    return header | {"members": members}, arrays | {"members.places": places}
+    header |= {"usual_version": header["version"], "members": members}
+    return header, arrays | {"members.places": source.places}
 
 
 def read_findings(header: Arrays, arrays: Arrays, layout: Layout) -> Findings:
@@ -98,7 +98,7 @@ def _read_members(header: Arrays, arrays: Arrays, layout: Layout) -> Findings:
         for number, own in enumerate(header["members"])
     )
     usual = {name: entry for name, entry in header.items() if name != "members"}
-    found = read_findings(usual | {"version": header["usual_version"]}, groups[""], layout)
+    found = read_findings(usual, groups[""], layout)
     places = arrays["members.places"]
     if places.shape != found.status.shape or (places >= len(members)).any():
         raise ValueError("the members' places do not match the batch")

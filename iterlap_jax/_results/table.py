@@ -15,6 +15,11 @@ from iterlap_jax._results.entries import MAX_SHORT_SIZE, Entry, Role, count_entr
 # a mixture's, so does any long parameter.
 _MAX_FULL_ROWS, _ROWS_OF_LONG = 100, 3
 LEVELS, TITLES = (0.05, 0.5, 0.95), ("mean", "sd", "5%", "50%", "95%")
+UNSURE = "sd unsure"
+UNSURE_NOTE = "An unsure sd rests on rare values, and may be far off. Read the quantiles there."
+# The share of the variance in the farthest hundredth of the draws: 0.08 for a Gaussian, 0.2 for an
+# exponential or a t with 5 degrees of freedom, and from 0.3 up for one with 3.
+_RARE_SHARE, _MOST_IN_THE_RARE = 0.01, 0.26
 
 
 class Rows(NamedTuple):
@@ -65,7 +70,7 @@ class _Parameter:
         """The cells of each entry shown. A row of one cell stands for the rest."""
         columns = np.concatenate(self._parts).T
         rows = [
-            [entry_name(self._name, index, labels), *self._cells(values)]
+            [entry_name(self._name, index, labels), *self._cells(values), mark_of(values)]
             for index, values in zip(self._shown.indices, columns, strict=True)
         ]
         if self._shown.is_cut:
@@ -105,11 +110,32 @@ def tabulate(
             for name, parameter in parameters.items():
                 parameter.add(np.asarray(chunk[name]))
         every = [row for name, own in parameters.items() for row in own.rows(labels[name])]
-    rows = [["", *TITLES], *every[:max_rows]]
-    lines = align(rows)
+    rows = [["", *TITLES, ""], *every[:max_rows]]
+    lines = [line.rstrip() for line in align(rows)]
     if len(every) >= len(rows):
         lines.append(f"... and {len(every) - len(rows) + 1} more: see summary()")
+    if any(row[-1] == UNSURE for row in rows):
+        lines.append(UNSURE_NOTE)
     return "\n".join(lines)
+
+
+def has_unsure_sd(values: np.ndarray) -> np.ndarray:
+    """Tell whether a few of the draws on the last axis carry much of their variance.
+
+    Rarer values, which were not drawn, may then carry much more.
+    """
+    squares = (values - values.mean(axis=-1, keepdims=True)) ** 2
+    num_common = math.floor((1 - _RARE_SHARE) * values.shape[-1])
+    rare = np.partition(squares, num_common, axis=-1)[..., num_common:]
+    # The sd of a rare event is as sure as its chance.
+    has_tail = rare.max(axis=-1) > 1.01 * rare.min(axis=-1)
+    varies = np.sqrt(squares.max(axis=-1)) > 1e-5 * abs(values).max(axis=-1)
+    return (rare.sum(axis=-1) > _MOST_IN_THE_RARE * squares.sum(axis=-1)) & has_tail & varies
+
+
+def mark_of(values: np.ndarray) -> str:
+    """Give the remark that ends the row of these draws."""
+    return UNSURE if has_unsure_sd(values) else ""
 
 
 def align(rows: list[list[str]], num_names: int = 1) -> list[str]:

@@ -23,6 +23,7 @@ from iterlap_jax._unstable.jax import (
 
 Bounds = tuple[float, float]
 _UNBOUNDED = -math.inf, math.inf
+_ROUNDING = 1e-6  # Some ten last digits of a float32.
 # The entries of the result are those of the first operand, in other places.
 _MOVES = frozenset(
     """broadcast_in_dim copy cummax cummin dynamic_slice gather reduce_max reduce_min reshape rev
@@ -231,7 +232,14 @@ def _range_of(values: Any) -> Range:
         low, high = _UNBOUNDED
     has_zero = low <= 0 <= high and not values.all()
     is_whole = values.dtype.kind != "f" or (low % 1 == 0 and not (values % 1).any())
+    if values.ndim and not is_whole:
+        low, high = _with_rounding(low, high)
     return Range(low, high, False, has_zero, has_poles, is_whole, is_given=True)
+
+
+def _with_rounding(low: float, high: float) -> Bounds:
+    """Widen bounds by what rounding to float32 can add. Their signs stay."""
+    return low * (1 - math.copysign(_ROUNDING, low)), high * (1 + math.copysign(_ROUNDING, high))
 
 
 def _in_type(found: Range, aval: Any) -> Range:
@@ -310,6 +318,8 @@ def _result(equation: Any, operands: list[Range]) -> Range:
     if not low <= high:
         low, high = _UNBOUNDED
     is_whole = name in _KEEP_WHOLE and all(x.is_whole for x in operands)
+    if not is_whole and equation.outvars and kind_of(equation.outvars[0]) == "f":
+        low, high = _with_rounding(low, high)
     return mixed._replace(
         low=low,
         high=high,
