@@ -10,7 +10,7 @@ BY_FILE := $(RUN) -m pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 # Installs leave byte-compiling to the first import. Every later process should find it done.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-long test-pymc test-matrix lint notebooks wheel gpu gpu-small
+.PHONY: demo test test-slow test-long test-pymc test-matrix lint notebooks wheel gpu gpu-small scoreboard
 
 demo: $(VENV)/.installed-plot
 	$(RUN) -m iterlap_jax
@@ -50,6 +50,11 @@ wheel: $(VENV)/.installed-dev
 	$(UV) venv --python $(RUN) build/env
 	$(UV) pip install --python build/env dist/*.whl
 	cd build/env && bin/python -m iterlap_jax
+
+# The working tree beside an earlier commit, as in `make scoreboard BASE=HEAD~3`.
+BASE ?= HEAD
+scoreboard: $(VENV)/.installed-dev
+	$(RUN) -m benchmarks.scoreboard --base $(BASE)
 
 # It installs nothing: PYTHON must have NumPyro, and the build of JAX that suits the device.
 gpu:

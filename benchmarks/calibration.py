@@ -1,7 +1,6 @@
 """Is `reliable` honest? Default fits of generated targets whose answers are known.
 
-A fit is wrong if its log evidence is off by more than both 0.05 and 4 standard errors, or a mean or
-an sd by more than 0.15 sd. A fit that fails, or that raises, is wrong and flagged.
+`judging` says when a fit is wrong. A fit that fails, or that raises, is wrong and flagged.
 """
 
 import argparse
@@ -15,12 +14,12 @@ import jax
 import numpy as np
 
 import iterlap_jax as il
-from benchmarks import common
+from benchmarks import common, judging
+from benchmarks.judging import OUTCOMES
 from benchmarks.targets import FAMILIES, examples
-from benchmarks.targets.case import Answer, mixed
+from benchmarks.targets.case import Answer, as_member
 from iterlap_jax._results.source import FromMixture
 
-OUTCOMES = ("right and reliable", "right but flagged", "wrong and flagged", "wrong and reliable")
 _NUM_DRAWS = 40_000
 # The examples are the same for every seed, so they run only if they are named.
 _ALL_FAMILIES = FAMILIES | {"examples": examples.KINDS}
@@ -47,33 +46,15 @@ def weighted_draws(fit: Any) -> tuple[Any, Any]:
             points[parents == parent] = mixture.means[parent] + own @ mixture.scale_tril[parent].T
         draws = fit.constrain(points)
         weights = mixture.weights[parents] / np.bincount(parents)[parents]
-    columns = [np.asarray(leaf, float).reshape(_NUM_DRAWS, -1) for leaf in jax.tree.leaves(draws)]
-    return np.hstack(columns), weights
+    return judging.flat(draws), weights
 
 
 def errors(fit: Any, answer: Answer | None) -> tuple[float, float, float]:
     """Of the log evidence, and in sds the worst of a mean and of an sd. NaN without an answer."""
     if answer is None or np.isnan(fit.log_evidence):
         return np.nan, np.nan, np.nan
-    draws, weights = weighted_draws(fit)
-    _, mean, sd = mixed(np.log(weights), draws)
-    return (
-        float(fit.log_evidence) - answer.log_z,
-        np.max(abs(mean - answer.mean) / answer.sd),
-        np.max(abs(sd / answer.sd - 1)),
-    )
-
-
-def as_member(single: Any, **options: Any) -> Any:
-    """The result of a partial call of `fit` or `fit_numpyro`, by the tiers of a batch instead."""
-    (function, *start), options = single.args, single.keywords | options
-    args = options.pop("args", ())
-    datasets = [{f"arg_{at}": arg for at, arg in enumerate(args)}]
-    if start:
-        return il.fit_each(
-            lambda x, **data: function(x, *data.values()), datasets, position=start[0], **options
-        )[0]
-    return il.fit_each(lambda **data: function(*data.values()), datasets, **options)[0]
+    of_log_z = float(fit.log_evidence) - answer.log_z
+    return of_log_z, *judging.moment_errors(*weighted_draws(fit), answer)
 
 
 def run(seed: int, trial: Trial, in_batch: bool = False, **options: Any) -> tuple[str, str, float]:
@@ -88,9 +69,9 @@ def run(seed: int, trial: Trial, in_batch: bool = False, **options: Any) -> tupl
             return OUTCOMES[2], str(error), np.nan
         seconds, (of_log_z, of_mean, of_sd) = time.perf_counter() - start, errors(fit, case.answer)
         verdict = " ".join(fit.summary().split("\n\n")[-1].split())
-    is_right = abs(of_log_z) <= max(0.05, 4 * float(fit.log_evidence_error))
-    is_right = is_right and of_mean <= 0.15 and of_sd <= 0.15
-    outcome = OUTCOMES[(0 if fit.reliable else 1) if is_right else (3 if fit.reliable else 2)]
+    is_right = judging.has_right_evidence(of_log_z, fit.log_evidence_error)
+    is_right = is_right and judging.has_right_moments(of_mean, of_sd)
+    outcome = judging.outcome_of(is_right, fit.reliable)
     figures = (
         f"{seconds:.1f} s by {fit.drawn_by}, errors {of_log_z:.3f} ± {fit.log_evidence_error:.3f}"
     )

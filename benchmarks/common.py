@@ -13,10 +13,8 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 import iterlap_jax as il
-from iterlap_jax._diagnosis.mixing import measure_mixing
 
 
 class Runs(NamedTuple):
@@ -75,13 +73,6 @@ def run_in_turns(functions: list[Callable[[jax.Array], Any]], num_keys: int) -> 
 
 def median(values: Iterable[Any]) -> float:
     return statistics.median(map(float, values))
-
-
-def least_ess(sites: Iterable[Any]) -> float:
-    """The least bulk or tail ESS of any entry of arrays `[chain, draw, ...]`, as ArviZ has it."""
-    columns = [np.moveaxis(np.reshape(site, (*site.shape[:2], -1)), 2, 0) for site in sites]
-    with np.errstate(all="ignore"):
-        return float(measure_mixing(np.concatenate(columns)).ess.min())
 
 
 def peak_gigabytes() -> float:

@@ -11,55 +11,20 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from jax import Array
-from scipy import special
 
 import iterlap_jax as il
 from benchmarks import common, peers
+from benchmarks.each_models import (
+    by_hand,
+    exact_moments,
+    numpyro_model,
+    padded,
+    pymc_model,
+    simulate,
+)
 from iterlap_jax._numerics.hardware import compiler_options, count_cores
-
-_DF, _GRID = 4.0, np.linspace(-1, 1, 49)
-
-
-def simulate(size: int, longest: int, seed: int) -> dict[str, dict[str, Any]]:
-    random, groups = np.random.default_rng(seed), {}
-    for number in range(size):
-        x = random.normal(size=int(np.exp(random.uniform(np.log(3), np.log(longest + 1)))))
-        level, slope, log_scale = random.normal(0, [1, 0.5, 0.3])
-        y = level + slope * x + np.exp(log_scale) * random.standard_t(_DF, len(x))
-        groups[f"group {number}"] = {"x": x, "y": y}
-    return groups
-
-
-def numpyro_model(x: Any, y: Any) -> None:
-    level = numpyro.sample("level", dist.Normal(0, 5))
-    slope = numpyro.sample("slope", dist.Normal(0, 2))
-    scale = numpyro.sample("scale", dist.HalfNormal(2))
-    with numpyro.plate("rows", len(y)):
-        numpyro.sample("y", dist.StudentT(_DF, level + slope * (x - x.mean()), scale), obs=y)
-
-
-def pymc_model(x: Any, y: Any) -> Any:
-    import pymc as pm
-
-    with pm.Model() as model:
-        x, y = pm.Data("x", x, dims="rows"), pm.Data("y", y, dims="rows")
-        mean = pm.Normal("level", 0, 5) + pm.Normal("slope", 0, 2) * (x - x.mean())
-        pm.StudentT("outcome", _DF, mu=mean, sigma=pm.HalfNormal("scale", 2), observed=y)
-    return model
-
-
-def by_hand(u: Any, data: Any, xp: Any = jnp) -> Any:
-    """Of the level, the slope and the log of the scale, which may have a last axis of length 1."""
-    (level, slope, log_scale), (x, y, is_row) = u, data
-    squares = ((y - level - slope * x) * xp.exp(-log_scale)) ** 2
-    terms = is_row * (-0.5 * (_DF + 1) * xp.log1p(squares / _DF) - log_scale)
-    prior = -(level**2) / 50 - slope**2 / 8 - xp.exp(2 * log_scale) / 8 + log_scale
-    return terms.sum(axis=-1) + prior.reshape(terms.shape[:-1])
 
 
 def ours(model: Any, groups: Any, key: Array) -> tuple[Any, float]:
@@ -71,11 +36,10 @@ def ours(model: Any, groups: Any, key: Array) -> tuple[Any, float]:
 def nuts(shares: tuple[int, ...], groups: Any, key: Array) -> tuple[Any, float]:
     lengths = [max(len(group["y"]) for group in groups.values()) // share for share in shares]
 
-    def padded(x: Any, y: Any) -> Any:
-        spare = min(length for length in lengths if length >= len(y)) - len(y)
-        return tuple(np.pad(column, (0, spare)) for column in (x - x.mean(), y, np.ones(len(y))))
+    def to_next_length(x: Any, y: Any) -> Any:
+        return padded(x, y, min(length for length in lengths if length >= len(y)))
 
-    sample, rows = peers.nuts(by_hand, 3), [padded(**group) for group in groups.values()]
+    sample, rows = peers.nuts(by_hand, 3), [to_next_length(**group) for group in groups.values()]
     sample = jax.jit(sample, compiler_options=compiler_options(one_core=True) or None)
     keys = list(jax.random.split(key, len(rows)))
     with ThreadPoolExecutor(count_cores()) as pool:
@@ -108,18 +72,6 @@ def measure(name: str, size: int, longest: int, seed: int, x64: bool) -> tuple[f
     sampler, start = SAMPLERS[name](groups), time.perf_counter()
     draws, share = sampler(groups, key)
     return time.perf_counter() - start, np.stack([draws.mean(1), draws.std(1)], 1), float(share)
-
-
-def exact_moments(x: Any, y: Any, rough: Any) -> Any:
-    """By quadrature, on a grid that is finest around the `rough` moments."""
-    centres = np.array([*rough[0, :2], np.log(rough[0, 2])])
-    widths = np.array([*rough[1, :2], rough[1, 2] / rough[0, 2]])
-    steps = np.stack(np.meshgrid(*[3.3 * _GRID] * 3)).reshape(3, -1)
-    points = centres[:, None] + widths[:, None] * np.sinh(steps)
-    log_weights = by_hand(points[..., None], (x - x.mean(), y, 1), np)
-    weights = special.softmax(log_weights + np.log(np.cosh(steps)).sum(axis=0))
-    points[2] = np.exp(points[2])
-    return np.stack([points @ weights, np.sqrt(points**2 @ weights - (points @ weights) ** 2)])
 
 
 def main() -> None:

@@ -7,12 +7,10 @@ are not timed. Errors are against a long and careful run of nutpie, which also f
 import argparse
 import logging
 import os
-import runpy
 import statistics
 import tempfile
 import time
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +18,8 @@ import numpy as np
 import nutpie
 
 import iterlap_jax as il
-from benchmarks import common
+from benchmarks import common, gallery_models
+from benchmarks.hierarchical import least_ess
 from benchmarks.hierarchical_models import Posterior
 
 MODELS = ("epilepsy", "horseshoe", "media_mix", "frailty", "latent_gp")
@@ -36,11 +35,11 @@ class Run(NamedTuple):
     verdict: str
 
 
-def _run(path: Path, name: str, seed: int, settings: dict[str, Any] | None) -> Run:
+def _run(name: str, seed: int, settings: dict[str, Any] | None) -> Run:
     common.configure(x64=settings is not None, quiet=True)
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    model = runpy.run_path(str(path))[name]()
+    model = getattr(gallery_models, name)()
     names, start = [variable.name for variable in model.free_RVs], time.perf_counter()
     if settings is None:
         fit = il.fit_pymc(model, key=jax.random.key(seed))
@@ -53,7 +52,7 @@ def _run(path: Path, name: str, seed: int, settings: dict[str, Any] | None) -> R
     seconds, chains = time.perf_counter() - start, {n: data.posterior[n].values for n in names}
     draws = {name: np.concatenate(values) for name, values in chains.items()}
     verdict = f"{int(data.sample_stats['diverging'].sum())} divergences"
-    return Run(seconds, draws, common.least_ess(chains.values()), verdict)
+    return Run(seconds, draws, least_ess(chains.values()), verdict)
 
 
 def _as_reference(run: Run) -> Posterior:
@@ -65,15 +64,15 @@ def _as_reference(run: Run) -> Posterior:
     return Posterior(None, {}, {name: figures(values) for name, values in run.draws.items()})
 
 
-def compare(path: Path, name: str, num_keys: int) -> dict[str, float]:
+def compare(name: str, num_keys: int) -> dict[str, float]:
     """Print the rows of one model, with median times and worst errors, and return the times."""
-    careful = common.in_new_process(_run, path, name, num_keys, REFERENCE)
+    careful = common.in_new_process(_run, name, num_keys, REFERENCE)
     common.row(name, "the reference", "", round(careful.ess), "", careful.verdict)
     reference, runs = _as_reference(careful), {title: [] for title in ENTRANTS}
     # They take turns, so that a slow spell of the machine meets all.
     for seed in range(num_keys):
         for title, settings in ENTRANTS.items():
-            runs[title].append(common.in_new_process(_run, path, name, seed, settings))
+            runs[title].append(common.in_new_process(_run, name, seed, settings))
     times = {title: common.median(run.seconds for run in own) for title, own in runs.items()}
     for title, own in runs.items():
         errors = np.max([reference.errors(run.draws) for run in own], axis=0)
@@ -87,15 +86,14 @@ def compare(path: Path, name: str, num_keys: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", type=Path, help="a Python file with a function for each model")
-    parser.add_argument("--models", nargs="+", default=MODELS)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--keys", type=int, default=3)
     options = parser.parse_args()
     common.configure()
     common.header("model", "by", "s", "ESS", "errors", "verdict")
     with tempfile.TemporaryDirectory() as cache:
         os.environ.update(PYTENSOR_FLAGS=f"base_compiledir={cache}", NUMBA_CACHE_DIR=cache)
-        times = [compare(options.path, name, options.keys) for name in options.models]
+        times = [compare(name, options.keys) for name in options.models]
     print()
     common.header("against", "geometric mean of our time ÷ theirs")
     for peer in list(ENTRANTS)[1:]:

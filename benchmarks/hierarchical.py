@@ -7,7 +7,7 @@ the data, are not timed.
 import argparse
 import functools
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +18,19 @@ from scipy import special
 
 import iterlap_jax as il
 from benchmarks import common, hierarchical_models, large_models
+from iterlap_jax._diagnosis.mixing import measure_mixing
 
 NUM_DRAWS = 1000
 # Our errors come from more draws, made after the clock has stopped, so that they are the fit's.
 NUM_JUDGED_DRAWS = 8000
 SCALED = ("counts", "binary", "state space", "count series")
+
+
+def least_ess(sites: Iterable[Any]) -> float:
+    """The least bulk or tail ESS of any entry of arrays `[chain, draw, ...]`, as ArviZ has it."""
+    columns = [np.moveaxis(np.reshape(site, (*site.shape[:2], -1)), 2, 0) for site in sites]
+    with np.errstate(all="ignore"):
+        return float(measure_mixing(np.concatenate(columns)).ess.min())
 
 
 class Problem(NamedTuple):
@@ -66,7 +74,7 @@ def nuts(problem: Problem, key: jax.Array) -> Measurement:
         return chain.get_samples()
 
     draws, seconds = common.timed(run)
-    least = common.least_ess(np.asarray(site)[None] for site in draws.values())
+    least = least_ess(np.asarray(site)[None] for site in draws.values())
     assert problem.errors is not None
     return Measurement(seconds, float(least), *problem.errors(draws))
 

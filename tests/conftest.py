@@ -6,8 +6,6 @@ targets by an argument, and vary options that are passed as data, wherever they 
 
 import gc
 import os
-import runpy
-import types
 
 # Two test processes already fill two cores, and idle BLAS threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -101,9 +99,3 @@ def hierarchical_folder():
 @pytest.fixture
 def hard_folder():
     return _shared_folder("hard")
-
-
-@pytest.fixture
-def gallery():
-    path = _shared_folder("hard").parent / "gallery.py"
-    return types.SimpleNamespace(**runpy.run_path(str(path)))

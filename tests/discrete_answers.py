@@ -1,25 +1,9 @@
 """Exact answers for models with discrete variables, for NumPyro's tests and PyMC's."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
-YEARS = np.arange(110)
-COUNTS = np.random.default_rng(0).poisson(np.where(YEARS <= 40, 3.0, 1.0))
 SEEN = np.repeat([0, 1, 2, 3], [14, 7, 6, 3])
-
-
-def change_point_answer(counts, places=None):
-    """Log Z and the chances of the last early place, for Exponential(1) rates. NaN is missing."""
-
-    def of_part(own):
-        own = own[~np.isnan(own)]
-        total = own.sum()
-        log_gammas = special.gammaln(1 + total) - special.gammaln(1 + own).sum()
-        return log_gammas - (1 + total) * np.log(1 + len(own))
-
-    places = range(len(counts)) if places is None else places
-    terms = [of_part(counts[: at + 1]) + of_part(counts[at + 1 :]) for at in places]
-    return special.logsumexp(terms) - np.log(len(terms)), special.softmax(terms)
 
 
 def occupancy_answer():

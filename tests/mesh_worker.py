@@ -9,6 +9,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import iterlap_jax as il
+from iterlap_jax._numerics.compiling import on_rows
 from tests.settings import QUICK_COMPILING
 
 ROWS = np.random.default_rng(0).normal(size=(4, 8)).astype(np.float32)
@@ -62,10 +63,24 @@ def check(axis_type):
     print(axis_type.name)
 
 
+def check_committed_data():
+    """Small work must not follow its data to a device whose precision it has not asked for."""
+    home, other = jax.devices()
+    seen = []
+
+    def scaled(data, rows):
+        jax.debug.inspect_array_sharding(data, callback=lambda own: seen.extend(own.device_set))
+        return data * rows
+
+    on_rows(scaled, jax.device_put(ROWS[0], other), ROWS, 4)
+    assert seen == [home]
+
+
 if __name__ == "__main__":
     # `tests.helpers` starts JAX, so it is imported after this.
     jax.config.update("jax_num_cpu_devices", 2)
     for name, value in QUICK_COMPILING.items():
         jax.config.update(name, value)
+    check_committed_data()
     check(jax.sharding.AxisType.Explicit)
     check(jax.sharding.AxisType.Auto)

@@ -21,7 +21,6 @@ pytestmark = pytest.mark.usefixtures("lenient")
 
 # Each case makes a call. It takes the sentence of advice that it is to follow, or at first "".
 CASES = {}
-GAPPY = np.where(np.arange(20) % 7, np.linspace(-1, 1, 20), np.nan)
 YEARS = np.arange(2000.0, 2021)
 REAL = (
     "uk_drivers-state_space_stochastic_level_stochastic_seasonal",
@@ -51,10 +50,19 @@ def first_advised(advice, call):
     return number, fit
 
 
-@case(Advice.FILL_NAN)
-def masked_gaps(mended):
-    x = np.nan_to_num(GAPPY) if mended else GAPPY
-    return il.fit(lambda b: jnp.where(np.isnan(GAPPY), 0, -((b * x - 1) ** 2)).sum(), 0.5)
+@case(Advice.SAFE_BRANCH)
+def a_discarded_root(mended):
+    def density(x):
+        inner = jnp.where(x > 20, x, 21) if mended else x
+        return norm.logpdf(x) - jnp.where(x > 20, jnp.sqrt(inner - 20), 0)
+
+    return il.fit(density, 0.5)
+
+
+@case(Advice.MORE_DRAWS)
+def few_draws(mended):
+    method = il.RefinedIterLap(diagnostic_draws=1024 if mended else 256)
+    return il.fit(norm.logpdf, 0.5, method=method, chains=False)
 
 
 @case(Advice.LET_SOLVE, is_slow=True)

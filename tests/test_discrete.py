@@ -14,14 +14,12 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import iterlap_jax as il
+from benchmarks.change_point import COUNTS, YEARS, change_point_answer
 from iterlap_jax._model.discrete.imputation import draw_integers
 from iterlap_jax._numerics import noise
 from tests.discrete_answers import (
-    COUNTS,
     SEEN,
-    YEARS,
     assert_frequencies,
-    change_point_answer,
     occupancy_answer,
 )
 from tests.helpers import KEY, assert_moments, assert_right, on_grid

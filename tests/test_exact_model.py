@@ -109,6 +109,23 @@ def test_widening_changes_no_comparison(logdensity):
     assert centre(il.fit(logdensity, 0.0)) == pytest.approx(1.5, abs=1e-3)
 
 
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_more_digits_are_no_other_model(is_batch):
+    def logdensity(b, days, y):
+        return -50 * jnp.sum((y - b[0] - b[1] * (days - days.mean()) / days.std()) ** 2)
+
+    # In float32 the mean of these Julian dates is off by enough to move the intercept by an sd.
+    random = np.random.default_rng(0)
+    days = 2458000 + random.integers(400, size=400) / 4
+    scores = (days - days.mean()) / days.std()
+    y = scores + random.normal(0, 0.1, 400)
+    if is_batch:
+        fit = il.fit_batch(logdensity, np.zeros(2), args=(days[None], y[None]))[0]
+    else:
+        fit = il.fit(logdensity, np.zeros(2), args=(jnp.asarray(days), y))
+    np.testing.assert_allclose(fit.mixture.mean(), [y.mean(), (scores * y).mean()], atol=1e-4)
+
+
 def test_the_oracle_catches_a_rewrite_that_does_and_the_fit_goes_without_it(monkeypatch):
     monkeypatch.setattr(widening, "_is_fixed", lambda _: False)
 

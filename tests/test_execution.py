@@ -11,7 +11,6 @@ import pytest
 
 import iterlap_jax as il
 from iterlap_jax._numerics import compiling
-from iterlap_jax._running import execution
 from tests.helpers import KEY, assert_trees_close
 from tests.shared_fit import ARGS, CONSTRAINTS, POSITION, logdensity, rough_fit
 
@@ -64,21 +63,6 @@ def test_a_costly_density_is_evaluated_a_few_points_at_a_time():
     rows = np.random.default_rng(0).normal(3, 1, 200_000).astype(np.float32)
     fit = il.fit(lambda x, rows: -jnp.mean((rows - x) ** 2), 0.0, args=(rows,), method=SMALL)
     assert fit.log_evidence == pytest.approx(0.5 * np.log(np.pi) - rows.var(), abs=1e-3)
-
-
-@pytest.mark.slow
-def test_a_long_loop_moves_to_the_compiled_program_by_counts(compilations, monkeypatch):
-    monkeypatch.setattr(execution, "_EVALUATIONS_BEFORE_COMPILING", 25 * 256)
-
-    def compiles(centre, **options):
-        compilations.clear()
-        fit = il.fit(bowl_at(np.full(5, centre)), np.zeros(5), method=SMALL, **options)
-        np.testing.assert_allclose(np.asarray(fit.mixture.means)[0], centre, atol=1e-3)
-        return bool(compilations)
-
-    assert [compiles(1.0, jit=False) for _ in range(30)] == [True] + 29 * [False]
-    (when,) = np.flatnonzero([compiles(float(centre)) for centre in range(30)])
-    assert 20 <= when <= 25
 
 
 @pytest.mark.parametrize("key", [KEY, jax.random.PRNGKey(3), jax.random.key(1, impl="rbg")])

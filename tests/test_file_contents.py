@@ -298,3 +298,18 @@ def test_a_site_that_no_reader_would_allow_is_left_out_when_saving():
     packer = Packer()
     packer.pack(trace(lambda a: {"huge": jnp.full(10**8, a[0, 0]), "small": a}, A))
     assert list(packer.left_out) == ["huge"]
+
+
+def test_a_pickle_names_the_likelihood_that_it_cannot_hold():
+    @jax.custom_jvp
+    def outside(x):
+        return jax.pure_callback(np.asarray, x, x, vmap_method="sequential")
+
+    outside.defjvp(lambda primals, tangents: (outside(*primals), tangents[0]))
+
+    def model():
+        numpyro.sample("y", dist.Normal(outside(numpyro.sample("mean", dist.Normal()))), obs=1.0)
+
+    fit = il.fit_numpyro(model)
+    with pytest.warns(UserWarning, match="lacks the pointwise log density"):
+        assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()

@@ -1,15 +1,20 @@
 """What the users of NumPyro, BlackJAX, optax and JAX's meshes expect."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import threadpoolctl
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import iterlap_jax as il
+from iterlap_jax._numerics.blas import one_blas_thread
 from tests.helpers import KEY, assert_moments, assert_right, finish, start_python
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -119,3 +124,21 @@ def test_a_float32_position_with_x64_on(optimizer, x64):
 @pytest.mark.slow
 def test_meshes():
     assert finish(start_python("-m", "tests.mesh_worker")).split() == ["Explicit", "Auto"]
+
+
+def test_blas_has_its_threads_back_after_fits_that_overlap():
+    has_begun, may_end = threading.Event(), threading.Event()
+
+    def outlast():
+        with one_blas_thread():
+            has_begun.set()
+            may_end.wait(60)
+
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as pool:
+        before = threadpoolctl.threadpool_info()
+        with one_blas_thread():
+            other = pool.submit(outlast)
+            has_begun.wait(60)
+        may_end.set()
+        other.result()
+        assert threadpoolctl.threadpool_info() == before

@@ -71,7 +71,7 @@ def test_so_it_is_where_a_latent_parameter_meets_it():
     assert not fit.reliable or "NaN at" in words_of(fit)
 
 
-@pytest.mark.parametrize("route", ["mixture", "nested"])
+@pytest.mark.parametrize("route", ROUTES)
 def test_a_solver_that_fails_within_the_mass_is_flagged(route):
     fit = quietly(il.fit, lambda p: groups(p) + solve(p["mean"]), START, **ROUTES[route])
     assert fit.status == il.Status.SOLVER_FAILS and "a solver raises" in verdict_of(fit)
@@ -140,6 +140,23 @@ def test_an_sd_that_rests_on_rare_values_is_marked(df, is_unsure):
     assert fit.reliable and ("unsure" in rows["heavy"]) == is_unsure
     assert "unsure" not in rows["light"]
     assert fit.to_dataframe()["sd_unsure"].tolist() == [is_unsure, False]
+
+
+@pytest.mark.slow
+def test_so_are_the_scales_of_factors_with_few_levels():
+    def logistic(first, second, y):
+        logits = numpyro.sample("level", dist.Normal(0, 100))
+        for name, levels in {"first": first, "second": second}.items():
+            scale = numpyro.sample(f"{name}_scale", dist.Uniform(0, 100))
+            effects = numpyro.sample(name, dist.Normal(0, scale).expand([levels.max() + 1]))
+            logits = logits + effects[levels]
+        numpyro.sample("y", dist.Bernoulli(logits=logits), obs=y)
+
+    random = np.random.default_rng(0)
+    first, second = random.integers(4, size=600), random.integers(5, size=600)
+    y = random.logistic(size=600) < random.normal(size=4)[first] + random.normal(size=5)[second]
+    fit = il.fit_numpyro(logistic, args=(first, second, 1 * y))
+    assert fit.reliable and fit.to_dataframe().loc["first_scale", "sd_unsure"]
 
 
 def test_a_constant_a_rare_event_and_a_skewed_sd_are_not():

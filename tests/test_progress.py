@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import iterlap_jax as il
+from iterlap_jax._fitting.lockstep import densities
 from iterlap_jax._running import progress as _progress
 from iterlap_jax.examples import EXAMPLE_2
 from tests.helpers import slow_when_compiled
@@ -114,3 +115,20 @@ def test_ctrl_c_needs_no_bar_on_numpy():
     with pytest.raises(KeyboardInterrupt):
         fit(False, False, num_steps=2 * 10**9)
     assert fit(False, False).reliable
+
+
+def test_ctrl_c_stops_the_chunks_of_a_batch_that_have_begun(monkeypatch):
+    heed, is_pressed, later = densities._raise_if_set, threading.Event(), []
+
+    def press_once(stop):
+        if not is_pressed.is_set():
+            is_pressed.set()
+            os.kill(os.getpid(), signal.SIGINT)
+            assert stop.wait(60)
+        heed(stop)
+        later.append(1)
+
+    monkeypatch.setattr(densities, "_raise_if_set", press_once)
+    with pytest.raises(KeyboardInterrupt):
+        il.fit_batch(lambda x, y: -((x - y) ** 2), 0.0, args=(np.arange(8.0),))
+    assert not later

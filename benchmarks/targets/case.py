@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+import iterlap_jax as il
+
 Random = np.random.Generator
 
 
@@ -23,6 +25,18 @@ class Case(NamedTuple):
     fit: Callable[..., Any]
     answer: Answer | None
     x64: bool = True
+
+
+def as_member(single: Any, **options: Any) -> Any:
+    """The result of a partial call of `fit` or `fit_numpyro`, by the tiers of a batch instead."""
+    (function, *start), options = single.args, single.keywords | options
+    args = options.pop("args", ())
+    datasets = [{f"arg_{at}": arg for at, arg in enumerate(args)}]
+    if start:
+        return il.fit_each(
+            lambda x, **data: function(x, *data.values()), datasets, position=start[0], **options
+        )[0]
+    return il.fit_each(lambda **data: function(*data.values()), datasets, **options)[0]
 
 
 def log_uniform(random: Random, low: float, high: float, size: Any = None) -> Any:

@@ -77,6 +77,7 @@ class Mismatch(NamedTuple):
     point: np.ndarray
     own: float
     fitted: float
+    gap: float  # Their difference, less any shift that all points share.
 
     def describe(self, oracle: Oracle) -> str:
         """Give the text of the error."""
@@ -119,5 +120,5 @@ def find_mismatch(
     tolerance = tolerance + _NOISE_MARGIN * np.max(jumps, where=np.isfinite(jumps), initial=0)
     for at in np.flatnonzero(counts & ~(abs(gaps) <= tolerance)):
         if oracle.confirms(points[0, at], own[0, at]):
-            return Mismatch(points[0, at], own[0, at], fitted[0, at])
+            return Mismatch(points[0, at], own[0, at], fitted[0, at], gaps[at])
     return None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -51,6 +52,11 @@ class Record:
             stored = pickle.dumps(self.terms)
         except Exception:
             # JAX cannot serialise a callback, which is no reason to refuse the fit.
+            warnings.warn(
+                "The pickle lacks the pointwise log density, which calls out of JAX. To keep it, "
+                "also save what to_arviz gives",
+                stacklevel=2,
+            )
             stored = pickle.dumps(None)
         return vars(self) | {"terms": stored}
 

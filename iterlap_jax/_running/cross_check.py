@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from iterlap_jax._diagnosis.probes import num_bases, short_steps, unexplained_jumps
@@ -32,9 +33,9 @@ def mismatch_in(
     return find_mismatch(oracle, evaluate, _draws_of(findings, _NUM_DRAWS).astype(start.dtype))
 
 
-def is_sharp_in_float32(density: Program, findings: Findings) -> bool:
+def is_sharp_in_float32(density: Program, findings: Findings, mismatch: Mismatch) -> bool:
     """Tell whether a density, as it was traced, has the digits to judge its own widened form."""
-    if is_failure(findings.status):
+    if is_failure(findings.status) or abs(mismatch.gap) < _worth_of_last_digits(density, mismatch):
         return False
     count = num_bases(density.code.inputs[0].size)
     draws = _draws_of(findings, count).astype(np.float32)
@@ -43,6 +44,27 @@ def is_sharp_in_float32(density: Program, findings: Findings) -> bool:
     with np.errstate(all="ignore"):
         parts: Any = points, values.reshape(3, count, 1), gradients.reshape(points.shape)
         return bool(unexplained_jumps(*parts) < _QUIET)
+
+
+def _worth_of_last_digits(density: Program, mismatch: Mismatch) -> float:
+    """Bound how far rounding the data, or such as their mean, moves the log density smoothly.
+
+    A comparison has no slope, so this never excuses one that has gone the other way.
+    """
+    leaves, structure = jax.tree.flatten(density)
+    floats = {at: x for at, x in enumerate(leaves) if x.dtype == np.float32}
+
+    def log_density(own: dict[int, Any]) -> Any:
+        given = [own.get(at, leaf) for at, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(structure, given)(mismatch.point)
+
+    try:
+        slopes = jax.device_get(jax.jit(jax.grad(log_density))(floats))
+    except (ValueError, TypeError, NotImplementedError):
+        return 0.0  # A loop or a callback has no derivative in the data.
+    with np.errstate(all="ignore"):
+        total = sum(np.nansum(abs(slopes[at] * np.asarray(x))) for at, x in floats.items())
+    return float(np.finfo(np.float32).eps * total)
 
 
 @np.errstate(all="ignore")

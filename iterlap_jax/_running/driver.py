@@ -92,7 +92,7 @@ def drive_plainly(
             return findings, tried
         if not widens:
             raise AlteredModelError(mismatch.describe(oracle))
-        if not is_sharp_in_float32(inputs.density, findings):
+        if not is_sharp_in_float32(inputs.density, findings, mismatch):
             return findings, tried
     return drive_plainly(inputs, options, latent, warm_start, oracle, may_widen=False)
 

@@ -238,7 +238,9 @@ def check_member(
 
             start = job.shared.starts[0].astype(chunk.layout.dtype)
             mismatch = mismatch_in(findings, start, oracle, evaluate)
-        if mismatch is None or (widens and not is_sharp_in_float32(stack.member(0)[0], findings)):
+        if mismatch is None:
+            return
+        if widens and not is_sharp_in_float32(stack.member(0)[0], findings, mismatch):
             return
         raise AlteredModelError(
             f"{label} cannot be fitted in a batch, so fit each member by itself. "

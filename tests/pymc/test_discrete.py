@@ -6,12 +6,11 @@ import pytest
 from scipy import special, stats
 
 import iterlap_jax as il
+from benchmarks import gallery_models
+from benchmarks.change_point import COUNTS, YEARS, change_point_answer
 from tests.discrete_answers import (
-    COUNTS,
     SEEN,
-    YEARS,
     assert_frequencies,
-    change_point_answer,
     occupancy_answer,
 )
 from tests.helpers import KEY, assert_moments, assert_right, on_grid
@@ -20,8 +19,8 @@ from tests.pymc.test_fits import fit_of
 pytestmark = pytest.mark.filterwarnings("ignore:.*missing values", "ignore:invalid value .* cast")
 
 
-def test_the_change_point_of_the_gallery(gallery):
-    fit = il.fit_pymc(gallery.change_point(pm.DiscreteUniform))
+def test_the_change_point_of_the_gallery():
+    fit = il.fit_pymc(gallery_models.change_point(pm.DiscreteUniform))
     assert_right(fit, -187.470)
     assert_moments(fit.sample(KEY, 8000)["change"], 41.65, 2.25, 0.08)
 

@@ -10,6 +10,7 @@ from pytensor.raise_op import Assert
 from scipy import special, stats
 
 import iterlap_jax as il
+from benchmarks import gallery_models
 from iterlap_jax._adapters.pymc_model import trace_model
 from tests.helpers import (
     KEY,
@@ -74,16 +75,16 @@ def test_an_effect_for_each_row_beside_the_noise():
 
 
 @pytest.mark.slow
-def test_a_jump_in_the_density(gallery):
-    fit = il.fit_pymc(gallery.change_point())
+def test_a_jump_in_the_density():
+    fit = il.fit_pymc(gallery_models.change_point())
     assert_evidence(fit, -187.460)
     assert_moments(fit.sample(KEY, 4000)["change"], 42.15, 2.27, 0.15)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["frailty", "media_mix"])
-def test_no_advice_has_been_followed_already(name, gallery, optimised):
-    assert_reliable_or_advised_anew(quietly(il.fit_pymc, getattr(gallery, name)()))
+def test_no_advice_has_been_followed_already(name, optimised):
+    assert_reliable_or_advised_anew(quietly(il.fit_pymc, getattr(gallery_models, name)()))
 
 
 def standard_normal(value):

@@ -149,3 +149,13 @@ def gamma_groups():
 def test_a_start_behind_a_wall():
     fit = il.fit_pymc(gamma_groups())
     assert fit.sample(KEY, 4000)["Intercept"].mean() == pytest.approx(0.01, abs=0.002)
+
+
+def test_an_assertion_that_fails_within_the_mass_of_a_nested_fit_is_flagged():
+    with pm.Model():
+        mean = pm.Normal("mean", initval=-1)
+        checked = pytensor.raise_op.Assert("too high")(mean, mean < 0.35)
+        effects = pm.Normal("effects", checked, shape=6)
+        pm.Normal("y", effects, observed=[-1.0, 0.2, 0.4, 1.1, -0.3, 0.6])
+        fit = quietly(il.fit_pymc, latent=("effects",))
+    assert fit.status == il.Status.SOLVER_FAILS
