@@ -9,7 +9,7 @@ import numpy as np
 import iterlap_jax as il
 from tests.settings import QUICK_COMPILING
 
-METHOD = il.Laplace(num_scouts=0, diagnostic_draws=256)
+METHOD = il.Laplace(num_scouts=0, diagnostic_draws=512)
 CENTRES = np.random.default_rng(0).normal(size=(21, 2))
 
 

@@ -34,6 +34,8 @@ def test_a_bad_member_is_named_and_spoils_no_other(compilations, capsys):
     for thread in threading.enumerate():
         if thread is not threading.current_thread() and not thread.daemon:
             thread.join(30)
+    # Data with NaN get a program with guards.
+    fit_gammas([2, 3, 4, 5, 6])
     compilations.clear()
     good = fit_gammas([3, 4, 9, 5, 1], progress=True)
     assert not compilations and "5/5 fits" in capsys.readouterr().err

@@ -15,7 +15,15 @@ from scipy import stats
 import iterlap_jax as il
 from benchmarks import hierarchical_models
 from iterlap_jax._diagnosis.probes import probe
-from tests.helpers import ROOT, one_of, quietly, slow_when_compiled, verdict_of
+from tests.helpers import (
+    ROOT,
+    assert_right,
+    on_grid,
+    one_of,
+    quietly,
+    slow_when_compiled,
+    verdict_of,
+)
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -37,7 +45,9 @@ def centred(p):
 
 BROKEN, INDEX = one_of(
     masked=lambda p: (
-        jnp.where(np.isnan(X), 0, -((p["b"] * X - 1) ** 2)).sum() - 9 * p["a"] ** 2 - p["c"] ** 4
+        jnp.where(p["b"] == p["b"], -(p["b"] ** 2), jnp.sqrt(-1 - p["b"] ** 2))
+        - 9 * p["a"] ** 2
+        - p["c"] ** 4
     ),
     ignored=lambda p: -(p["a"] ** 2) - p["c"] ** 2,
     rising=lambda p: p["b"] - p["a"] ** 2 - p["c"] ** 2,
@@ -128,8 +138,13 @@ def test_nan_predictors_under_a_mask(latent):
         law = dist.Normal(slopes[0] * X + slopes[1], sd, validate_args=False)
         numpyro.sample("y", law.mask(~np.isnan(X)), obs=np.arange(20.0))
 
-    with pytest.warns(il.UnreliableFitWarning, match="gradient in sd, slopes is NaN.*a mask"):
-        il.fit_numpyro(model, latent=latent)
+    def given(sd):
+        covariance = 1 + np.outer(X[seen], X[seen]) + sd**2 * np.eye(len(seen))
+        return stats.halfnorm.logpdf(sd) + stats.multivariate_normal.logpdf(seen, cov=covariance)
+
+    seen, sds = np.flatnonzero(~np.isnan(X)), np.linspace(0.01, 12, 600)
+    exact = on_grid(np.array(list(map(given, sds))), sds)
+    assert_right(il.fit_numpyro(model, latent=latent), exact[0])
 
 
 @pytest.mark.slow

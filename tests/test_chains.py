@@ -207,7 +207,9 @@ WIDE, IN_WIDE = one_of(
     nearly_mirrored=with_field(lambda a, b: norm.logpdf(a**2, 36) + 0.05 * a + norm.logpdf(b)),
     ignored=with_field(lambda a, b: norm.logpdf(a)),
     ridge=with_field(lambda a, b: norm.logpdf(a + b)),
-    masked=with_field(lambda a, b: norm.logpdf(a) + jnp.where(b == b, -(b**2), b * np.nan)),
+    masked=with_field(
+        lambda a, b: norm.logpdf(a) + jnp.where(b == b, -(b**2), jnp.sqrt(-1 - b**2))
+    ),
     far=with_field(lambda a, b: norm.logpdf(a) + norm.logpdf(b, 3e7)),
     nowhere=with_field(lambda a, b: jnp.log(-1 - a**2)),
 )
@@ -229,10 +231,12 @@ def assert_wide_right(fit, log_z, mean, sd):
     )
 
 
-def test_a_large_model_goes_straight_to_chains_and_compiles_one_program(compilations, optimised):
+def test_a_large_model_goes_straight_to_chains_and_compiles_only_its_kernel_and_oracle(
+    compilations, optimised
+):
     compiling.SMALL_PROGRAMS._values.clear()
     fit = in_wide("correlated")
-    assert len(fit.summary().splitlines()) < 20 and len(compilations) == 1
+    assert len(fit.summary().splitlines()) < 20 and len(compilations) == 2
     assert_wide_right(fit, 0, 0, 100)
     np.testing.assert_allclose(fit.mixture.mean()[:-2], special.digamma(SHAPES), atol=0.15)
 

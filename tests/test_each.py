@@ -35,20 +35,21 @@ def test_bad_data_get_their_own_status_and_cause():
         and fits["uneven"].status == il.Status.BAD_DATA
     )
     text = " ".join(fits.summary().split())
-    assert "1 member (uneven): the model raises an error on this data set. " in text
+    assert "1 member (uneven): the model cannot take these data: it raises" in text
     assert "shapes" in fits["uneven"].summary() and np.isnan(fits["uneven"].log_evidence)
     assert np.isnan(fits.sample(KEY, 20_000)["b"][~np.asarray(fits.reliable)]).all()
 
 
-def test_other_members_and_other_lengths_compile_nothing(compilations):
-    regressions()
+def test_other_members_and_other_lengths_compile_only_their_oracles(compilations):
+    il.fit_each(centred_regression, GOOD)
     compilations.clear()
     more = [{name: x[: 3 + at] for name, x in DATASETS["long"].items()} for at in range(15)]
     fits = il.fit_each(
         centred_regression,
         [*more, DATASETS["long"], {name: x[:290] for name, x in DATASETS["long"].items()}],
     )
-    assert not compilations and np.asarray(fits.reliable).all() and fits.labels == tuple(range(17))
+    assert len(compilations) <= 2
+    assert np.asarray(fits.reliable).all() and fits.labels == tuple(range(17))
 
 
 def normal_mean(mean, y, prior_sd=1.0):

@@ -14,7 +14,7 @@ from iterlap_jax._numerics import compiling
 from tests.helpers import KEY, assert_trees_close
 from tests.shared_fit import ARGS, CONSTRAINTS, POSITION, logdensity, rough_fit
 
-SMALL = il.Laplace(num_scouts=0, diagnostic_draws=256)
+SMALL = il.Laplace(num_scouts=0, diagnostic_draws=512)
 
 
 def bowl_at(centre):
@@ -30,7 +30,8 @@ def test_a_first_fit_with_its_summary_and_draws_compiles_only_the_density(method
     position, constraints = {"x": np.ones(size), "scale": 1.0}, {"scale": il.positive}
     fit = il.fit(logdensity, position, constraints=constraints, key=KEY, method=method)
     assert "Reliable" in fit.summary() and fit.sample(KEY, 4000)["x"].shape == (4000, size)
-    assert len(compilations) == 2
+    # Its values, its gradients, and the oracle.
+    assert len(compilations) == 3
 
 
 @pytest.mark.parametrize(

@@ -225,7 +225,7 @@ def test_the_users_own_starts_and_points_each_find_a_mode():
         num_points=40,
         num_starts=2,
         num_scouts=0,
-        diagnostic_draws=256,
+        diagnostic_draws=512,
         extra_starts={"x": [201.0]},
         extra_points={"x": np.array([301.0, -5])},
         starts_from_mean=step_from(300, 401),
@@ -234,7 +234,7 @@ def test_the_users_own_starts_and_points_each_find_a_mode():
     fit = il.fit(islands, {"x": 99}, constraints=il.positive, method=method)
     assert fit.log_evidence == pytest.approx(math.log(5 * math.sqrt(2 * math.pi)), abs=0.02)
     # The diagnostic draws, and without x64 the probes for rounding, of arithmetic and of data.
-    assert fit.diagnostics.num_evaluations - fit.history.num_evaluations.max() == 256 + 55 + 24
+    assert fit.diagnostics.num_evaluations - fit.history.num_evaluations.max() == 512 + 55 + 24
     assert np.diff(fit.history.num_evaluations[: fit.history.num_rounds]).min() < 50 + 42
 
 

@@ -99,7 +99,7 @@ def test_curvature_from_differences_is_free_of_units(scale):
 
     gamma = jax.custom_jvp(gamma)
     gamma.defjvp(lambda x, change: (gamma(*x), (5 - jnp.exp(*x)) * change[0]))
-    method = il.Laplace(num_scouts=0, diagnostic_draws=256)
+    method = il.Laplace(num_scouts=0, diagnostic_draws=512)
     with pytest.warns(il.UnreliableFitWarning):
         fit = il.fit(lambda x, scale: gamma(x / scale), 0.0, args=(scale,), method=method)
     assert fit.mixture.means[0, 0] == pytest.approx(scale * math.log(5), rel=1e-2)

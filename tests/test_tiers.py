@@ -139,7 +139,7 @@ def accelerator(monkeypatch):
 def test_small_work_stays_on_the_host(accelerator, compilations):
     fit = il.fit(lambda u: gammas(u, np.arange(3.0, 6)), np.zeros(3))
     assert (
-        fit.log_evidence == pytest.approx(np.log(2 * 6 * 24), abs=0.02) and len(compilations) == 2
+        fit.log_evidence == pytest.approx(np.log(2 * 6 * 24), abs=0.02) and len(compilations) == 3
     )
     fits = il.fit_batch(gammas, np.zeros(2), args=(np.full((9, 2), 3.0),))
     np.testing.assert_allclose(fits.log_evidence, np.log(4), atol=0.03)
@@ -170,7 +170,9 @@ def test_a_batch_takes_few_programs_and_round_trips_and_lowers_for_cuda(
     stages, compile_ahead, runs = {}, densities.compile_ahead, all_on_the_accelerator
 
     def noting(function, *args, **static):
-        stages[static["stage"]] = jax.jit(functools.partial(function, **static)), args
+        # The check against the oracle runs on the host.
+        if "stage" in static:
+            stages[static["stage"]] = jax.jit(functools.partial(function, **static)), args
         return compile_ahead(function, *args, **static)
 
     monkeypatch.setattr(densities, "compile_ahead", noting)

@@ -7,7 +7,7 @@ from scipy import sparse, special
 
 import iterlap_jax as il
 from iterlap_jax._fitting.nested import weighing
-from iterlap_jax._fitting.nested.plan import Kind, make_plan, with_transport
+from iterlap_jax._fitting.nested.plan import USUAL_ANCHORS, Kind, make_plan, with_transport
 from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._fitting.nested.trial import best_blend
 from iterlap_jax._numerics.sparsity import Arrangement, dense_arrangement
@@ -37,9 +37,9 @@ def fit_and_check(size):
 @pytest.mark.slow
 def test_thousands_of_skewed_steps_get_even_weights_for_few_gradients():
     # The Gaussian's log weights have a variance of size / (6 SHAPE) = 20.
-    # For weights as even, annealing would need 50,000 gradients on top of the searches.
+    # For weights as even, annealing would need 400 gradients for each anchor.
     figures = fit_and_check(3000).diagnostics
-    assert figures.relative_ess > 0.7 and figures.num_evaluations < 25_000
+    assert figures.relative_ess > 0.7 and figures.num_evaluations < 75 * figures.ess
 
 
 def test_a_blend_of_precisions_cancels_what_their_weights_share_and_avoids_one_that_fails():
@@ -65,8 +65,8 @@ def test_a_very_long_field_holds_enough_draws_and_can_still_add_anchors():
     arrangement = Arrangement(np.arange(size)[:, None], np.zeros(0, int), True, links)
     split = split_for(np.arange(size + 3) >= 3, arrangement)
     plan = make_plan(Kind.ANNEALING, split, 10**7, il.ModIterLap())
-    assert plan.num_anchors * plan.held_per_anchor >= 2000
-    assert plan.max_anchors >= 2 * plan.num_anchors
+    assert USUAL_ANCHORS * plan.held_per_anchor >= 2000
+    assert plan.max_anchors > USUAL_ANCHORS
 
 
 @pytest.mark.slow

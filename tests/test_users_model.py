@@ -32,7 +32,7 @@ from tests.helpers import (
 pytestmark = pytest.mark.usefixtures("lenient")
 SECONDS = 1.7e9 + 5.0 * np.arange(30)
 MILLISECONDS = 1_700_000_000_000 + 604_800_000 * np.arange(30)
-LAPLACE = il.Laplace(num_scouts=0, diagnostic_draws=256)
+LAPLACE = il.Laplace(num_scouts=0, diagnostic_draws=512)
 
 
 def standardise(t):

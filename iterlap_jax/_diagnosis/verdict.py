@@ -94,6 +94,7 @@ MAX_MOMENT_ERROR = 0.08
 MAX_OUTSIDE_MASS = 1e-5
 # A proposal keeps clear of an edge, so even this little beyond it means that mass was cut off.
 MAX_NAN_MASS = 0.001
+MAX_EDGE_MASS = 0.01
 _MAX_L1_ERROR, _LEAST_RELATIVE_ESS = 0.5, 0.3
 # An approximation with a larger L1 error than this may sit in the neck of a funnel.
 USABLE_ERROR = 1.5
@@ -112,7 +113,7 @@ _OF_ANY_FIT = (
         "rounding can move the log density by {rounding_error:.2g}",
     ),
     Check(
-        lambda d: d.edge_mass < 0.01,
+        lambda d: d.edge_mass < MAX_EDGE_MASS,
         Fault.FLOAT_LIMITS,
         "{edge_mass:.0%} of the mass is at the limits of floating point",
     ),

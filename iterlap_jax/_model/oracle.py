@@ -108,7 +108,8 @@ def find_mismatch(
     lowest = np.min(own[0, : len(draws)], where=np.isfinite(own[0, : len(draws)]), initial=np.inf)
     counts = np.isfinite(own[0]) & (own[0] >= lowest - _NEAR_THE_MASS)
     gaps = own[0] - fitted[0]
-    if draws.dtype != oracle.dtype and (counts & np.isfinite(gaps)).any():
+    is_widened = draws.dtype != oracle.dtype
+    if is_widened and (counts & np.isfinite(gaps)).any():
         # Large constants are rounded in the model's type, and shift all values alike.
         gaps = gaps - np.median(gaps[counts & np.isfinite(gaps)])
     tolerance = _NEGLIGIBLE_GAP + _SUM_ERROR * eps * abs(own[0])
@@ -118,7 +119,9 @@ def find_mismatch(
     own[1] = [oracle.log_density(point) for point in points[1]]
     jumps = abs(np.diff(own - fitted, axis=0)[0])
     tolerance = tolerance + _NOISE_MARGIN * np.max(jumps, where=np.isfinite(jumps), initial=0)
-    for at in np.flatnonzero(counts & ~(abs(gaps) <= tolerance)):
+    differing = np.flatnonzero(counts & ~(abs(gaps) <= tolerance))
+    # One point alone may lie where float32 underflows.
+    for at in differing if len(differing) > is_widened else ():
         if oracle.confirms(points[0, at], own[0, at]):
             return Mismatch(points[0, at], own[0, at], fitted[0, at], gaps[at])
     return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from iterlap_jax._diagnosis.probes import num_bases, short_steps, unexplained_jumps
 from iterlap_jax._diagnosis.status import is_failure
-from iterlap_jax._diagnosis.verdict import MAX_ROUNDING_ERROR
+from iterlap_jax._diagnosis.verdict import MAX_EDGE_MASS, MAX_ROUNDING_ERROR
 from iterlap_jax._model.density import generic_point
 from iterlap_jax._model.oracle import Mismatch, Oracle, find_mismatch
 from iterlap_jax._model.program import Program
@@ -27,7 +27,8 @@ def mismatch_in(
     """Compare the two at some draws, or near the `start` of a fit that has none."""
     if is_failure(findings.status):
         return find_mismatch(oracle, evaluate, np.stack([start, generic_point(np.asarray(start))]))
-    if not findings.diagnostics.rounding_error < MAX_ROUNDING_ERROR:
+    figures = findings.diagnostics
+    if not (figures.rounding_error < MAX_ROUNDING_ERROR and figures.edge_mass < MAX_EDGE_MASS):
         # No two ways of computing it would agree, and the verdict says so.
         return None
     return find_mismatch(oracle, evaluate, _draws_of(findings, _NUM_DRAWS).astype(start.dtype))

@@ -47,7 +47,11 @@ def with_guards(closed: Any, analysis: Analysis) -> Any:
         if equation.primitive.name == "dot_general":
             return as_call(equation, functools.partial(_guarded_product, equation))
         floats = sorted(place for place in places if kind_of(equation.invars[place]) == "f")
-        return as_call(equation, lambda *operands: guarded(equation, list(operands), floats))
+        try:
+            return as_call(equation, lambda *operands: guarded(equation, list(operands), floats))
+        except Exception:
+            # It has no derivative: diffrax refuses one for its steps, and JAX for betainc's shapes.
+            return equation
 
     return with_equations(closed, change)
 

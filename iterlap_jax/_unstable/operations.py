@@ -156,8 +156,8 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
 _CONTROL = "cond", "scan", "while"
 # Parameters that change no value. An operation with any other that is set cannot be stored.
 _HINTS = frozenset(
-    """accuracy algorithm indices_are_sorted out_sharding precision sharding unique_indices
-    update_consts use_magma weak_type""".split()  # noqa: SIM905
+    """accuracy algorithm indices_are_sorted input_dtype out_sharding precision sharding
+    unique_indices update_consts use_magma weak_type""".split()  # noqa: SIM905
 )
 _USUAL = ("sort_eigenvalues", True), ("is_stable", True)
 

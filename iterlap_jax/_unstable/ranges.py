@@ -231,7 +231,7 @@ def _range_of(values: Any) -> Range:
     if math.isnan(low):
         low, high = _UNBOUNDED
     has_zero = low <= 0 <= high and not values.all()
-    is_whole = values.dtype.kind != "f" or (low % 1 == 0 and not (values % 1).any())
+    is_whole = values.dtype.kind != "f" or (low % 1 == 0 and (values == np.floor(values)).all())
     if values.ndim and not is_whole:
         low, high = _with_rounding(low, high)
     return Range(low, high, False, has_zero, has_poles, is_whole, is_given=True)
