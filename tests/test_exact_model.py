@@ -13,6 +13,7 @@ from scipy import stats
 
 import iterlap_jax as il
 from iterlap_jax._model import widening
+from iterlap_jax._model.audit import audited
 from tests.helpers import KEY, assert_moments, assert_right, on_grid, quietly
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -124,6 +125,24 @@ def test_more_digits_are_no_other_model(is_batch):
     else:
         fit = il.fit(logdensity, np.zeros(2), args=(jnp.asarray(days), y))
     np.testing.assert_allclose(fit.mixture.mean(), [y.mean(), (scores * y).mean()], atol=1e-4)
+
+
+def test_the_limits_and_stand_ins_of_common_densities_need_no_guard():
+    def logdensity(x):
+        labels = dist.Categorical(jax.nn.softmax(x))
+        mixture = dist.MixtureSameFamily(labels, dist.Normal(x, 1)).log_prob(STEP)
+        return mixture.sum() + dist.Bernoulli(logits=x[0]).log_prob(STEP > 0).sum()
+
+    guarded, as_written = audited(logdensity, np.ones(2, np.float32), dict)
+    assert guarded is as_written
+
+
+@pytest.mark.parametrize("upper", [np.inf, np.array([np.inf, np.inf])], ids=["number", "array"])
+def test_an_infinite_limit_has_a_gradient_of_zero(upper):
+    def logdensity(x):
+        return -(x**2) / 2 + jnp.log(jax.scipy.stats.norm.cdf(upper / jnp.exp(x))).sum()
+
+    assert_right(il.fit(logdensity, 0.5), np.log(2 * np.pi) / 2, 0, 1)
 
 
 def test_the_oracle_catches_a_rewrite_that_does_and_the_fit_goes_without_it(monkeypatch):

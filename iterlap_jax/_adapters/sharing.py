@@ -11,9 +11,10 @@ import numpy as np
 
 from iterlap_jax._model.narrowing import loss_from_narrowing
 from iterlap_jax._numerics.compiling import has_x64
+from iterlap_jax._unstable.bounds import Range, kind_of
 from iterlap_jax._unstable.integers import find_suspects
 from iterlap_jax._unstable.jax import is_decision
-from iterlap_jax._unstable.ranges import Analysis, Range, Visit, kind_of
+from iterlap_jax._unstable.ranges import Analysis, Visit
 
 # A single float has no spread by which to judge its rounding. This large, it may be a timestamp.
 _LARGEST_SCALAR = 2**15

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from iterlap_jax._unstable.bounds import kind_of
 from iterlap_jax._unstable.jax import (
     CUSTOM_JVP,
     PLAIN_CALLS,
@@ -21,7 +22,7 @@ from iterlap_jax._unstable.jax import (
     with_equations,
 )
 from iterlap_jax._unstable.links import is_entrywise
-from iterlap_jax._unstable.ranges import Analysis, Visit, is_singular, kind_of
+from iterlap_jax._unstable.ranges import Analysis, Visit, is_singular
 
 # Their slopes are finite even where an operand is not.
 _LINEAR = frozenset(
@@ -61,7 +62,7 @@ def _needs_guard(visit: Visit, guarded_so_far: dict[Any, set[int]]) -> bool:
     name = equation.primitive.name
     if not result.varies or kind_of(equation.outvars[0]) != "f" or name in _LINEAR:
         return False
-    has_poles = any(operand.has_poles for operand in operands)
+    has_poles = any(found.has_poles for found in (*operands, result))
     if name == "dot_general":
         return has_poles
     if name == CUSTOM_JVP:

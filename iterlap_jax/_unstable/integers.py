@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from iterlap_jax._unstable.bounds import Range, kind_of
 from iterlap_jax._unstable.control_flow import OPENERS, RUNNERS
 from iterlap_jax._unstable.jax import PLAIN_CALLS, bind, inner_jaxprs, interpret, place_of
-from iterlap_jax._unstable.ranges import Analysis, Range, Visit, kind_of
+from iterlap_jax._unstable.ranges import Analysis, Visit
 
 _ARITHMETIC = frozenset(
     """add convert_element_type cumprod cumsum dot_general integer_pow mul neg reduce_prod
@@ -28,7 +29,7 @@ def find_suspects(analysis: Analysis) -> list[Visit]:
 
 def may_overflow(visit: Visit) -> bool:
     """Tell whether arithmetic on the data may give an integer that its type cannot hold."""
-    equation, _, result = visit
+    equation, operands, result = visit
     output = equation.outvars[0]
     if equation.primitive.name not in _ARITHMETIC or kind_of(output) not in ("i", "u"):
         return False
@@ -37,6 +38,8 @@ def may_overflow(visit: Visit) -> bool:
     if any(atom.aval.dtype in _WRAPPING_TYPES for atom in equation.invars):
         return False
     limits = np.iinfo(output.aval.dtype)
+    if not (result.sources or output.aval.shape) and operands[0][:2] == (limits.min, limits.max):
+        return False  # These are the bits of a float, as in JAX's special functions.
     return result.low < limits.min or result.high > limits.max
 
 

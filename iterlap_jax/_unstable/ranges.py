@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from iterlap_jax._unstable.bounds import UNBOUNDED, Bounds, Range, bounds_of, kind_of
 from iterlap_jax._unstable.control_flow import OPENERS
 from iterlap_jax._unstable.jax import (
     PLAIN_CALLS,
@@ -21,8 +22,6 @@ from iterlap_jax._unstable.jax import (
     opened,
 )
 
-Bounds = tuple[float, float]
-_UNBOUNDED = -math.inf, math.inf
 _ROUNDING = 1e-6  # Some ten last digits of a float32.
 # The entries of the result are those of the first operand, in other places.
 _MOVES = frozenset(
@@ -52,22 +51,6 @@ _SINGULAR_AT: dict[str, tuple[int, tuple[int, ...]]] = {
     "regularized_incomplete_beta": (2, (0, 1)),
 }
 _POLES = "atanh", "digamma", "div", "erf_inv", "integer_pow", "lgamma", "log", "log1p", "rsqrt"
-
-
-class Range(NamedTuple):
-    """What is known of all entries of one array."""
-
-    low: float = -math.inf
-    high: float = math.inf
-    varies: bool = False  # Whether it depends on the position.
-    # Whether some entry may be exactly zero, or if it varies, may be the same at every position.
-    is_stuck: bool = False
-    has_poles: bool = False  # Whether some entry may be infinite or NaN at every position.
-    is_whole: bool = False
-    is_given: bool = False  # Whether its entries are data, not results of arithmetic.
-    sources: frozenset[int] = frozenset()  # Its data, as places in `Analysis.data`.
-    columns: tuple["Range", ...] = ()  # Of an index with several columns.
-    by_member: Any = None  # The values of a batch's input, with a leading axis of members.
 
 
 VARYING = Range(varies=True)
@@ -179,7 +162,8 @@ class Analysis:
             for old, new in zip(state, results, strict=False):
                 both = _joined([old, new])
                 sources = both.sources & earlier
-                following.append(both._replace(low=old.low, high=old.high, sources=sources))
+                both = both._replace(is_stuck=old.is_stuck or new.is_stuck, sources=sources)
+                following.append(both._replace(low=old.low, high=old.high))
             if following == state:
                 return results
             state = following
@@ -207,11 +191,6 @@ def is_singular(equation: Any, operands: list[Range]) -> bool:
     )
 
 
-def kind_of(atom: Any) -> str:
-    """Give NumPy's letter for the type of a value, or nothing for a type of JAX's own."""
-    return getattr(getattr(atom.aval, "dtype", None), "kind", "")
-
-
 def _is_varying_float(equation: Any, operands: list[Range]) -> bool:
     return any(x.varies for x in operands) and all(kind_of(x) == "f" for x in equation.outvars)
 
@@ -227,9 +206,10 @@ def _range_of(values: Any) -> Range:
         low, high = float(values.min()), float(values.max())
     else:
         low = high = float(values)
-    has_poles = not math.isfinite(low + high)
+    # A lone infinity mostly rules values out, or starts a maximum. `_result` sees if it is more.
+    has_poles = math.isnan(low) or bool(values.ndim and not math.isfinite(low + high))
     if math.isnan(low):
-        low, high = _UNBOUNDED
+        low, high = UNBOUNDED
     has_zero = low <= 0 <= high and not values.all()
     is_whole = values.dtype.kind != "f" or (low % 1 == 0 and (values == np.floor(values)).all())
     if values.ndim and not is_whole:
@@ -272,10 +252,15 @@ def _joined(parts: Sequence[Range]) -> Range:
     return mixed._replace(
         low=min(x.low for x in parts),
         high=max(x.high for x in parts),
-        is_stuck=any(x.is_stuck or x.varies != mixed.varies for x in parts),
+        is_stuck=any(x.is_stuck or (x.varies != mixed.varies and _may_be_unit(x)) for x in parts),
         is_whole=all(x.is_whole for x in parts),
         is_given=all(x.is_given for x in parts),
     )
+
+
+def _may_be_unit(found: Range) -> bool:
+    """Tell whether an entry may be 1 or -1. With 0, those are where slopes are infinite."""
+    return found.low <= 1 <= found.high or found.low <= -1 <= found.high
 
 
 def _chosen_by(choice: Range, found: Range) -> Range:
@@ -300,11 +285,12 @@ def _increment(body: Any, input_place: int, output_place: int) -> float | None:
 
 def _counted(initial: Range, increment: float | None, length: int) -> Range:
     """Give the range of a part of a loop's state, over all of its steps."""
-    low, high = _UNBOUNDED
+    low, high = UNBOUNDED
     if increment is not None:
         total = increment * max(length - 1, 0)
         low, high = initial.low + min(total, 0), initial.high + max(total, 0)
-    return _joined([initial])._replace(low=low, high=high)
+    is_stuck = initial.is_stuck or (not initial.varies and _may_be_unit(initial))
+    return _joined([initial])._replace(low=low, high=high, is_stuck=is_stuck)
 
 
 def _result(equation: Any, operands: list[Range]) -> Range:
@@ -314,9 +300,13 @@ def _result(equation: Any, operands: list[Range]) -> Range:
     if name in _JOINS:
         return _placed(equation, operands)
     mixed = _mixed(operands)
-    low, high = _bounds(equation, operands)
+    # As where an upper limit is np.inf. A flag times inf only chooses.
+    meets_a_float = any(x.varies and not x.is_whole for x in operands)
+    if name in ("add", "div", "mul", "sub") and meets_a_float and any(map(_is_infinite, operands)):
+        mixed = mixed._replace(has_poles=True)
+    low, high = bounds_of(equation, operands)
     if not low <= high:
-        low, high = _UNBOUNDED
+        low, high = UNBOUNDED
     is_whole = name in _KEEP_WHOLE and all(x.is_whole for x in operands)
     if not is_whole and equation.outvars and kind_of(equation.outvars[0]) == "f":
         low, high = _with_rounding(low, high)
@@ -328,6 +318,10 @@ def _result(equation: Any, operands: list[Range]) -> Range:
         is_whole=is_whole or name in ("ceil", "floor", "iota", "round", "sign"),
         is_given=name == "convert_element_type" and operands[0].is_given,
     )
+
+
+def _is_infinite(found: Range) -> bool:
+    return not found.varies and found.low == found.high and math.isinf(found.low)
 
 
 def _moved(equation: Any, operands: list[Range]) -> Range:
@@ -355,6 +349,9 @@ def _placed(equation: Any, operands: list[Range]) -> Range:
         parts = [x if x.sources or x.varies else x._replace(has_poles=False) for x in parts]
         if choice.low == choice.high and 0 <= choice.low < len(parts):
             parts = [parts[int(choice.low)]]
+        elif choice.varies:
+            # Of the constants that the position chooses, only zero is no harmless stand-in.
+            parts = [x._replace(varies=True) for x in parts]
     found = _chosen_by(_mixed(operands), _joined(parts))
     if name != "concatenate" or equation.outvars[0].aval.shape[-1] != len(parts):
         return found
@@ -372,105 +369,3 @@ def _is_stuck(name: str, operands: list[Range], varies: bool, bounds: Bounds) ->
     if name in _KEEP_ZEROS:
         return operands[0].is_stuck
     return not name.startswith("reduce_") and bounds[0] <= 0 <= bounds[1]
-
-
-def _product(one: Bounds, other: Bounds) -> Bounds:
-    corners = [a * b if a and b else 0.0 for a in one for b in other]
-    return min(corners), max(corners)
-
-
-def _size(x: Range) -> Bounds:
-    return max(x.low, -x.high, 0), max(x.high, -x.low)
-
-
-def _power(x: Range, exponent: int) -> Bounds:
-    low, high = (x.low, x.high) if exponent % 2 else _size(x)
-    if exponent < 0:
-        return (0, math.inf) if low >= 0 else _UNBOUNDED
-    with np.errstate(over="ignore"):
-        return float(np.float64(low) ** exponent), float(np.float64(high) ** exponent)
-
-
-def _quotient(a: Range, b: Range) -> Bounds:
-    if b.low > 0 or b.high < 0:
-        return _product(a[:2], (1 / b.high, 1 / b.low))
-    return (0, math.inf) if a.low >= 0 and b.low >= 0 else _UNBOUNDED
-
-
-def _less(a: Range, b: Range) -> Bounds:
-    return float(a.high < b.low), float(a.low < b.high)
-
-
-def _negated(bounds: Bounds) -> Bounds:
-    return 1 - bounds[1], 1 - bounds[0]
-
-
-def _equal(a: Range, b: Range) -> Bounds:
-    return float(a.low == a.high == b.low == b.high), float(a.low <= b.high and b.low <= a.high)
-
-
-def _exp(value: float) -> float:
-    return math.exp(value) if value < 700 else math.inf
-
-
-_BOUNDS: dict[str, Callable[..., Bounds]] = {
-    "abs": _size,
-    "add": lambda a, b: (a.low + b.low, a.high + b.high),
-    "ceil": lambda a: (a.low, a.high + 1),
-    "clamp": lambda low, x, high: (min(max(x.low, low.low), high.low), high.high),
-    "eq": _equal,
-    "exp": lambda a: (_exp(a.low), _exp(a.high)),
-    "floor": lambda a: (a.low - 1, a.high),
-    "ge": lambda a, b: _negated(_less(a, b)),
-    "gt": lambda a, b: _less(b, a),
-    "le": lambda a, b: _negated(_less(b, a)),
-    "logistic": lambda _: (0, 1),
-    "lt": _less,
-    "max": lambda a, b: (max(a.low, b.low), max(a.high, b.high)),
-    "min": lambda a, b: (min(a.low, b.low), min(a.high, b.high)),
-    "mul": lambda a, b: _product(a[:2], b[:2]),
-    "ne": lambda a, b: _negated(_equal(a, b)),
-    "neg": lambda a: (-a.high, -a.low),
-    "rem": lambda a, b: (max(min(a.low, 0), -_size(b)[1]), min(max(a.high, 0), _size(b)[1])),
-    "round": lambda a: (a.low - 1, a.high + 1),
-    "sign": lambda a: (float(np.sign(a.low)), float(np.sign(a.high))),
-    "sqrt": lambda a: (math.sqrt(max(a.low, 0)), math.sqrt(max(a.high, 0))),
-    "square": lambda a: _power(a, 2),
-    "sub": lambda a, b: (a.low - b.high, a.high - b.low),
-}
-
-
-def _bounds(equation: Any, operands: list[Range]) -> Bounds:
-    name, params = equation.primitive.name, equation.params
-    shapes = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
-    kind = kind_of(equation.outvars[0]) if equation.outvars else ""
-    if name == "rem" and kind != "f" and operands[1].low > 0:
-        return _BOUNDS[name](operands[0], operands[1]._replace(low=0, high=operands[1].high - 1))
-    if name in _BOUNDS:
-        return _BOUNDS[name](*operands)
-    match name:
-        case "convert_element_type" if kind == "b":
-            return 0, 1
-        case "convert_element_type" | "div":
-            low, high = _quotient(*operands) if name == "div" else operands[0][:2]
-            return (low, high) if kind == "f" else (float(np.trunc(low)), float(np.trunc(high)))
-        case "and" if kind == "b":
-            return min(x.low for x in operands), min(x.high for x in operands)
-        case "integer_pow":
-            return _power(operands[0], params["y"])
-        case "iota":
-            return 0, params["shape"][params["dimension"]] - 1
-        case "argmax" | "argmin":
-            return 0, shapes[0][params["axes"][0]] - 1
-        case "reduce_sum":
-            count = math.prod(shapes[0][axis] for axis in params["axes"])
-            return _product(operands[0][:2], (count, count))
-        case "cumsum":
-            return _product(operands[0][:2], (1, shapes[0][params["axis"]]))
-        case "dot_general":
-            count = math.prod(shapes[0][axis] for axis in params["dimension_numbers"][0][0])
-            return _product(_product(operands[0][:2], operands[1][:2]), (count, count))
-        case "scatter-add":
-            low, high = _product(operands[2][:2], (0, math.prod(shapes[2])))
-            return operands[0].low + low, operands[0].high + high
-    return _UNBOUNDED
