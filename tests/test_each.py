@@ -40,7 +40,7 @@ def test_bad_data_get_their_own_status_and_cause():
     assert np.isnan(fits.sample(KEY, 20_000)["b"][~np.asarray(fits.reliable)]).all()
 
 
-def test_other_members_and_other_lengths_compile_only_their_oracles(compilations):
+def test_other_members_and_other_lengths_compile_only_an_oracle(compilations):
     il.fit_each(centred_regression, GOOD)
     compilations.clear()
     more = [{name: x[: 3 + at] for name, x in DATASETS["long"].items()} for at in range(15)]
@@ -48,7 +48,7 @@ def test_other_members_and_other_lengths_compile_only_their_oracles(compilations
         centred_regression,
         [*more, DATASETS["long"], {name: x[:290] for name, x in DATASETS["long"].items()}],
     )
-    assert len(compilations) <= 2
+    assert len(compilations) <= 1
     assert np.asarray(fits.reliable).all() and fits.labels == tuple(range(17))
 
 

@@ -206,7 +206,9 @@ def _fit_family(
         tiers.run_in_lock_step(job, results, chunk_size, advance)
     tiers.run_rescaled(job, results, chunk_size, advance)
     tiers.run_alone(job, results, advance)
-    for row in _checked_rows(datasets, errors):
+    if rows := sorted(datasets.keys() - errors.keys(), key=lambda row: _size_of(datasets[row])):
+        # Each length would compile its own oracle. A member of middling size is mostly padded.
+        row = rows[(len(rows) - 1) // 2]
         oracle_of = functools.partial(family.oracle, datasets[row])
         tiers.check_member(job, results, row, oracle_of, f"datasets[{labels[row]!r}]", chunk_size)
     texts = tuple((int(share[row]), _in_words(error)) for row, error in sorted(errors.items()))
@@ -221,13 +223,6 @@ def _typical_position(inputs: Inputs) -> Any:
     """Give a position near the start, at which no term vanishes."""
     leaves = inputs.space.constrain_rows(generic_point(inputs.starts[0])[None])
     return inputs.space.layout.structure.unflatten([leaf[0] for leaf in leaves])
-
-
-def _checked_rows(datasets: dict[int, Values], errors: dict[int, Any]) -> set[int]:
-    """Choose the members that face their oracle: the one with the most data, and a short one."""
-    rows = sorted(datasets.keys() - errors.keys(), key=lambda row: _size_of(datasets[row]))
-    # The very shortest may have no rows to get wrong.
-    return {rows[len(rows) // 10], rows[-1]} if rows else set()
 
 
 def _size_of(dataset: Values) -> int:
