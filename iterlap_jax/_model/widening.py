@@ -6,7 +6,7 @@ closes over could break the user's own float32 programs afterwards.
 
 More digits must not change the model. In float64, 6 / 10 is less than a 0.6 that was rounded to
 float32. So what does not depend on the position is also computed in float32, and that value decides
-each comparison, ranking and rounding. The compiler drops it where it decides nothing.
+each comparison, ranking and rounding.
 """
 
 import functools
@@ -25,7 +25,9 @@ from iterlap_jax._unstable.jax import (
     FOREIGN_CALLS,
     PLAIN_CALLS,
     TYPED_CALLS,
+    Literal,
     bind,
+    equations_in,
     inner_jaxprs,
     interpret,
     is_decision,
@@ -104,7 +106,41 @@ def widened(function: Callable[..., Any], num_data: int = 0) -> Callable[..., An
 
 
 def _evaluate(closed: Any, *inputs: _Value) -> list[_Value]:
-    return interpret(closed, inputs, _constant, _apply)
+    deciding = _deciding(closed, inputs)
+
+    def apply(equation: Any, operands: list[_Value]) -> list[_Value]:
+        is_wanted = id(equation) in deciding
+        return _apply(equation, operands if is_wanted else [_Value(x.wide) for x in operands])
+
+    return interpret(closed, inputs, _constant, apply)
+
+
+def _deciding(closed: Any, inputs: Sequence[_Value]) -> set[int]:
+    """Give the ids of the equations whose float32 values may decide something.
+
+    Computing the others twice would add a twentieth to the time of a first batch.
+    """
+    jaxpr = opened(closed)[0]
+    varying = {var for var, x in zip(jaxpr.invars, inputs, strict=True) if x.narrow is None}
+    candidates = []
+    for equation in jaxpr.eqns:
+        # A call may also have results that do not vary.
+        if any(inner_jaxprs(equation)) or varying.isdisjoint(_variables(equation.invars)):
+            candidates.append(equation)
+        else:
+            varying.update(equation.outvars)
+    found, wanted = set(), set(_variables(jaxpr.outvars))
+    for equation in reversed(candidates):
+        inner = [x for body in inner_jaxprs(equation) for x in equations_in(body)]
+        decides = any(is_decision(x) or x.primitive.name in TYPED_CALLS for x in (equation, *inner))
+        if decides or not wanted.isdisjoint(equation.outvars):
+            found.add(id(equation))
+            wanted.update(_variables(equation.invars))
+    return found
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def _evaluate_wide(closed: Any, *inputs: Array) -> list[Array]:
