@@ -233,8 +233,10 @@ def test_the_users_own_starts_and_points_each_find_a_mode():
     )
     fit = il.fit(islands, {"x": 99}, constraints=il.positive, method=method)
     assert fit.log_evidence == pytest.approx(math.log(5 * math.sqrt(2 * math.pi)), abs=0.02)
-    # The diagnostic draws, and without x64 the probes for rounding, of arithmetic and of data.
-    assert fit.diagnostics.num_evaluations - fit.history.num_evaluations.max() == 512 + 55 + 24
+    # The diagnostic draws, and without x64 the probes for rounding, of arithmetic and of data,
+    # and those that tell NaN from an edge.
+    after_the_rounds = fit.diagnostics.num_evaluations - fit.history.num_evaluations.max()
+    assert after_the_rounds == 512 + 55 + 24 + 8
     assert np.diff(fit.history.num_evaluations[: fit.history.num_rounds]).min() < 50 + 42
 
 
