@@ -109,17 +109,19 @@ def _has_spare_lanes(density: Program) -> bool:
     return density.is_cheap or not on_cpu()
 
 
-def compile_programs(density: Program, point: np.ndarray) -> Programs:
-    """They compile on other threads while the fit starts."""
+def compile_programs(density: Program, point: np.ndarray, *, lazily: bool = False) -> Programs:
+    """Compile them on other threads while the fit starts, or else each when it is first called."""
     on_device, means = placed(density), derivatives_of(density, point)
 
     def prepare(function: Callable[..., Any], width: int, *fixed: Any) -> Callable[..., Any]:
         rows = np.zeros((width, point.size), point.dtype)
-        program = compile_ahead(function, on_device, *fixed, rows)
-        return functools.partial(call, program, width)
+        start = functools.cache(lambda: compile_ahead(function, on_device, *fixed, rows))
+        if not lazily:
+            start()
+        return functools.partial(call, start, width)
 
-    def call(compiling: Future[Any], width: int, rows: Array, *fixed: Array) -> Any:
-        program = compiling.result()
+    def call(start: Callable[[], Future[Any]], width: int, rows: Array, *fixed: Array) -> Any:
+        program = start().result()
         size, shared = len(rows), [array.astype(point.dtype) for array in fixed]
         rows = pad_rows(rows.astype(point.dtype), -(-size // width) * width)
         # Every chunk is sent off before the first result is awaited.

@@ -41,7 +41,8 @@ def is_sharp_in_float32(density: Program, findings: Findings, mismatch: Mismatch
     count = num_bases(density.code.inputs[0].size)
     draws = _draws_of(findings, count).astype(np.float32)
     points = np.stack(short_steps(draws, draws[::-1] - draws))
-    values, gradients = compile_programs(density, draws[0]).gradients(np.concatenate(points))
+    programs = compile_programs(density, draws[0], lazily=True)
+    values, gradients = programs.gradients(np.concatenate(points))
     with np.errstate(all="ignore"):
         parts: Any = points, values.reshape(3, count, 1), gradients.reshape(points.shape)
         return bool(unexplained_jumps(*parts) < _QUIET)

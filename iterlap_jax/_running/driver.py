@@ -18,6 +18,7 @@ from iterlap_jax._fitting.nested.split import split_for
 from iterlap_jax._model.evaluator import CompiledEvaluator
 from iterlap_jax._model.ledger import MAX_COUNT, Allowance, Ledger
 from iterlap_jax._model.oracle import Oracle
+from iterlap_jax._model.target import compile_programs
 from iterlap_jax._numerics.compiling import has_x64
 from iterlap_jax._numerics.hardware import on_host_if
 from iterlap_jax._numerics.solvers.bfgs import ValueAndGrad
@@ -184,9 +185,11 @@ class _Call:
         """Give log densities and their gradients, by a program that the call has compiled."""
         if self._evaluate_by_chains is not None:
             return self._evaluate_by_chains(points)
-        evaluator = self._evaluator if self._probed else None
-        target = execution.target_of(self._inputs, self._ledger, evaluator, self._inputs.density)
-        return target.values_and_grads(points)
+        if self._probed:
+            return self._evaluator.programs().gradients(points)
+        # A fit that was compiled whole has none of these, and needs only one.
+        origin = self._inputs.space.layout.origin
+        return compile_programs(self._inputs.density, origin, lazily=True).gradients(points)
 
     @functools.cached_property
     def _evaluator(self) -> CompiledEvaluator:
