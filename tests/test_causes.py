@@ -70,7 +70,6 @@ BROKEN, INDEX = one_of(
         ("rising", "the density keeps rising, or stays flat, along b,", "proper prior"),
         ("levelling", "the density keeps rising, or stays flat, along b,", "proper prior"),
         ("ridge", "the density", "b, c"),
-        ("product", "many values of b, c fit equally well", "Fix or bound"),
         ("slow_tail", "the tails of b reach far", "proper prior"),
         ("cut_normal", "the log density is +inf at some values of", "in logs"),
         (
@@ -100,6 +99,16 @@ def test_a_ridge_names_its_own_parameters_on_any_key(seed):
     options = {"key": jax.random.key(seed), "jit": False, "chains": False}
     fit = quietly(il.fit, BROKEN, POSITION, args=(INDEX["ridge"],), **options)
     assert re.search(r"along (a combination of )?b, c\b", verdict_of(fit)), verdict_of(fit)
+
+
+@slow_when_compiled
+def test_a_curved_ridge_is_always_flagged_and_mostly_named(jit):
+    # Rounding decides how far the mixture follows it, so one key would test luck.
+    options = {"args": (INDEX["product"],), "jit": jit, "chains": False}
+    fits = [quietly(il.fit, BROKEN, POSITION, key=jax.random.key(x), **options) for x in range(5)]
+    assert not any(fit.reliable for fit in fits)
+    named = [x for x in map(verdict_of, fits) if x.startswith("many values of b, c fit equally")]
+    assert len(named) >= 3 and "Fix or bound" in named[0]
 
 
 @pytest.mark.slow
