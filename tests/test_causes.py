@@ -101,7 +101,7 @@ def test_a_ridge_names_its_own_parameters_on_any_key(seed):
     assert re.search(r"along (a combination of )?b, c\b", verdict_of(fit)), verdict_of(fit)
 
 
-@slow_when_compiled
+@pytest.mark.slow
 def test_a_curved_ridge_is_always_flagged_and_mostly_named(jit):
     # Rounding decides how far the mixture follows it, so one key would test luck.
     options = {"args": (INDEX["product"],), "jit": jit, "chains": False}
