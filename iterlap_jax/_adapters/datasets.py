@@ -71,7 +71,13 @@ def leaves_of(dataset: Values) -> Values:
 
 
 class Tracer:
-    """For the data sets by row, of which one is known to suit the model at `position`.
+    """Traces a model on each data set, with one trace for those that can share it.
+
+    Args:
+        family: The model.
+        position: One at which the log density should be finite.
+        datasets: By row of the batch.
+        sound: The row of a data set that is known to suit the model.
 
     Attributes:
         errors: By row, what the model has raised.

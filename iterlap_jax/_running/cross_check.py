@@ -24,7 +24,7 @@ _QUIET = 0.005
 def mismatch_in(
     findings: Findings, start: Any, oracle: Oracle, evaluate: ValueAndGrad
 ) -> Mismatch | None:
-    """Compare the two at some draws, or near the `start` of a fit that has none."""
+    """Compare the fitted density with its oracle at some draws, or else near the `start`."""
     if is_failure(findings.status):
         return find_mismatch(oracle, evaluate, np.stack([start, generic_point(np.asarray(start))]))
     figures = findings.diagnostics

@@ -71,7 +71,9 @@ def drive_plainly(
     oracle: Oracle | None = None,
     may_widen: bool = True,
 ) -> tuple[Findings, tuple[str, ...]]:
-    """The same outside any transformation, in NumPy arrays. On any device, the host drives.
+    """Run a fit outside any transformation, with the host driving it on any device.
+
+    It returns the findings in NumPy arrays, and in words the attempts that did not make the draws.
 
     Raises:
         AlteredModelError: If the `oracle` shows that another density was fitted than the model's,

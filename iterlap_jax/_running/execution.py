@@ -61,13 +61,13 @@ def approximate(
     else:
         found = jax.device_get(_run_compiled(inputs, bool(options.progress)))
         allowance.ledger.charge(found.findings.diagnostics.num_evaluations)
-    target = functools.partial(target_of, inputs, allowance.ledger, evaluator, inputs.density)
+    target = functools.partial(_target_of, inputs, allowance.ledger, evaluator, inputs.density)
     with np.errstate(all="ignore"):
         seed = sobol.derive(sobol.seed_from(jax.device_get(inputs.key_data)), -5)
         return found._replace(findings=within_edges(found.findings, target, allowance.ledger, seed))
 
 
-def target_of(
+def _target_of(
     inputs: Inputs, ledger: Ledger, evaluator: CompiledEvaluator | None, density: Program
 ) -> CompiledTarget:
     """For the density of `inputs`, or one with other data. It shares an `evaluator`'s programs."""
@@ -153,7 +153,7 @@ def _run_at_once(
             with one_blas_thread():
                 return fit_integrating_out(inputs, evaluator, checkpoint, allowance)
 
-        targets = functools.partial(target_of, inputs, ledger, evaluator)
+        targets = functools.partial(_target_of, inputs, ledger, evaluator)
         found = fit_mixture(inputs, targets, checkpoint)[0]
         charge_mixture(0, found.findings.diagnostics.num_evaluations)
         return found
