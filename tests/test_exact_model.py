@@ -88,6 +88,21 @@ def test_arithmetic_that_overflows_in_jax_is_refused(total):
         il.fit(lambda b, n: -((b - total(n) / 1e9) ** 2), 0.0, args=(np.full(50, 10**8),))
 
 
+@pytest.mark.parametrize("total", [jnp.sum, lambda n: (n * jnp.ones(2, int)).mean()])
+def test_so_it_is_for_unsigned_integers(total):
+    counts = np.array([3e9, 2e9], np.uint32)
+    with pytest.raises(ValueError, match=r"args\[0\] gives a number too large for u?int32"):
+        il.fit(lambda b, n: -((b - total(n) / 1e9) ** 2), 0.0, args=(counts,))
+
+
+def test_random_numbers_may_wrap_around():
+    def chosen():
+        return jax.random.randint(jax.random.PRNGKey(-1), (5,), -7, 10).mean()
+
+    fit = il.fit(lambda b: -((b - chosen()) ** 2), 0.0)
+    assert centre(fit) == pytest.approx(float(chosen()), abs=1e-3)
+
+
 STEP = np.array([0.0] * 6 + [3, 1, 1, 1])
 
 
@@ -275,11 +290,35 @@ def by_sums(effects, group):
     return -jnp.sum((jax.ops.segment_sum(ROWS, group, 3) - effects) ** 2)
 
 
-@pytest.mark.parametrize("logdensity", [by_group, in_a_scan, of_data, by_sums])
+def by_maxima(effects, group):
+    return -jnp.sum((jnp.zeros(3).at[group].max(ROWS) - effects) ** 2)
+
+
+def under_vmap(effects, group):
+    return -jnp.sum(jax.vmap(lambda y, at: (y - effects[at]) ** 2)(ROWS, group)) - effects @ effects
+
+
+CONSTANTS = jnp.array([1.0, 2, 4])
+
+
+def of_a_constant_in_a_loop(effects, group):
+    return -jnp.sum((lax.map(lambda at: CONSTANTS[at], group).sum() - effects) ** 2)
+
+
+@pytest.mark.parametrize(
+    "logdensity",
+    [by_group, in_a_scan, of_data, by_sums, by_maxima, under_vmap, of_a_constant_in_a_loop],
+)
 def test_an_index_out_of_range_is_refused(logdensity):
     message = rf"index from args\[0\] is out of range for an axis of 3 .*{__name__[6:]}\.py"
     with pytest.raises(ValueError, match=message):
         il.fit(logdensity, np.zeros(3), args=(FROM_ONE,))
+
+
+@pytest.mark.parametrize("values", [np.arange(3), np.arange(3.0)])
+def test_so_it_is_in_take(values):
+    with pytest.raises(ValueError, match=r"index .*out of range"):
+        il.fit(lambda b: -((jnp.take(values, FROM_ONE).mean() - b) ** 2), 0.0)
 
 
 def test_so_it_is_in_numpy_data_and_in_numpyro():
@@ -325,7 +364,11 @@ def test_under_jit_it_sets_the_status():
     [
         lambda x: x.at[FROM_ONE].get(mode="clip"),
         lambda x: lax.map(lambda at: x.at[at].get(mode="clip"), FROM_ONE),
+        lambda x: jax.vmap(lambda at: x.at[at].get(mode="clip"))(FROM_ONE),
         lambda x: lax.map(lambda at: lax.dynamic_index_in_dim(x, at, 0, False), FROM_ONE),
+        lambda x: jax.vmap(lambda at: lax.dynamic_index_in_dim(x, at, 0, False))(FROM_ONE),
+        lambda x: jnp.take(x, FROM_ONE, mode="clip"),
+        lambda x: x[0] * jnp.take(np.arange(3), FROM_ONE, fill_value=0),
         lambda x: jnp.zeros(3).at[FROM_ONE].add(x[0], mode="drop"),
         lambda x: jax.ops.segment_sum(x, np.array([0, 1, 2]), 2),
         lambda x: jnp.where(FROM_ONE < 3, x[FROM_ONE], 0),

@@ -64,8 +64,9 @@ _MESSAGES = {
         "with `constraints`"
     ),
     Status.NAN_DENSITY: (
-        "no start has a finite log density: it is NaN. Look for NaN in the data, and for a "
-        "start outside the support, such as the log of a negative number"
+        "no start has a finite log density: it is NaN. Look for NaN in the data, for an index "
+        "out of range in jnp.take or take_along_axis, and for a start outside the support, such "
+        "as the log of a negative number"
     ),
     Status.NO_MODE: (
         "the density has no usable mode: it keeps rising, or stays flat, in some direction"

@@ -13,11 +13,9 @@ from iterlap_jax._unstable.control_flow import OPENERS, RUNNERS
 from iterlap_jax._unstable.jax import PLAIN_CALLS, bind, inner_jaxprs, interpret, place_of
 from iterlap_jax._unstable.ranges import Analysis, Visit
 
-_ARITHMETIC = frozenset(
-    """add convert_element_type cumprod cumsum dot_general integer_pow mul neg reduce_prod
-    reduce_sum scatter-add square sub""".split()  # noqa: SIM905
-)
-# Random numbers and hashes wrap these around on purpose.
+_ENTRYWISE = "add", "convert_element_type", "integer_pow", "mul", "neg", "square", "sub"
+_TOTALS = "cumprod", "cumsum", "dot_general", "reduce_prod", "reduce_sum", "scatter-add"
+# Random numbers and hashes wrap these around on purpose, entry by entry.
 _WRAPPING_TYPES = np.uint32, np.uint64
 ALL_SUSPECTS, NO_SUSPECT = -1, -2
 
@@ -31,11 +29,10 @@ def may_overflow(visit: Visit) -> bool:
     """Tell whether arithmetic on the data may give an integer that its type cannot hold."""
     equation, operands, result = visit
     output = equation.outvars[0]
-    if equation.primitive.name not in _ARITHMETIC or kind_of(output) not in ("i", "u"):
+    name = equation.primitive.name
+    if name not in _ENTRYWISE + _TOTALS or kind_of(output) not in ("i", "u") or result.varies:
         return False
-    if result.varies or output.aval.dtype in _WRAPPING_TYPES:
-        return False
-    if any(atom.aval.dtype in _WRAPPING_TYPES for atom in equation.invars):
+    if name in _ENTRYWISE and output.aval.dtype in _WRAPPING_TYPES:
         return False
     limits = np.iinfo(output.aval.dtype)
     if not (result.sources or output.aval.shape) and operands[0][:2] == (limits.min, limits.max):
@@ -66,7 +63,7 @@ def index_ranges(visit: Visit) -> Sequence[Range]:
 def _may_leave_range(visit: Visit) -> bool:
     equation = visit.equation
     name = equation.primitive.name
-    if name not in ("dynamic_slice", "gather", "scatter", "scatter-add"):
+    if not name.startswith(("dynamic_slice", "gather", "scatter")):
         return False
     pairs = zip(index_ranges(visit), index_limits(equation), strict=True)
     columns = [(index, limit) for index, limit in pairs if not index.varies]
@@ -75,10 +72,21 @@ def _may_leave_range(visit: Visit) -> bool:
         is_open = any(x.sources and (x.low, x.high) == (1, limit + 1) for x, limit in columns)
     else:
         is_open = any(index.low < 0 or index.high > limit for index, limit in columns)
-    if name == "gather":
-        return is_open and equation.params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS
-    # These forms do not record whether their mode was asked for.
-    return is_open and not place_of(equation).is_deliberate
+    return is_open and not _handles_outliers(equation)
+
+
+def _handles_outliers(equation: Any) -> bool:
+    """Tell whether an index out of range is provided for, or shows itself as NaN."""
+    mode = equation.params["mode"] if equation.primitive.name == "gather" else None
+    if mode == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        return False
+    if mode == lax.GatherScatterMode.FILL_OR_DROP:
+        # Integers have no NaN, so `jnp.take` gives the least of them.
+        output = equation.outvars[0]
+        is_signed = kind_of(output) == "i"
+        return not is_signed or equation.params["fill_value"] != np.iinfo(output.aval.dtype).min
+    # The others do not record whether their mode was asked for. `vmap` makes `x[index]` clip.
+    return place_of(equation).is_deliberate
 
 
 def run_disturbed(closed: Any, suspects: list[Visit], which: Array, *inputs: Array) -> list[Array]:

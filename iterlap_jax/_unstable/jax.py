@@ -41,8 +41,8 @@ ONE_CORE = {
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
-# Those of `x[index]`, `x.at[index]` and `segment_sum`.
-_INDEXING_FILES = "array_methods.py", "scatter.py"
+# Those of `x[index]` for a constant and a tracer, of `x.at[index]`, and of `segment_sum`.
+_INDEXING_FILES = "array.py", "array_methods.py", "scatter.py"
 
 
 def skips_optimisations() -> bool:
