@@ -196,6 +196,7 @@ def test_a_function_that_lax_has_lost_does_not_break_the_import():
     "labels",
     [
         np.array([2020, 2021]),
+        np.array([True, False]),
         [(np.int64(2021), "a"), (np.int32(2022), np.str_("b"))],
         np.array(["2020-01-01", "2021-01-01"], "datetime64[ns]"),
         [datetime.date(2020, 1, 1), np.float32(0.5)],

@@ -75,7 +75,8 @@ def fit_each(
     Args:
         model: A NumPyro model, a `pm.Model`, or a plain density `model(position, **dataset)`.
         datasets: A list of dicts, or a dict of them by label, all with the same names: the
-            function's keyword arguments, or values for the model's `pm.Data`.
+            function's keyword arguments, or values for the model's `pm.Data`. A list of numbers
+            reaches the model as a NumPy array.
         key: As in `fit`.
         method: As in `fit`.
         position: One start for all members. A plain density needs it.

@@ -32,7 +32,7 @@ class Membership:
 
     @functools.cached_property
     def _has_numbers(self) -> bool:
-        return any(isinstance(label, numbers.Number) for label in self._rows)
+        return any(isinstance(label, numbers.Number | np.bool_) for label in self._rows)
 
     def position_of(self, index: Any, rows: np.ndarray) -> Any:
         """An index into arrays, for a label or a list of them. Any other `index` is one already."""

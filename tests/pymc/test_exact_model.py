@@ -62,6 +62,33 @@ def test_operations_whose_jax_form_differs(term, expected):
     assert_right(fit, *on_grid(stats.norm.logpdf(GRID) + expected(GRID), GRID), site="x")
 
 
+def pareto_nbd(shape, log, gammaln, hyp2f1):
+    """The log likelihood of four customers, whose rate of leaving puts 2F1 near z = 1."""
+    purchases, last = np.array([0, 2, 5, 1.0]), np.array([0, 20, 35, 2.0])
+    end, alpha, s, beta = 39.0, 10.0, 0.6, 0.05
+    total = shape + s + purchases
+
+    def tail(time):
+        return hyp2f1(total, s + 1, total + 1, (alpha - beta) / (alpha + time)) / (
+            (alpha + time) ** total
+        )
+
+    stays = (alpha + end) ** -(shape + purchases) * (beta + end) ** -s
+    either = log(stays + s / total * (tail(last) - tail(end)))
+    return (gammaln(shape + purchases) - gammaln(shape) + shape * np.log(alpha) + either).sum(-1)
+
+
+def test_a_pareto_nbd_model():
+    with pm.Model():
+        shape = pm.Gamma("shape", 4, 3)
+        pm.Potential("customers", pareto_nbd(shape, pt.log, pt.gammaln, pt.hyp2f1))
+        fit = il.fit_pymc()
+    grid = np.linspace(0.01, 8, 800)
+    likelihood = pareto_nbd(grid[:, None], np.log, special.gammaln, special.hyp2f1)
+    expected = on_grid(stats.gamma.logpdf(grid, 4, scale=1 / 3) + likelihood, grid)
+    assert_right(fit, *expected, site="shape")
+
+
 @pytest.mark.parametrize("is_discrete", [False, True])
 def test_any_other_is_refused_by_the_oracle(is_discrete, monkeypatch):
     monkeypatch.setitem(pymc_operations._OWN_FORMS, "Tanh", jnp.sin)
