@@ -10,11 +10,13 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.scipy import stats as jax_stats
+from scipy import special
 
 import iterlap_jax as il
 from iterlap_jax._fitting.chains.evidence import bennett
+from iterlap_jax._fitting.nested import plan
 from iterlap_jax._results.table import has_unsure_sd
-from tests.helpers import KEY, quietly, verdict_of
+from tests.helpers import KEY, assert_right, quietly, verdict_of
 
 pytestmark = pytest.mark.usefixtures("lenient")
 Y = np.array([-1.0, 0.2, 0.4, 1.1, -0.3, 0.6])
@@ -116,6 +118,22 @@ def test_a_large_nested_fit_has_an_ess_of_400_and_arviz_sees_it():
     assert fit.reliable and fit.drawn_by == "nested" and 400 <= fit.diagnostics.ess < 1000
     found = ess_of(il.to_arviz(KEY, fit, 1000, num_chains=4), "scale")
     assert found == pytest.approx(float(fit.diagnostics.ess), rel=0.35)
+
+
+@pytest.mark.slow
+def test_so_has_a_huge_one_from_half_the_draws(monkeypatch):
+    monkeypatch.setattr(plan, "_HUGE_DIM", 2000)
+    monkeypatch.setattr(plan, "_LARGE_ENTRIES", 1)
+    shapes = np.random.default_rng(0).uniform(2, 20, 2100)
+
+    def logdensity(p):
+        gaps = p["effects"] - p["mean"]
+        return shapes @ gaps - jnp.exp(gaps).sum() - p["mean"] ** 2 / 2
+
+    fit = il.fit(logdensity, {"mean": 0.0, "effects": np.zeros(2100)}, latent=("effects",))
+    assert fit.diagnostics.ess >= 400 and fit._source.anchors.weights.shape[1] == 2
+    log_evidence = special.gammaln(shapes).sum() + np.log(2 * np.pi) / 2
+    assert_right(fit, log_evidence, 0, 1, site="mean")
 
 
 def test_arviz_sees_that_a_poor_mixture_is_worth_little():

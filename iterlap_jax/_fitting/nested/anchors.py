@@ -16,6 +16,7 @@ from iterlap_jax._numerics import noise, sobol
 from iterlap_jax._numerics.arrays import finite_or, namespace
 from iterlap_jax._numerics.components import place
 from iterlap_jax._numerics.linalg import inverse_cholesky
+from iterlap_jax._numerics.loops import in_chunks
 from iterlap_jax._numerics.structured import Factor, apply_blocks
 
 # The step, in sds of a component, is at most this, and misplaces no conditional by more sds.
@@ -23,6 +24,7 @@ _MAX_STEP, _MAX_MISPLACEMENT = 0.3, 0.15
 # The share of a block's sd that is Gaussian noise, which smooths its table of draws.
 _SMOOTHING = 0.25
 _BLIND_STEP = 0.05  # Where the conditionals are not known.
+_ENTRIES_AT_ONCE = 2**19
 
 
 class Anchors(NamedTuple):
@@ -45,9 +47,9 @@ class Anchors(NamedTuple):
 
 def gather(found: Weighed, outer: Array, parents: Array, weights: Array, places: Array) -> Anchors:
     """The anchors of weighed draws, whose normalised `weights` are `[anchor, draw]`."""
-    shares, centre = weights.sum(axis=1), finite_or(found.centre, 0.0)
-    slopes, step = _follow(outer, centre, finite_or(found.widths, 1.0), shares)
-    latent = centre[:, None] if found.latent is None else found.latent
+    shares = weights.sum(axis=1)
+    slopes, step = _follow(outer, found.centre, found.widths, shares)
+    latent = found.centre[:, None] if found.latent is None else found.latent
     weights = weights if found.factor is None else shares[:, None]
     if found.offsets is not None:
         moves = found.offsets.shape[1] // weights.shape[1]
@@ -71,12 +73,21 @@ def _follow(outer: Array, centre: Array, widths: Array, shares: Array) -> tuple[
     xp = namespace(outer)
     offsets = outer - shares @ outer
     whitener = inverse_cholesky((shares * offsets.T) @ offsets)
-    residuals = centre - shares @ centre
-    slopes = finite_or(whitener.T @ whitener @ ((shares * offsets.T) @ residuals), 0.0)
-    misplaced = finite_or(((residuals - offsets @ slopes) / widths) ** 2, 0.0)
-    log_widths = finite_or(xp.log(widths), 0.0)
-    error = xp.sqrt((shares @ (misplaced + (log_widths - shares @ log_widths) ** 2)).max())
-    return slopes, finite_or(xp.minimum(_MAX_STEP, _MAX_MISPLACEMENT / error), 0.0)
+
+    def regress(centre: Array, widths: Array) -> tuple[Array, Array]:
+        """Give the slopes and squared errors of some entries, which are the leading axis."""
+        centre, widths = centre.T, finite_or(widths.T, 1.0)
+        residuals = centre - shares @ centre
+        slopes = finite_or(whitener.T @ whitener @ ((shares * offsets.T) @ residuals), 0.0)
+        misplaced = finite_or(((residuals - offsets @ slopes) / widths) ** 2, 0.0)
+        log_widths = finite_or(xp.log(widths), 0.0)
+        return slopes.T, shares @ (misplaced + (log_widths - shares @ log_widths) ** 2)
+
+    # All entries at once would hold several copies of a large fit.
+    width = _ENTRIES_AT_ONCE // len(outer) if xp is np else centre.shape[1]
+    slopes, squares = in_chunks(regress, width, centre.T, widths.T)
+    error = xp.sqrt(squares.max())
+    return slopes.T, finite_or(xp.minimum(_MAX_STEP, _MAX_MISPLACEMENT / error), 0.0)
 
 
 def held_points(anchors: Anchors) -> Array:

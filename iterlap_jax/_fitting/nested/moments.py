@@ -10,8 +10,10 @@ from iterlap_jax._model.layout import join_rows
 from iterlap_jax._model.space import Space
 from iterlap_jax._numerics.arrays import finite_or, largest, namespace, rsqrt
 from iterlap_jax._numerics.compiling import in_parallel
+from iterlap_jax._numerics.loops import in_chunks
 
 _ENTRIES_AT_ONCE, _PIVOT_ANCHORS = 2**19, 32
+_NUM_BLOCKS = 16
 # No user sees the unconstrained form of a bounded parameter, so its errors count for less.
 _OF_THE_HIDDEN = 0.6
 # Beyond this kurtosis an sd rests on rare values in any sampler, and the free one is judged.
@@ -64,7 +66,13 @@ def moment_errors(anchors: Anchors, proposed: Array, space: Space) -> tuple[Arra
         return xp.stack([part[:, 0].sum(axis=0) for part in (*powers, *products)])[None]
 
     width = max(1, _ENTRIES_AT_ONCE // (dim * per_anchor)) if xp is np else count
-    found = in_parallel(sums, width, anchors.weights, proposed, *held).sum(axis=0)
+
+    def sums_of_block(*block: Array) -> Array:
+        return in_chunks(sums, width, *block).sum(axis=0, keepdims=True)
+
+    # The sums of every single chunk would be larger than the draws themselves.
+    block_size = max(width, count // _NUM_BLOCKS)
+    found = in_parallel(sums_of_block, block_size, anchors.weights, proposed, *held).sum(axis=0)
     mean, square, fourth, ff, ft, ss, st, fs = found.astype(proposed.dtype)
     tt, variance = ((anchors.weights.sum(axis=1) - proposed) ** 2).sum(), square - mean**2
     # The sums over anchors of (Σ gap (x − mean))² and of (Σ gap ((x − mean)² − variance))².

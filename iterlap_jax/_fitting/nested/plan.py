@@ -134,9 +134,10 @@ def make_plan(kind: Kind, split: Split, gradient: int, method: Method) -> Plan:
     num_weighed = max(num_anchors, USUAL_ANCHORS)
     per_anchor = numbers = max(4, min(16, _NUM_PARTICLES // thinning // num_weighed // 2 * 2))
     if not is_small:
-        total = max(_LARGE_ENTRIES // dim, LEAST_PARTICLES // (1 + (dim > _HUGE_DIM)))
+        halving = 2 if dim > _HUGE_DIM else 1
+        total = max(_LARGE_ENTRIES // dim, LEAST_PARTICLES // halving)
         total = min(total // thinning, _MOST_LARGE_DRAWS)
-        per_anchor = max(4, 2 ** round(math.log2(total / num_weighed)))
+        per_anchor = max(4 // halving, 2 ** round(math.log2(total / num_weighed)))
         numbers = 2 + per_anchor // 2  # Each draw is held in 32 bits.
         if kind is Kind.GAUSSIAN:
             numbers = 4 + split.block_size + split.num_border // 2

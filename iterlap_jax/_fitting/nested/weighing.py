@@ -60,6 +60,7 @@ def weigh(
         is_known = mode.found[:, None] & (found.log_weights < np.inf)
         found = found._replace(
             log_weights=xp.where(is_known, found.log_weights, -np.inf),
+            centre=finite_or(found.centre, 0.0),
             has_failed=~is_known.any(axis=1) & xp.isfinite(mode.point.value),
         )
         if is_pilot or plan.holds_factors:
