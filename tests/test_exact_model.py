@@ -14,6 +14,7 @@ from scipy import stats
 import iterlap_jax as il
 from iterlap_jax._model import widening
 from iterlap_jax._model.audit import audited
+from iterlap_jax._unstable.ranges import Analysis
 from tests.helpers import KEY, assert_moments, assert_right, on_grid, quietly
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -150,6 +151,15 @@ def test_the_limits_and_stand_ins_of_common_densities_need_no_guard():
 
     guarded, as_written = audited(logdensity, np.ones(2, np.float32), dict)
     assert guarded is as_written
+
+
+def test_a_matrix_exponential_needs_none_either():
+    def logdensity(rate):
+        return jax.scipy.linalg.expm(rate * jnp.array([[-1.0, 1], [0, 0]]))[0, 1]
+
+    analysis = Analysis(jax.make_jaxpr(logdensity)(1.0))
+    products = [x for x in analysis.visits if x.equation.primitive.name == "dot_general"]
+    assert products and not any(x.result.has_poles for x in products)
 
 
 @pytest.mark.parametrize("upper", [np.inf, np.array([np.inf, np.inf])], ids=["number", "array"])
@@ -319,6 +329,17 @@ def test_an_index_out_of_range_is_refused(logdensity):
 def test_so_it_is_in_take(values):
     with pytest.raises(ValueError, match=r"index .*out of range"):
         il.fit(lambda b: -((jnp.take(values, FROM_ONE).mean() - b) ** 2), 0.0)
+
+
+def test_so_it_is_for_a_counter_without_a_bound():
+    def logdensity(x):
+        def step(state):
+            return state[0] + 1, state[1] - x[state[0]] ** 2
+
+        return lax.while_loop(lambda state: state[0] <= 3, step, (1, -x @ x))[1]
+
+    with pytest.raises(ValueError, match="out of range"):
+        il.fit(logdensity, np.zeros(3))
 
 
 def test_so_it_is_in_numpy_data_and_in_numpyro():

@@ -14,6 +14,8 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import iterlap_jax as il
+from iterlap_jax._unstable.integers import find_suspects
+from iterlap_jax._unstable.ranges import Analysis
 from tests.helpers import KEY, assert_right, long_when_compiled, on_grid, slow_when_compiled
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -45,6 +47,15 @@ def by_diffrax(adjoint):
         ).ys
 
     return path_of
+
+
+def test_a_solvers_counters_cost_no_check():
+    def path_of(rate):
+        term = diffrax.ODETerm(lambda _, u, rate: -rate * u)
+        saved = diffrax.SaveAt(ts=TIMES)
+        return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 4, 0.1, 1.0, rate, saveat=saved).ys
+
+    assert not find_suspects(Analysis(jax.make_jaxpr(path_of)(1.0)))
 
 
 def by_callback(kind, most=20.0):

@@ -88,6 +88,7 @@ _BOUNDS: dict[str, Callable[..., Bounds]] = {
     "mul": lambda a, b: _product(a[:2], b[:2]),
     "ne": lambda a, b: _negated(_equal(a, b)),
     "neg": lambda a: (-a.high, -a.low),
+    "pow": lambda a, b: (1, math.inf) if a.low >= 1 and b.low >= 0 else UNBOUNDED,
     "rem": lambda a, b: (max(min(a.low, 0), -_size(b)[1]), min(max(a.high, 0), _size(b)[1])),
     "round": lambda a: (a.low - 1, a.high + 1),
     "sign": lambda a: (float(np.sign(a.low)), float(np.sign(a.high))),

@@ -22,7 +22,16 @@ ALL_SUSPECTS, NO_SUSPECT = -1, -2
 
 def find_suspects(analysis: Analysis) -> list[Visit]:
     """List the equations whose ranges leave room for an overflow or an index out of range."""
-    return [visit for visit in analysis.visits if may_overflow(visit) or _may_leave_range(visit)]
+    found = [visit for visit in analysis.visits if may_overflow(visit) or _may_leave_range(visit)]
+    # No bound is known on a solver's counters, and checking them would compile the solver again.
+    return [visit for visit in found if not _is_library_counter(visit)]
+
+
+def _is_library_counter(visit: Visit) -> bool:
+    """Tell whether a suspect is a library's work on integers without bounds, as in its loops."""
+    integers = visit.operands if may_overflow(visit) else index_ranges(visit)
+    has_no_bound = any(x.high - x.low >= np.iinfo(np.uint32).max for x in integers)
+    return has_no_bound and place_of(visit.equation).is_in_library
 
 
 def may_overflow(visit: Visit) -> bool:

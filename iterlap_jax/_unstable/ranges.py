@@ -300,6 +300,9 @@ def _result(equation: Any, operands: list[Range]) -> Range:
     if name in _JOINS:
         return _placed(equation, operands)
     mixed = _mixed(operands)
+    if name in ("ceil", "floor"):
+        # As for the exponent of a norm, by which `expm` scales. Every product would be guarded.
+        mixed = mixed._replace(has_poles=False)
     # As where an upper limit is np.inf. A flag times inf only chooses.
     meets_a_float = any(x.varies and not x.is_whole for x in operands)
     if name in ("add", "div", "mul", "sub") and meets_a_float and any(map(_is_infinite, operands)):
