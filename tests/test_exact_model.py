@@ -1,5 +1,7 @@
 """The model that is fitted is the one that was written, or the call is refused."""
 
+import sysconfig
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -331,11 +333,13 @@ def test_so_it_is_in_take(values):
         il.fit(lambda b: -((jnp.take(values, FROM_ONE).mean() - b) ** 2), 0.0)
 
 
-def test_so_it_is_for_a_counter_without_a_bound():
+@pytest.mark.parametrize("folder", [".", sysconfig.get_path("purelib")], ids=["own", "installed"])
+def test_so_it_is_for_a_counter_without_a_bound(folder):
     def logdensity(x):
         def step(state):
             return state[0] + 1, state[1] - x[state[0]] ** 2
 
+        step.__code__ = step.__code__.replace(co_filename=f"{folder}/model.py")
         return lax.while_loop(lambda state: state[0] <= 3, step, (1, -x @ x))[1]
 
     with pytest.raises(ValueError, match="out of range"):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ _ENTRYWISE = "add", "convert_element_type", "integer_pow", "mul", "neg", "square
 _TOTALS = "cumprod", "cumsum", "dot_general", "reduce_prod", "reduce_sum", "scatter-add"
 # Random numbers and hashes wrap these around on purpose, entry by entry.
 _WRAPPING_TYPES = np.uint32, np.uint64
+_SOLVER_PACKAGES = frozenset({"diffrax", "equinox"})
 ALL_SUSPECTS, NO_SUSPECT = -1, -2
 
 
@@ -24,14 +26,15 @@ def find_suspects(analysis: Analysis) -> list[Visit]:
     """List the equations whose ranges leave room for an overflow or an index out of range."""
     found = [visit for visit in analysis.visits if may_overflow(visit) or _may_leave_range(visit)]
     # No bound is known on a solver's counters, and checking them would compile the solver again.
-    return [visit for visit in found if not _is_library_counter(visit)]
+    return [visit for visit in found if not _is_solvers_counter(visit)]
 
 
-def _is_library_counter(visit: Visit) -> bool:
-    """Tell whether a suspect is a library's work on integers without bounds, as in its loops."""
+def _is_solvers_counter(visit: Visit) -> bool:
+    """Tell whether a suspect is a solver's own work on integers that have no known bound."""
     integers = visit.operands if may_overflow(visit) else index_ranges(visit)
     has_no_bound = any(x.high - x.low >= np.iinfo(np.uint32).max for x in integers)
-    return has_no_bound and place_of(visit.equation).is_in_library
+    folders = PurePath(place_of(visit.equation).file_name).parts
+    return has_no_bound and not _SOLVER_PACKAGES.isdisjoint(folders)
 
 
 def may_overflow(visit: Visit) -> bool:
@@ -81,10 +84,10 @@ def _may_leave_range(visit: Visit) -> bool:
         is_open = any(x.sources and (x.low, x.high) == (1, limit + 1) for x, limit in columns)
     else:
         is_open = any(index.low < 0 or index.high > limit for index, limit in columns)
-    return is_open and not _handles_outliers(equation)
+    return is_open and not _is_provided_for(equation)
 
 
-def _handles_outliers(equation: Any) -> bool:
+def _is_provided_for(equation: Any) -> bool:
     """Tell whether an index out of range is provided for, or shows itself as NaN."""
     mode = equation.params["mode"] if equation.primitive.name == "gather" else None
     if mode == lax.GatherScatterMode.PROMISE_IN_BOUNDS:

@@ -1,7 +1,6 @@
 """JAX's traces, the names of its primitives and of their parameters, and XLA's options."""
 
 import os
-import sysconfig
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -42,7 +41,6 @@ ONE_CORE = {
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
-_PACKAGES_FOLDER = sysconfig.get_path("purelib")
 # Those of `x[index]` for a constant and a tracer, of `x.at[index]`, and of `segment_sum`.
 _INDEXING_FILES = "array.py", "array_methods.py", "scatter.py"
 
@@ -139,7 +137,7 @@ class Place(NamedTuple):
     text: str  # As " in f (model.py, line 3)", or empty.
     # Whether the code there calls one of the indexing functions of `lax`, or names a mode.
     is_deliberate: bool
-    is_in_library: bool = False  # Whether that code is part of an installed package.
+    file_name: str = ""
 
 
 def place_of(equation: Any) -> Place:
@@ -155,7 +153,7 @@ def place_of(equation: Any) -> Place:
         text = f" in {code.co_name} ({os.path.basename(frame.file_name)}, line {frame.line_num})"
         names_mode = any(isinstance(x, tuple) and "mode" in x for x in code.co_consts)
         is_deliberate = names_mode or not called.endswith(_INDEXING_FILES)
-        return Place(text, is_deliberate, frame.file_name.startswith(_PACKAGES_FOLDER))
+        return Place(text, is_deliberate, frame.file_name)
     # It lies within one of JAX's own compiled functions.
     return Place("", True)
 
